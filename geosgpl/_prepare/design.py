@@ -1,0 +1,188 @@
+"""The matrix Z = [X y], centred and scaled, built a few rows at a time from the factors.
+
+Only one number per factor and row is stored, so a category with 70 levels costs no more than a column.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _threads
+from .._errors import SGPLError
+from .._options import MAX_COLUMNS
+from .factors import Values
+from .formula import Formula, coding, full_rank
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One factor's share of a block of columns."""
+
+    key: str
+    width: int
+    table: np.ndarray | None = None  # for a category, the entries of each level
+    slot: np.ndarray | None = None  # where no level has two entries, the column that each fills
+
+    def entries(self, array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Column numbers and values, each (m, rows) or broadcastable to it."""
+        if self.table is not None:
+            if self.slot is not None:
+                return self.slot[array][None], self.table[array][None]
+            array = self.table[array]
+        return np.arange(self.width)[:, None], array[None] if array.ndim == 1 else array.T
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that defines Z apart from the rows themselves."""
+
+    names: list[str]
+    blocks: list[list[_Part]]  # the last is the response
+    levels: dict[str, list[Any]]
+    references: list[tuple[str, int]]  # categories' baseline levels, as (factor, code)
+    constant: np.ndarray  # X @ constant is a column of ones, or all zero if nothing spans one
+    shift: np.ndarray
+    scale: np.ndarray
+    sparse: bool
+
+    @property
+    def unscale(self) -> np.ndarray:
+        """The Jacobian from scaled coefficients to the user's."""
+        mixing = np.eye(len(self.names)) - np.outer(self.constant, self.shift[:-1])
+        return mixing * (self.scale[-1] / self.scale[:-1])
+
+    def coefficients(self, scaled: np.ndarray) -> np.ndarray:
+        return scaled @ self.unscale.T + self.constant * self.shift[-1]
+
+    def design(self, values: Mapping[str, Values]) -> Design:
+        arrays = {k: (v.recoded(k, self.levels[k]) if k in self.levels else v).array for k, v in values.items()}
+        return Design(self, arrays)
+
+
+@dataclass(frozen=True)
+class Design:
+    layout: Layout
+    arrays: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.arrays[self.layout.blocks[-1][0].key])
+
+    @property
+    def width(self) -> int:
+        return len(self.layout.scale)
+
+    @property
+    def chunk(self) -> int:
+        """How many rows to build at once."""
+        return max(2048, min(_threads.CHUNK, 1_000_000 // self.width))
+
+    def take(self, rows: Any) -> Design:
+        return Design(self.layout, {key: array[rows] for key, array in self.arrays.items()})
+
+    def _blocks(self, rows: Any) -> tuple[int, list[tuple[np.ndarray, np.ndarray]]]:
+        chosen = self.take(rows)
+        n, start, found = len(chosen), 0, []
+        for block in self.layout.blocks:
+            where, data, width = np.zeros((1, 1), np.intp), np.ones((1, 1)), 1
+            for part in block:
+                columns, entries = part.entries(chosen.arrays[part.key])
+                if part is not block[0]:
+                    shape = len(entries) * len(data), -1
+                    columns = (columns[:, None] * width + where[None]).reshape(shape)
+                    entries = (entries[:, None] * data[None]).reshape(shape)
+                where, data, width = columns, entries, width * part.width
+            where = where + start
+            found.append((where, (data - self.layout.shift[where]) / self.layout.scale[where]))
+            start += width
+        return n, found
+
+    def dense(self, rows: Any = slice(None)) -> np.ndarray:
+        """(rows, p + 1), stored by column."""
+        n, blocks = self._blocks(rows)
+        out = np.zeros((self.width, n))
+        for where, data in blocks:
+            if where.shape[1] == 1:
+                out[where[:, 0]] = data
+            else:
+                out[where, np.arange(n)] = data
+        return out.T
+
+    def matrix(self, rows: Any = slice(None)) -> Any:
+        """As `dense`, but a sparse array when most entries are zero."""
+        if not self.layout.sparse:
+            return self.dense(rows)
+        n, blocks = self._blocks(rows)
+        where, data = (np.vstack([np.broadcast_to(b[i], (len(b[i]), n)) for b in blocks]) for i in (0, 1))
+        starts = np.arange(n + 1) * len(data)
+        return sp.csr_array((data.T.ravel(), where.T.ravel(), starts), shape=(n, self.width))
+
+    def residuals(self, scaled: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """y - X beta in the response's own units, for coefficients on the scaled columns."""
+        v = np.append(-scaled, 1.0) * self.layout.scale[-1]
+        parts = _threads.slices(len(self if rows is None else rows), self.chunk)
+        return np.concatenate(_threads.each(lambda s: self.matrix(s if rows is None else rows[s]) @ v, parts))
+
+    @property
+    def response(self) -> np.ndarray:
+        return self.arrays[self.layout.blocks[-1][0].key]
+
+
+def _part(key: str, values: Values, levels: list[Any] | None, reduced: bool) -> tuple[_Part, list[str]]:
+    if levels is None:
+        names = [key] if values.fields is None else [f"{key}[{field}]" for field in values.fields]
+        return _Part(key, len(names)), names
+    if reduced and len(levels) < 2:
+        raise SGPLError(f"{key} has the one level {levels[0]!r} in the rows used, so it is constant. Remove it.")
+    table, names = coding(key, values.contrasts, levels, reduced)
+    if np.count_nonzero(table, axis=1).max() > 1:
+        return _Part(key, len(names), table), names
+    return _Part(key, len(names), table.sum(axis=1), np.abs(table).argmax(axis=1)), names
+
+
+def lay_out(formula: Formula, values: Mapping[str, Values], levels: dict[str, list[Any]]) -> Layout:
+    """Name and count the columns, then take their centres and scales from a sample of `values`."""
+    blocks, entries = [], 0
+    names: list[str] = []
+    constant: list[float] = []
+    centred: list[bool] = []
+    references = set()
+    for factors in [*full_rank(formula.terms, levels), [(formula.response, False)]]:
+        coded = [_part(key, values[key], levels.get(key), reduced) for key, reduced in factors]
+        block = [part for part, _ in coded]
+        width = math.prod(part.width for part in block)
+        if len(names) + width > MAX_COLUMNS + 1:
+            raise SGPLError(
+                f"With {':'.join(key for key, _ in factors)} the design is over the limit of {MAX_COLUMNS} columns. "
+                "Group levels or use fewer interactions."
+            )
+        labels = itertools.product(*(labels for _, labels in reversed(coded)))
+        names += [":".join(reversed(label)) or "Intercept" for label in labels]
+        spans_one = not any(constant) and all(p.slot is not None and np.all(p.table == 1) for p in block)
+        constant += [float(spans_one)] * width
+        centred += [bool(block) and all(part.table is None for part in block)] * width
+        entries += math.prod(1 if part.slot is not None else part.width for part in block)
+        if len(block) == 1 and block[0].slot is not None:
+            references |= {(block[0].key, int(code)) for code in np.flatnonzero(block[0].table == 0)}
+        blocks.append(block)
+    k = len(names)
+    if len(set(names[:-1])) < k - 1:
+        raise SGPLError("Two design columns have the same name. Rename the column or level that clashes.")
+    ones = np.array(constant[:-1])
+    raw = Layout(names[:-1], blocks, levels, sorted(references), ones, np.zeros(k), np.ones(k), k > 4 * entries + 4)
+    n = len(values[formula.response].array)
+    rows = np.arange(0, n, max(1, n // 1000))
+    with np.errstate(all="ignore"):
+        sample = raw.design({key: value.take(rows) for key, value in values.items()}).dense()
+        shift = np.where(np.array(centred) & ones.any(), np.median(sample, axis=0), 0.0)
+        spread = np.abs(sample - shift).max(axis=0)
+    for name, size in zip(names, spread):
+        if size and not 1e-60 < size < 1e60:
+            raise SGPLError(f"{name} is too large or small to compute with (about {size:.0e}). Rescale it.")
+    return replace(raw, shift=shift, scale=np.where(spread > 0, spread, 1.0))

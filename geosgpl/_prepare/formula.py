@@ -1,0 +1,199 @@
+"""Everything that rests on formulaic: parsing, the built-in transforms, and full-rank coding."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term
+from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+from .._errors import SGPLError, suggest
+from .._options import MAX_COLUMNS, MAX_FORMULA_LENGTH, MAX_INTERACTION, MAX_NESTING
+from .expressions import BASES, CONTRASTS, MOMENTS, SAFE, Expression, bind
+
+_EXAMPLE = "Write it as in 'price ~ area + C(grade)'."
+_MOST_PRODUCTS = 30_000  # formulaic expands a power as a full Cartesian product
+
+
+@dataclass(frozen=True)
+class Category:
+    """What `C(...)` gives: the values and how to code them."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+_BORROWED = {"np", "I", "log", "log2", "log10", "exp", "contr", *MOMENTS, *BASES, *CONTRASTS}
+FUNCTIONS = {name: f for name, f in TRANSFORMS.items() if name in _BORROWED} | {"C": Category, "sqrt": np.sqrt}
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: str
+    terms: list[tuple[str, ...]]  # factors by their text; the intercept has none
+    factors: dict[str, Expression]  # the response included
+    context: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def predictors(self) -> list[str]:
+        return list(dict.fromkeys(itertools.chain(*self.terms)))
+
+    def columns(self, factors: Collection[str] | None = None) -> list[str]:
+        chosen = self.factors if factors is None else factors
+        return list(dict.fromkeys(c for key in chosen for c in self.factors[key].columns))
+
+
+def _count_terms(node: Any) -> int:
+    """An upper bound on the terms that a node expands to, found without expanding it."""
+    if not isinstance(node, ASTNode):
+        return 1
+    symbol = node.operator.symbol
+    if symbol in ("|", "."):
+        raise SGPLError(f"{symbol!r} has no meaning in these formulas. List the terms with +. {_EXAMPLE}")
+    counts = list(map(_count_terms, node.args))
+    total = sum(counts)
+    if symbol in ("**", "^"):
+        base, power = counts[0], str(getattr(node.args[1], "token", ""))
+        if base == 1:
+            name = getattr(node.args[0], "token", "x")
+            raise SGPLError(
+                f"In a formula, {name}{symbol}{power} crosses {name} with itself, which is just {name}. "
+                f"For the power, write I({name}**{power or 2})."
+            )
+        order = int(power[:6]) if power.isdecimal() else 1
+        too_many = order * math.log(base) > math.log(_MOST_PRODUCTS)
+        total = _MOST_PRODUCTS if too_many else sum(math.comb(base, j + 1) for j in range(order))
+    elif symbol in ("*", ":"):
+        total = math.prod(counts) + (total if symbol == "*" else 0)
+    if total > 2 * MAX_COLUMNS:
+        raise SGPLError(
+            f"The formula expands past the limit of {MAX_COLUMNS} design columns. Use fewer interactions or a "
+            "lower power."
+        )
+    return total
+
+
+def _sides(text: Any) -> tuple[list[Any], list[Any]]:
+    if not isinstance(text, str):
+        raise SGPLError(f"The formula must be text, not {type(text).__name__}. {_EXAMPLE}")
+    if len(text) > MAX_FORMULA_LENGTH:
+        raise SGPLError(f"The formula is over the limit of {MAX_FORMULA_LENGTH:,} characters. Shorten it.")
+    if max(itertools.accumulate((c in "([{") - (c in ")]}") for c in text), default=0) > MAX_NESTING:
+        raise SGPLError(f"The formula nests brackets past the limit of {MAX_NESTING}. Compute a column first.")
+    try:
+        _count_terms(DefaultFormulaParser().get_ast(text))
+        parsed: Any = formulaic.Formula(text)
+    except SGPLError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, AttributeError, StopIteration) as error:
+        reason = (str(error).splitlines() or ["bad syntax"])[0]
+        raise SGPLError(
+            f"The formula {text!r} cannot be read: {reason} {_EXAMPLE} Names with spaces go in backticks."
+        ) from error
+    if not hasattr(parsed, "lhs") or len(parsed.lhs) != 1 or len(parsed.lhs[0].factors) != 1:
+        raise SGPLError(f"The formula {text!r} needs exactly one response to the left of ~. {_EXAMPLE}")
+    if not len(parsed.rhs):
+        raise SGPLError(f"The formula {text!r} has no terms to the right of ~. {_EXAMPLE}")
+    return list(parsed.lhs), list(parsed.rhs)
+
+
+def _parse(text: Any, columns: Collection[str], context: Mapping[str, Any]) -> Formula:
+    left, right = _sides(text)
+    factors: dict[str, Expression] = {}
+    terms = []
+    for term in left + right:
+        if len(term.factors) > MAX_INTERACTION:
+            raise SGPLError(f"The term {term} is over the limit of {MAX_INTERACTION} factors. Simplify it.")
+        named = [f for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
+        if len(named) < len(term.factors) and (named or term is left[0]):
+            raise SGPLError(f"The term {term} has a bare number in it. Put arithmetic inside I(), as in I(2 * x).")
+        for f in named:
+            if f.expr not in factors:
+                factors[f.expr] = bind(f.expr, f.eval_method is Factor.EvalMethod.LOOKUP, columns, FUNCTIONS, context)
+        terms.append(tuple(f.expr for f in named))
+    used = {name: context[name] for factor in factors.values() for name in factor.names}
+    return Formula(text, terms[0][0], terms[1:], factors, used)
+
+
+def parse(
+    text: Any, columns: Collection[str], context: Mapping[str, Any] | None = None, restricted: bool = False
+) -> Formula:
+    """Read a formula without running any of it. `restricted` admits only the documented functions."""
+    try:
+        formula = _parse(text, columns, context or {})
+    except (RecursionError, MemoryError) as error:
+        raise SGPLError("The formula chains too many operations. Compute a column first.") from error
+    for factor in formula.factors.values() if restricted else ():
+        if not factor.only(SAFE):
+            raise SGPLError(
+                f"{factor.text!r} is not allowed here: a formula from the command line or QGIS may use only "
+                f"columns, literals, arithmetic and these functions: Q, {', '.join(sorted(SAFE))}."
+            )
+    return formula
+
+
+def moment_state(
+    function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], moments: Sequence[float]
+) -> dict[str, Any]:
+    """What center, scale or standardize would learn from data with this count, mean and sum of squares about it."""
+    n, mean, squares = moments
+    call = inspect.signature(function).bind(None, *args, **kwargs)
+    call.apply_defaults()
+    given = call.arguments
+    centre, spread = given.get("center", True), given.get("scale", given.get("rescale", False))
+    centre = mean if centre is True else centre
+    if spread is True:
+        spread = math.sqrt((squares + n * (mean - centre) ** 2) / (n - given["ddof"]))
+    state: dict[str, Any] = {}
+    TRANSFORMS["scale"](np.zeros(2), center=centre, scale=spread, _state=state)  # type: ignore[operator]
+    return state
+
+
+def full_rank(terms: Sequence[tuple[str, ...]], categorical: Collection[str]) -> list[list[tuple[str, bool]]]:
+    """For each block of columns, its factors and whether each gives up a level.
+
+    formulaic decides this on two stand-in rows, so that the real matrix never has to exist.
+    """
+    if not categorical:
+        return [[(key, False) for key in term] for term in terms]
+    keys = list(dict.fromkeys(itertools.chain(*terms)))
+    stand_in = pd.DataFrame(
+        {f"f{i}": pd.Categorical(["a", "b"]) if key in categorical else [0.0, 1.0] for i, key in enumerate(keys)}
+    )
+    one = [Factor("1", eval_method="literal")]
+    renamed = [Term([Factor(f"f{keys.index(k)}", eval_method="lookup") for k in term] or one) for term in terms]
+    spec: Any = formulaic.model_matrix(renamed, stand_in, context={}, output="numpy").model_spec
+    return [
+        [(keys[int(f.factor.expr[1:])], f.reduced) for f in scoped.factors]
+        for term in spec.structure
+        for scoped in term.scoped_terms
+    ]
+
+
+def coding(key: str, contrasts: Any, levels: list[Any], reduced: bool) -> tuple[np.ndarray, list[str]]:
+    """The (levels, columns) matrix that codes a category, and the names of its columns."""
+    try:
+        if isinstance(contrasts, type):
+            contrasts = contrasts()
+        if not isinstance(contrasts, Contrasts):
+            contrasts = TreatmentContrasts() if contrasts is None else CustomContrasts(contrasts)
+        matrix = np.asarray(contrasts.get_coding_matrix(levels, reduced_rank=reduced), dtype=float)
+        fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
+    except (ValueError, TypeError, IndexError, AttributeError) as error:
+        hint = suggest(getattr(contrasts, "base", ""), levels)
+        raise SGPLError(f"The contrasts in {key!r} do not fit its levels: {error} {hint}") from error
+    pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
+    return matrix, [pattern.format(name=key, field=field) for field in fields]

@@ -1,0 +1,90 @@
+"""Progress of a long call, reported to a bar or a callback from the calling thread."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import Any
+
+Callback = Callable[[float, str], object]
+QUIET_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class _Span:
+    report: Callback
+    start: float = 0.0
+    width: float = 1.0
+    label: str = "starting"
+
+
+_current: ContextVar[_Span | None] = ContextVar("geosgpl_progress", default=None)
+
+
+class _Bar:
+    def __init__(self, delay: float) -> None:
+        self.due = time.monotonic() + delay
+        self.bar: Any = None
+
+    def __call__(self, fraction: float, label: str) -> None:
+        if self.bar is None:
+            if time.monotonic() < self.due or sys.stderr is None:
+                return
+            from tqdm import tqdm
+
+            self.bar = tqdm(total=100, leave=False, bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}")
+        self.bar.set_description_str(label, refresh=False)
+        self.bar.update(100 * fraction - self.bar.n)
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+@contextmanager
+def reporting(progress: bool | Callback | None) -> Iterator[None]:
+    """Send the progress of the enclosed work where the `progress` option says."""
+    bar = _Bar(0.0 if progress else QUIET_SECONDS)
+    sink = progress if callable(progress) else bar if progress or (progress is None and _watched()) else None
+    reached = 0.0
+
+    def report(fraction: float, label: str) -> None:
+        nonlocal reached
+        reached = min(1.0, max(reached, fraction))
+        if sink is not None:
+            sink(reached, label)
+
+    token = _current.set(_Span(report))
+    try:
+        yield
+        report(1.0, "done")
+    finally:
+        _current.reset(token)
+        if bar.bar is not None:
+            bar.bar.close()
+
+
+@contextmanager
+def stage(start: float, stop: float, label: str) -> Iterator[None]:
+    """Give the enclosed work the part from `start` to `stop` of the current stage."""
+    span = _current.get()
+    if span is not None:
+        width = span.width * (stop - start)
+        span = replace(span, start=span.start + span.width * start, width=width, label=label)
+    token = _current.set(span)
+    try:
+        tick(0.0)
+        yield
+    finally:
+        _current.reset(token)
+
+
+def tick(fraction: float) -> None:
+    """Report how much of the current stage is done. A callback that raises here cancels the work."""
+    span = _current.get()
+    if span is not None:
+        span.report(span.start + span.width * fraction, span.label)

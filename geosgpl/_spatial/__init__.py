@@ -1,0 +1,1 @@
+"""H3 cells, isolated draws and neighbours, on plain arrays."""

@@ -1,0 +1,151 @@
+"""H3 cells as unsigned integers. This is the only module that uses h3ronpy or the bit layout of a cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import h3ronpy
+import numpy as np
+from arro3.core import list_flatten, list_offsets
+from h3ronpy.vector import cells_to_wkb_polygons, coordinates_to_cells
+
+from .. import _threads
+
+_RESOLUTION_BITS = 15 << 52
+
+
+def index(lon: np.ndarray, lat: np.ndarray, resolution: int) -> np.ndarray:
+    """The cell that holds each point. The coordinates must be finite."""
+    out = np.empty(len(lon), np.uint64)
+
+    def work(part: slice) -> None:
+        y, x = np.ascontiguousarray(lat[part]), np.ascontiguousarray(lon[part])
+        out[part] = np.asarray(coordinates_to_cells(y, x, int(resolution)))
+
+    if len(lon):
+        _threads.each(work, _threads.slices(len(lon), 1 << 13 if len(lon) < 100_000 else 1 << 15))
+    return out
+
+
+def _unused_bits(resolution: int) -> int:
+    return 3 * (15 - resolution)
+
+
+def resolution_of(cells: np.ndarray) -> int:
+    return (int(cells[0]) & _RESOLUTION_BITS) >> 52
+
+
+def parents(cells: np.ndarray, resolution: int) -> np.ndarray:
+    """Ancestors in H3's hierarchy. Sorted cells give sorted ancestors."""
+    marks = resolution << 52 | (1 << _unused_bits(resolution)) - 1
+    return cells & ~np.uint64(_RESOLUTION_BITS) | np.uint64(marks)
+
+
+def scramble(keys: np.ndarray, salt: int = 0) -> np.ndarray:
+    """A hash of unsigned keys that is the same on every machine: the SplitMix64 mixing function."""
+    out = keys + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        out ^= out >> np.uint64(shift)
+        out *= np.uint64(factor)
+    out ^= out >> np.uint64(31)
+    return out
+
+
+def firsts(ordered: np.ndarray) -> np.ndarray:
+    """Where each stretch of equal values begins."""
+    change = np.ones(len(ordered), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=change[1:])
+    return np.flatnonzero(change)
+
+
+def disk_size(k: int) -> int:
+    return 3 * k * (k + 1) + 1
+
+
+def disks(cells: np.ndarray, k: int) -> np.ndarray:
+    """(cells, disk_size(k)): all cells within k rings. Disks near a pentagon are padded with their centre."""
+    lists = h3ronpy.grid_disk(np.ascontiguousarray(cells), k)
+    flat, size = np.asarray(list_flatten(lists)), disk_size(k)
+    if len(flat) == len(cells) * size:
+        return flat.reshape(-1, size)
+    out = np.repeat(cells[:, None], size, axis=1)
+    out[np.arange(size) < np.diff(np.asarray(list_offsets(lists)))[:, None]] = flat
+    return out
+
+
+def neighbours(cells: np.ndarray, among: np.ndarray, k: int) -> np.ndarray:
+    """Positions in the sorted `among` of each cell's disk, with len(among) for cells that are not there."""
+    out = np.empty((len(cells), disk_size(k)), np.int32)
+
+    def work(part: slice) -> None:
+        found = disks(cells[part], k)
+        at = np.searchsorted(among, found)
+        out[part] = np.where(among.take(at, mode="clip") == found, at, len(among))
+
+    if len(cells):
+        _threads.each(work, _threads.slices(len(cells), 60_000 // disk_size(k)))
+    return out
+
+
+def width_m(cell: int) -> float:
+    """Distance across a hexagon of this cell's area, from one side to the opposite one."""
+    area = float(np.asarray(h3ronpy.cells_area_m2(np.array([cell], np.uint64)))[0])
+    return float(np.sqrt(2 * area / np.sqrt(3)))
+
+
+def outlines(cells: np.ndarray) -> np.ndarray:
+    """Each cell's polygon as WKB, in degrees."""
+    return np.array(cells_to_wkb_polygons(np.ascontiguousarray(cells)).to_pylist(), dtype=object)
+
+
+def strings(cells: np.ndarray) -> list[str]:
+    return h3ronpy.cells_to_string(np.ascontiguousarray(cells)).to_pylist()
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Rows by cell: those of `cells[i]` are `order[starts[i] : starts[i] + counts[i]]`, in their own order."""
+
+    cells: np.ndarray
+    starts: np.ndarray
+    counts: np.ndarray
+    order: np.ndarray
+
+    @property
+    def resolution(self) -> int:
+        return resolution_of(self.cells)
+
+    def where(self, chosen: np.ndarray) -> Groups:
+        chosen = np.flatnonzero(chosen)
+        return Groups(self.cells[chosen], self.starts[chosen], self.counts[chosen], self.order)
+
+    def rows(self) -> np.ndarray:
+        """The rows of these cells, cell after cell."""
+        before = np.cumsum(self.counts) - self.counts
+        return self.order[np.repeat(self.starts - before, self.counts) + np.arange(self.counts.sum())]
+
+
+def sort_keys(keys: np.ndarray, key_bits: int) -> np.ndarray:
+    """Sort unsigned keys in place and return their stable order."""
+    row_bits = np.uint64(len(keys).bit_length())
+    if key_bits + int(row_bits) > 64:
+        order = np.argsort(keys, kind="stable")
+        keys[:] = keys[order]
+        return order
+    # One plain sort of key and row packed together is several times faster than argsort.
+    keys <<= row_bits
+    keys |= np.arange(len(keys), dtype=np.uint64)
+    keys.sort()
+    order = (keys & (np.uint64(1) << row_bits) - np.uint64(1)).view(np.int64)
+    keys >>= row_bits
+    return order
+
+
+def group(cells: np.ndarray) -> Groups:
+    """Group rows by cell. There must be at least one."""
+    unused, lowest = np.uint64(_unused_bits(resolution_of(cells))), cells.min()
+    keys = cells - lowest
+    keys >>= unused
+    order = sort_keys(keys, int(keys.max()).bit_length())
+    starts = firsts(keys)
+    return Groups((keys[starts] << unused) + lowest, starts, np.diff(starts, append=len(keys)), order)

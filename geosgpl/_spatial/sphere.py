@@ -1,0 +1,87 @@
+"""Distances and nearest neighbours on the sphere, through a KD-tree on unit vectors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import _threads
+from . import grid
+
+EARTH_RADIUS_M = 6_371_007.2  # the sphere that H3 uses
+_PILE = 64
+
+
+def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    out = np.empty((len(lon), 3))
+
+    def work(part: slice) -> None:
+        # Rounding to 0.1 mm lets ties fall the same way whichever CRS the points came from.
+        x, y = np.radians(lon[part].round(9)), np.radians(lat[part].round(9))
+        ring = np.cos(y)
+        out[part, 0], out[part, 1], out[part, 2] = ring * np.cos(x), ring * np.sin(x), np.sin(y)
+
+    _threads.each(work, _threads.slices(len(lon)))
+    return out
+
+
+def metres(chord: np.ndarray) -> np.ndarray:
+    return 2 * EARTH_RADIUS_M * np.arcsin(np.minimum(chord / 2, 1.0))
+
+
+def distances(lon: np.ndarray, lat: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Great-circle metres between the rows a and the rows b."""
+    return metres(np.linalg.norm(unit_vectors(lon[a], lat[a]) - unit_vectors(lon[b], lat[b]), axis=1))
+
+
+def spatial_order(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Rows along a Z-order curve. Neighbours then sit together in memory, which speeds up all that follows."""
+    spread = np.zeros(1 << 9, np.uint64)
+    for bit in range(9):
+        spread |= (np.arange(1 << 9, dtype=np.uint64) >> np.uint64(bit) & np.uint64(1)) << np.uint64(2 * bit)
+    keys = np.zeros(len(lon), np.uint64)
+    corner = lon.min().round(9), lat.min().round(9)
+    step = max(np.round(max(np.ptp(lon), np.ptp(lat)), 8), 1e-8) * 1.000137 / ((1 << 18) - 1) + 1e-13
+
+    def work(part: slice) -> None:
+        for axis, values in enumerate((lon, lat)):
+            level = ((values[part].round(9) - corner[axis]) / step).astype(np.intp)
+            bits = spread.take(level >> 9, mode="clip") << np.uint64(18) | spread[level & 511]
+            keys[part] |= bits << np.uint64(axis)
+
+    _threads.each(work, _threads.slices(len(lon)))
+    return grid.sort_keys(keys, 36)
+
+
+def tree(points: np.ndarray) -> Any:
+    from scipy.spatial import cKDTree
+
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def jittered(points: np.ndarray, size: float = 1e-13) -> np.ndarray:
+    """Points moved by under a micrometre, the same way each time, so that no two distances tie."""
+    return points + np.random.default_rng(0).uniform(-size, size, points.shape)
+
+
+def unpiled(points: np.ndarray) -> np.ndarray:
+    """Spatially ordered points, made safe for a KD-tree, which takes quadratic time on a pile of identical ones."""
+    every = points[:: _PILE // 2]
+    return jittered(points) if (every[2:] == every[:-2]).all(axis=1).any() else points
+
+
+def nearest_others(points: np.ndarray, k: int, rows: np.ndarray | None = None, index: Any = None) -> np.ndarray:
+    """(rows, k): each row's nearest points, never itself, even among coincident points."""
+    index = tree(points) if index is None else index
+    rows = np.arange(len(points)) if rows is None else rows
+    out = np.empty((len(rows), k), np.int32)
+
+    def work(part: slice) -> None:
+        found = index.query(points.take(rows[part], axis=0), k + 1)[1]
+        own = found == rows[part, None]
+        own[~own.any(axis=1), -1] = True
+        out[part] = found[~own].reshape(-1, k)
+
+    _threads.each(work, _threads.slices(len(rows), 1 << 13))
+    return out

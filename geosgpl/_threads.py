@@ -1,0 +1,65 @@
+"""Spread array work over threads. NumPy, SciPy, Shapely, pyproj and h3ronpy all release the GIL."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import reduce
+from operator import add
+from typing import TypeVar
+
+from ._progress import tick
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+CHUNK = 1 << 15
+_single: ContextVar[bool] = ContextVar("geosgpl_single_thread", default=False)
+
+
+def count() -> int:
+    if _single.get():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8)
+
+
+@contextmanager
+def single() -> Iterator[None]:
+    """Stay on this thread, where a scheduler already keeps the cores busy."""
+    token = _single.set(True)
+    try:
+        yield
+    finally:
+        _single.reset(token)
+
+
+def slices(n: int, size: int = CHUNK) -> list[slice]:
+    """Even pieces of at most `size`, which never depend on the number of cores."""
+    pieces = max(1, -(-n // max(size, 1)))
+    return [slice(i * n // pieces, (i + 1) * n // pieces) for i in range(pieces)]
+
+
+def stream(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Results in order, with progress. An interrupt abandons the pieces not yet begun."""
+    threads = min(count(), len(items))
+    pool = ThreadPoolExecutor(threads, initializer=_single.set, initargs=(True,)) if threads > 1 else None
+    try:
+        for done, result in enumerate((pool.map if pool else map)(work, items), 1):
+            tick(done / len(items))
+            yield result
+    finally:
+        if pool:
+            pool.shutdown(cancel_futures=True)
+
+
+def total(work: Callable[[T], R], items: Sequence[T]) -> R:
+    """The results added up in order, so that rounding does not depend on the threads."""
+    return reduce(add, stream(work, items))
+
+
+def each(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    return list(stream(work, items))
