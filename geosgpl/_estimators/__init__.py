@@ -1,0 +1,1 @@
+"""From cross-products to estimates and their covariance, on plain arrays."""

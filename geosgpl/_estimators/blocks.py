@@ -1,0 +1,156 @@
+"""The composite likelihood of every row, equicorrelated within each cell.
+
+Both passes over the data, `Sums.of` and `scores`, take any set of whole cells and give results that add up.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _threads
+from .._errors import SGPLError
+from .._prepare.design import Design
+from .._spatial.grid import Groups
+from .covariance import Scores, membership
+from .gram import cross, inverse, least_squares, quadratic, sum_by
+
+_EDGE = 1 - 1e-9
+
+
+def _pieces(groups: Groups, rows: int) -> list[slice]:
+    """Stretches of whole cells with about this many rows."""
+    cuts = np.unique(np.searchsorted(groups.starts, np.arange(0, len(groups.order), rows)))
+    return [slice(a, b) for a, b in zip(cuts, [*cuts[1:], len(groups.cells)]) if a < b]
+
+
+def _load(design: Design, groups: Groups, cells: slice) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+    """Z for these cells' rows, each row's cell, the cells' sizes, and their sums."""
+    counts, first = groups.counts[cells], groups.starts[cells.start]
+    z = design.matrix(groups.order[first : first + counts.sum()])
+    cell = np.repeat(np.arange(len(counts)), counts)
+    return z, cell, counts, sum_by(cell, len(counts), z)
+
+
+def _by_size(counts: np.ndarray, sums: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    order = np.argsort(counts.astype(np.min_scalar_type(counts.max())), kind="stable")
+    sizes, starts = np.unique(counts[order], return_index=True)
+    return zip(sizes.tolist(), np.split(sums.take(order, axis=0), starts[1:]))
+
+
+@dataclass(frozen=True)
+class Sums:
+    total: np.ndarray  # Z'Z
+    outer: dict[int, np.ndarray]  # by cell size, the sum of S S'
+    cells: dict[int, int]  # by cell size, how many there are
+
+    @classmethod
+    def of(cls, design: Design, groups: Groups) -> Sums:
+        def work(cells: slice) -> Sums:
+            z, _, counts, sums = _load(design, groups, cells)
+            sized = dict(_by_size(counts, sums))
+            return cls(cross(z), {n: cross(s) for n, s in sized.items()}, {n: len(s) for n, s in sized.items()})
+
+        return _threads.total(work, _pieces(groups, design.chunk))
+
+    def __add__(self, other: Sums) -> Sums:
+        sizes = sorted(self.cells.keys() | other.cells.keys())
+        return Sums(
+            self.total + other.total,
+            {n: np.add(self.outer.get(n, 0.0), other.outer.get(n, 0.0)) for n in sizes},
+            {n: self.cells.get(n, 0) + other.cells.get(n, 0) for n in sizes},
+        )
+
+    @property
+    def rows(self) -> int:
+        return sum(size * count for size, count in self.cells.items())
+
+    @property
+    def shared_cells(self) -> int:
+        return sum(count for size, count in self.cells.items() if size > 1)
+
+
+@dataclass(frozen=True)
+class Solution:
+    v: np.ndarray
+    rho: float
+    variance: float
+    bread: np.ndarray  # the inverse of M[X, X]
+    rho_row: np.ndarray  # turns a cell's score for (log variance, rho) into its influence on rho
+    rho_variance: float  # if the model is exact
+    at_floor: bool
+
+
+def _slopes(sizes: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
+    """Derivatives in (log variance, rho) of the log variance within a cell and of that of its mean."""
+    one = np.ones(len(sizes))
+    return np.array([one, -one / (1 - rho)]), np.array([one, (sizes - 1) / (1 + (sizes - 1) * rho)])
+
+
+def solve(sums: Sums) -> Solution:
+    from scipy.optimize import brentq
+
+    sizes, counts, n = np.array(list(sums.cells)), np.array(list(sums.cells.values())), sums.rows
+    between = np.array([sums.outer[size] / size for size in sums.cells])
+    within = sums.total - between.sum(axis=0)
+    freedom = n - counts.sum()
+    if freedom <= 0:
+        raise SGPLError("No cell holds two rows, so there is no correlation to estimate. Lower the resolution.")
+
+    def profile(rho: float) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """M, v, -2 log-likelihood and its derivative."""
+        spread = 1 + (sizes - 1) * rho
+        m = within / (1 - rho) + np.tensordot(1 / spread, between, 1)
+        v = least_squares(m)
+        inside, means = max(quadratic(within, v) / (1 - rho), 0.0), quadratic(between, v) / spread
+        squares = inside + means.sum()
+        loss = n * np.log(squares) + freedom * np.log1p(-rho) + counts @ np.log(spread)
+        slope = (inside * n / squares - freedom) / (1 - rho) + (counts - means * n / squares) @ ((sizes - 1) / spread)
+        return m, v, loss, slope
+
+    # At -1 / (n_max - 1) the likelihood is unbounded and the fullest cell takes all the weight. Stop short of that.
+    floor = -(1 - min(0.5, 10 * sizes.max() / n)) / (sizes.max() - 1)
+    trial = np.array([floor, floor / 2, 0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999, _EDGE])
+    slope = np.array([profile(rho)[3] for rho in trial])
+    dips = np.flatnonzero((slope[:-1] < 0) & (slope[1:] >= 0))
+    found = [brentq(lambda rho: profile(rho)[3], trial[i], trial[i + 1], xtol=1e-14) for i in dips]
+    found += [floor] * int(slope[0] >= 0) + [_EDGE] * int(slope[-1] < 0)
+    rho = float(min(found, key=lambda rho: profile(rho)[2]))
+    m, v, _, _ = profile(rho)
+    variance = float(quadratic(m, v)) / n
+
+    inner, outer = _slopes(sizes, rho)
+    slopes = np.column_stack([inner[:, 0], outer])
+    expected = np.append(freedom, counts)
+    seen = np.append(quadratic(within, v) / (1 - rho), quadratic(between, v) / (1 + (sizes - 1) * rho)) / variance
+    model = (slopes * expected) @ slopes.T
+    curvature = (slopes * seen) @ slopes.T + np.diag([0, (seen - expected) @ slopes[1] ** 2])
+    if rho in (floor, _EDGE) or np.linalg.det(curvature) <= 0:
+        curvature = model
+    rho_variance = 2 * np.linalg.pinv(model)[1, 1]
+    return Solution(v, rho, variance, inverse(m[:-1, :-1]), np.linalg.pinv(curvature)[1], rho_variance, rho == floor)
+
+
+def scores(design: Design, groups: Groups, fit: Solution, resolution: int) -> Scores:
+    rho = fit.rho
+    lever = np.vstack([(design.layout.unscale @ fit.bread).T, np.zeros(design.width - 1)])
+
+    def work(cells: slice) -> Scores:
+        z, cell, counts, sums = _load(design, groups, cells)
+        clusters, member = membership(groups.cells[cells], resolution)
+        count, spread = len(clusters), 1 + (counts - 1) * rho
+        e, total = z @ fit.v, sums @ fit.v
+        weight, of_row = rho / spread, member[cell]
+        beta = sum_by(of_row, count, z, (e - (weight * total)[cell]) / (1 - rho)) @ lever
+        share = sum_by(of_row, count, np.square(z @ lever)) - sum_by(member, count, np.square(sums @ lever), weight)
+        mean_part = total**2 / counts
+        inside = (np.bincount(cell, e * e) - mean_part) / (fit.variance * (1 - rho)) - (counts - 1)
+        inner, outer = _slopes(counts, rho)
+        psi = fit.rho_row @ inner * inside + fit.rho_row @ outer * (mean_part / (fit.variance * spread) - 1)
+        influence = np.column_stack([beta, np.bincount(member, psi)])
+        return Scores(clusters, influence, np.column_stack([np.abs(share), np.bincount(member, counts)]))
+
+    return Scores.merge(_threads.stream(work, _pieces(groups, design.chunk)))

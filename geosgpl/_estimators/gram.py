@@ -1,0 +1,110 @@
+"""Cross-products of Z = [X y], and what they say about whether a model can be fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _threads
+from .._errors import SGPLError, listing
+from .._prepare.design import Design
+
+# A column counts as dependent when the others leave less than this share of its sum of squares.
+TOLERANCE = 1e-11
+
+
+def dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def cross(a: Any, b: Any = None) -> np.ndarray:
+    """a'b, or a'a, for dense or sparse matrices."""
+    return dense(a.T @ (a if b is None else b))
+
+
+def gram(design: Design) -> np.ndarray:
+    parts = _threads.slices(len(design), design.chunk)
+    return _threads.total(lambda part: cross(design.matrix(part)), parts)
+
+
+def sum_by(group: np.ndarray, groups: int, values: Any, weights: np.ndarray | None = None) -> np.ndarray:
+    """The rows of `values`, weighted and summed within each group."""
+    n = len(group)
+    if not sp.issparse(values) and values.shape[1] <= 8:
+        columns = values.T if weights is None else values.T * weights
+        return np.array([np.bincount(group, column, groups) for column in columns]).T
+    adder = sp.csc_array((np.ones(n) if weights is None else weights, group, np.arange(n + 1)), shape=(groups, n))
+    return dense((adder.tocsr() if sp.issparse(values) else adder) @ values)
+
+
+def normalised(m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size = np.sqrt(np.abs(np.einsum("...ii->...i", m)))
+    size[size == 0] = 1.0
+    return m / size[..., None] / size[..., None, :], size
+
+
+def inverse(m: np.ndarray) -> np.ndarray:
+    unit, size = normalised(m)
+    return np.linalg.inv(unit) / size[..., None] / size[..., None, :]
+
+
+def least_squares(m: np.ndarray) -> np.ndarray:
+    """v = (-beta, 1) for one matrix of cross-products or a stack of them."""
+    v = np.ones(m.shape[:-1])
+    v[..., :-1] = -np.linalg.solve(m[..., :-1, :-1], m[..., :-1, -1:])[..., 0]
+    return v
+
+
+def quadratic(m: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return (v[..., None, :] @ m @ v[..., None])[..., 0, 0]
+
+
+def independent(stack: np.ndarray) -> np.ndarray:
+    """For each matrix, whether no column is a combination of those before it."""
+    unit = normalised(stack)[0]
+    try:
+        return np.einsum("...ii->...i", np.linalg.cholesky(unit)).min(axis=-1) ** 2 > TOLERANCE
+    except np.linalg.LinAlgError:
+        if len(stack) == 1:
+            return np.zeros(1, bool)
+        return np.concatenate([independent(m[None]) for m in stack])
+
+
+def first_dependent(t: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """The first column that earlier ones determine, and those that do so."""
+    if independent(t[None])[0]:
+        return None
+    column = next(j for j in range(len(t)) if not independent(t[None, : j + 1, : j + 1])[0])
+    weights = least_squares(normalised(t[: column + 1, : column + 1])[0])[:-1]
+    return column, np.flatnonzero(np.abs(weights) > 1e-4)
+
+
+def check(t: np.ndarray, names: Sequence[str], n: int) -> None:
+    """Refuse a design, given Z'Z over all its n rows, that has no unique fit or no residuals."""
+    if n < len(names) + 3:
+        raise SGPLError(f"{n} rows are too few for {len(names)} coefficients. Use more rows or fewer terms.")
+    if not np.isfinite(t).all():
+        raise SGPLError("Some values are too large to square. Remove stand-ins for missing data, such as 1e308.")
+    found = first_dependent(t)
+    if found is None:
+        return
+    column, others = found
+    partners = listing(names[j] for j in others)
+    if column == len(names):
+        cause = f"an exact function of {partners}" if partners else "constant"
+        raise SGPLError(
+            f"The fit is perfect: the response is {cause}, which leaves no residuals to model. "
+            "Remove the term that restates the response."
+        )
+    if not partners:
+        raise SGPLError(
+            f"The term {names[column]!r} is constant in the rows used, or collinear with the intercept. Remove it; "
+            "if it is an empty combination of categories, merge levels."
+        )
+    raise SGPLError(
+        f"The term {names[column]!r} is collinear with {partners}. Remove one of them. If a column with a large "
+        "mean enters a power or an interaction, wrap it in center()."
+    )

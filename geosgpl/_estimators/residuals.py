@@ -1,0 +1,75 @@
+"""What the residuals say about space: Moran's I, the independence of pairs, and local corrections."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from .. import _threads
+from .._spatial import sphere
+from .._spatial.sampling import Draws
+
+LOCAL_NEIGHBOURS = 10
+
+
+def moran(w: Any, series: list[np.ndarray]) -> np.ndarray:
+    """For each series: I, its expectation, z and the two-sided p under randomisation (Cliff and Ord 1981)."""
+    n, both = float(w.shape[0]), w + w.T
+    s0, s1, s2 = w.sum(), both.multiply(both).sum() / 2, np.square(np.asarray(both.sum(axis=1))).sum()
+    found = []
+    for values in series:
+        z = (values - values.mean()) / values.std()
+        statistic, kurtosis, expected = z @ (w @ z) / s0, np.mean(z**4), -1 / (n - 1)
+        even = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2)
+        tails = kurtosis * ((n * n - n) * s1 - 2 * n * s2 + 6 * s0**2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            score = (statistic - expected) / np.sqrt(
+                (even - tails) / ((n - 1) * (n - 2) * (n - 3) * s0**2) - expected**2
+            )
+        found.append([statistic, expected, score, 2 * ndtr(-abs(score))])
+    return np.array(found)
+
+
+def between_pairs(
+    draws: Draws, lon: np.ndarray, lat: np.ndarray, e_a: np.ndarray, e_b: np.ndarray, member: np.ndarray
+) -> tuple[float, float, float]:
+    """Correlation of residuals between each pair and the nearest other pair of its run.
+
+    Returns it with a standard error clustered by `member`, and the median metres between those pairs.
+    """
+    runs = max(1, int(np.searchsorted(np.cumsum(draws.sizes), 100_000, side="right")))
+    span = draws.span(slice(0, runs))
+    points = sphere.unit_vectors(lon[draws.a[span]], lat[draws.a[span]])
+    # A fourth coordinate keeps the runs apart in one tree.
+    other = sphere.nearest_others(np.column_stack([points, 3.0 * draws.run[span]]), 1)[:, 0]
+    centre = (e_a[span].mean() + e_b[span].mean()) / 2
+    e_a, e_b = e_a[span] - centre, e_b[span] - centre
+    mean, square = (e_a + e_b) / 2, (e_a**2 + e_b**2) / 2
+    correlation = mean @ mean[other] / square.sum()
+    influence = np.bincount(member[span], mean * mean[other] - correlation * square) / square.sum()
+    apart = np.median(sphere.metres(np.linalg.norm(points - points[other], axis=1)))
+    return float(correlation), float(np.linalg.norm(influence)), float(apart)
+
+
+def local_correction(
+    lon: np.ndarray, lat: np.ndarray, resid: np.ndarray, new_lon: np.ndarray, new_lat: np.ndarray
+) -> np.ndarray:
+    """What nearby residuals predict at new locations.
+
+    The weight of the nearest, second nearest and so on comes from predicting the fitted rows from their own
+    neighbours, so it is near zero when there is no dependence. Neighbours beyond the usual reach count for nothing.
+    """
+    order = sphere.spatial_order(lon, lat)
+    points, resid = sphere.unpiled(sphere.unit_vectors(lon[order], lat[order])), resid[order]
+    k, index = max(1, min(LOCAL_NEIGHBOURS, len(points) // 20)), sphere.tree(points)
+    rows = np.arange(0, len(points), max(1, len(points) // 50_000))
+    near = sphere.nearest_others(points, k, rows, index)
+    reach = 2 * np.quantile(np.linalg.norm(points[near[:, -1]] - points[rows], axis=1), 0.99) + 1e-9
+    # Two smooth profiles, flat and falling with rank, so that a few outliers cannot set k separate weights.
+    basis = np.column_stack([np.ones(k), 1 / np.arange(1, k + 1)])
+    weights = basis @ np.linalg.lstsq(resid[near] @ basis, resid[rows], rcond=None)[0]
+    new = sphere.unit_vectors(new_lon, new_lat)
+    found = index.query(new, np.arange(1, k + 1), distance_upper_bound=reach, workers=_threads.count())[1]
+    return np.append(resid, 0.0)[found] @ weights

@@ -1,0 +1,212 @@
+"""The two pairwise methods: pairs sampled from isolated cells, and pairs of nearest neighbours."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import SGPLError, listing
+from .._estimators import gram, pairs
+from .._estimators.covariance import Scores, Tally, membership
+from .._options import Options, check_draws
+from .._prepare.design import Design
+from .._progress import stage
+from .._spatial import grid, matching, sampling
+from .._spatial.sampling import Draws
+from .estimate import (
+    NEAR_ONE,
+    Estimate,
+    cell_facts,
+    cluster_errors,
+    edge_warning,
+    grouped,
+    model_errors,
+    point_clusters,
+)
+
+FEWEST_PAIRS = 5
+FEW_PAIRS = 30
+
+
+def _count_pairs(design: Design, count: int, where: str, fix: str) -> list[str]:
+    if count < FEWEST_PAIRS:
+        raise SGPLError(f"Too few pairs: {count} {where}, and a fit needs {FEWEST_PAIRS}. {fix}")
+    if count < max(FEW_PAIRS, 2 * design.width):
+        return [f"Only {count} pairs {where}, too few pairs to trust for {design.width - 1} coefficients. {fix}"]
+    return []
+
+
+def _health(fit: pairs.Solution) -> list[str]:
+    warnings = edge_warning(int((np.abs(fit.rho) > NEAR_ONE).sum()), len(fit.rho))
+    if stuck := int((~fit.converged).sum()):
+        warnings.append(
+            f"{stuck} of {len(fit.rho)} runs did not converge in {pairs.MAX_ITERATIONS} iterations. Use more pairs "
+            'or fewer terms, or method="blocks".'
+        )
+    return warnings
+
+
+def _require_rank(design: Design, paired: np.ndarray, whole: bool) -> None:
+    """Blame the data if it is at fault, and otherwise the pairs."""
+    if np.isfinite(paired).all() and gram.independent(paired[None])[0]:
+        return
+    names = design.layout.names
+    if whole or not np.isfinite(paired).all():
+        gram.check(gram.gram(design), names, len(design))
+    column, others = gram.first_dependent(paired) or (0, [])
+    if column == len(names):
+        raise SGPLError('The fit is perfect in the paired rows. Use more pairs, or every row with method="blocks".')
+    raise SGPLError(
+        f"The term {names[column]!r} cannot be estimated from the pairs: among their rows it is "
+        + (f"collinear with {listing(names[j] for j in others)}" if len(others) else "constant")
+        + '. A rare category does this. Use method="blocks", which takes every row, or merge rare levels.'
+    )
+
+
+def _unpaired_references(design: Design, draws: Draws) -> tuple[np.ndarray, list[str]]:
+    """Rows of reference levels that no pair holds. Without them no other level's contrast has a meaning."""
+    lone, notes = np.zeros(len(design), bool), []
+    for key, code in design.layout.references:
+        codes = design.arrays[key]
+        if not ((codes[draws.a] == code).any() or (codes[draws.b] == code).any()):
+            lone |= codes == code
+            level = design.layout.levels[key][code]
+            notes.append(f"No pair holds {level!r}, the reference level of {key}, so its rows enter singly.")
+    return np.flatnonzero(lone), notes
+
+
+def _pooled(
+    design: Design,
+    draws: Draws,
+    products: tuple[np.ndarray, np.ndarray],
+    places: tuple[np.ndarray, np.ndarray],
+    clustering: tuple[np.ndarray, np.ndarray] | None,
+    whole: bool = True,
+) -> tuple[pairs.Solution, np.ndarray, Scores | None, np.ndarray | None, list[str]]:
+    """One solution from all pairs: the fit, its bread, the scores by cluster and by run, and notes."""
+    lone, notes = _unpaired_references(design, draws)
+    z = design.dense(lone)
+    _require_rank(design, sum(products) / 2 + gram.cross(z), whole)
+    fit, bread = pairs.pooled(*products, gram.cross(z))
+    if clustering is None:
+        return fit, bread, None, None, notes
+    lever = design.layout.unscale @ bread
+    scores, by_run = pairs.pooled_scores(design, draws, fit, lever, *clustering)
+    if len(lone):
+        cells = grid.index(places[0][lone], places[1][lone], scores.resolution)
+        scores = Scores.merge([scores, pairs.lone_scores(z, fit, lever, cells, scores.resolution)])
+    return fit, bread, scores, by_run, notes
+
+
+def draw(candidates: grid.Groups, options: Options) -> Draws:
+    if not len(candidates.cells):
+        nothing = np.zeros(0, int)
+        return Draws(nothing, nothing, nothing, np.zeros(1, int))
+    if options.n_pairs is None:
+        check_draws(options.runs, len(candidates.cells) // (1 + grid.disk_size(options.k_ring) // 3))
+    return sampling.draw(candidates, options.k_ring, options.n_pairs, options.runs, options.seed)
+
+
+def from_draws(
+    design: Design,
+    places: tuple[np.ndarray, np.ndarray],
+    candidates: grid.Groups,
+    draws: Draws,
+    options: Options,
+    whole: bool = True,
+) -> Estimate:
+    """SG-PL on pairs already drawn. `whole` says that the design holds all the data, not a subset of cells."""
+    sizes, runs = draws.sizes, len(draws.sizes)
+    fix = "Try another resolution (gdf.sgpl.scan shows them), a lower k_ring or min_points, "
+    fix = "Raise n_pairs, " if sizes.min() == options.n_pairs else fix
+    where = f"in a run, from {len(candidates.cells):,} candidate cells at resolution {options.resolution}"
+    warnings = _count_pairs(design, int(sizes.min()), where, fix + 'or method="blocks" or "ml".')
+    notes = []
+    if options.n_pairs is not None and sizes.min() < options.n_pairs:
+        notes.append(f"Fewer than the {options.n_pairs:,} pairs asked for fit in isolated cells. That is ordinary.")
+    uses = np.bincount(draws.cell, minlength=len(candidates.cells))
+    used = np.flatnonzero(uses)
+    start = Tally(candidates.cells[used], uses[used]).start(options.cluster_resolution)
+    clusters, position = membership(candidates.cells[used], start)
+    uses[used] = position
+    clustering = clusters, uses[draws.cell]
+
+    with stage(0.0, 0.5, "solving"):
+        each, p_all, q_all = pairs.each_run(design, draws)
+    fit, unsolved = each, int(np.isnan(each.rho).sum())
+    with stage(0.5, 1.0, "standard errors"):
+        if unsolved:
+            fit, _, scores, by_run, lone = _pooled(design, draws, (p_all, q_all), places, clustering, whole)
+            assert scores is not None and by_run is not None
+            by_run = by_run * runs
+            notes.append(
+                f"{unsolved} of {runs} runs could not be solved alone, as when a rare category is absent, so the "
+                "pairs of all runs were pooled and solved once."
+            )
+            notes += lone
+            variance = fit.squares[0] / (2 * sizes.sum())
+        else:
+            scores = pairs.run_scores(design, draws, fit, *clustering)
+            by_run = np.column_stack([-fit.v[:, :-1] @ design.layout.unscale.T, fit.rho])
+            variance = np.mean(fit.squares / (2 * sizes))
+        errors = cluster_errors(scores, design.layout, options, lambda: gram.gram(design), len(design))
+    sampled_rows = np.zeros(len(design), bool)
+    sampled_rows[draws.a] = sampled_rows[draws.b] = True
+    facts = cell_facts(candidates.cells) | {
+        "candidate_cells": len(candidates.cells),
+        "pairs_per_run": float(sizes.mean()),
+        "rows_sampled": int(np.count_nonzero(sampled_rows)),
+        "pooled": bool(unsolved),
+    }
+    return Estimate(
+        -fit.v[:, :-1].mean(axis=0),
+        float(fit.rho.mean()),
+        float(variance * design.layout.scale[-1] ** 2),
+        errors,
+        facts,
+        warnings + _health(fit),
+        notes,
+        groups=candidates,
+        draws=draws,
+        runs=each,
+        mc_error=by_run.std(axis=0, ddof=1) / np.sqrt(runs) if runs > 1 else np.full(design.width, np.nan),
+    )
+
+
+def from_groups(design: Design, lon: np.ndarray, lat: np.ndarray, groups: grid.Groups, options: Options) -> Estimate:
+    candidates = groups.where(groups.counts >= options.min_points)
+    options = replace(options, resolution=groups.resolution)
+    del groups
+    with stage(0.0, 0.5, "drawing pairs"):
+        draws = draw(candidates, options)
+    with stage(0.5, 1.0, "solving"):
+        return from_draws(design, (lon, lat), candidates, draws, options)
+
+
+def sampled(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) -> Estimate:
+    with stage(0.0, 0.7, "indexing"):
+        groups = grouped(lon, lat, options)
+    with stage(0.7, 1.0, "drawing pairs"):
+        return from_groups(design, lon, lat, groups, options)
+
+
+def nearest(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) -> Estimate:
+    with stage(0.0, 0.8, "pairing"):
+        a, b = matching.closest_pairs(lon, lat, options.radius)
+    warnings = _count_pairs(design, len(a), "of near neighbours", "Use more rows, or a larger radius (in metres).")
+    draws = Draws(np.zeros(len(a), np.int8), a, b, np.array([len(a)]))
+    with stage(0.8, 1.0, "solving"):
+        clustering = point_clusters(lon[a], lat[a], options) if options.cov_type == "cluster" else None
+        fit, bread, scores, _, notes = _pooled(
+            design, draws, pairs.pooled_products(design, a, b), (lon, lat), clustering
+        )
+    rho, variance = float(fit.rho[0]), float(fit.squares[0] / (2 * len(a)))
+    if scores is None:
+        errors = model_errors(design.layout, variance * (1 - rho**2) * bread, (1 - rho**2) ** 2 / len(a))
+    else:
+        errors = cluster_errors(scores, design.layout, options, lambda: gram.gram(design), len(design))
+    variance *= design.layout.scale[-1] ** 2
+    return Estimate(
+        -fit.v[0, :-1], rho, variance, errors, {"pairs": len(a)}, warnings + _health(fit), notes, draws=draws
+    )
