@@ -1,0 +1,39 @@
+"""Fast spatial regression on GeoDataFrames. Importing this package registers ``gdf.sgpl``."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from . import _binding  # noqa: F401  (must run before geopandas is imported)
+
+# isort: split
+from . import _accessor, datasets  # noqa: F401
+from ._errors import SGPLError, SGPLWarning
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from ._files.read import read
+    from ._results.comparison import Comparison
+    from ._results.result import Result
+    from ._simulate import simulate
+
+__all__ = ["Comparison", "Result", "SGPLError", "SGPLWarning", "__version__", "datasets", "read", "simulate"]
+
+# Loaded on first use, which keeps the import about as quick as geopandas' own.
+_HOMES = {
+    "Comparison": "._results.comparison",
+    "Result": "._results.result",
+    "read": "._files.read",
+    "simulate": "._simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "qgis":
+        return _import_module(".qgis", __name__)
+    if name in _HOMES:
+        return getattr(_import_module(_HOMES[name], __name__), name)
+    raise AttributeError(f"module 'geosgpl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,161 @@
+"""The command line."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+from . import datasets
+from ._errors import SGPLError
+from ._options import METHODS, parse_options
+from ._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise SGPLError(f"{message}. See `{self.prog} --help`.")
+
+
+def resolution(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+def count(text: str) -> int | None:
+    return None if text.lower() in ("none", "all") else int(text)
+
+
+_FIT: dict[str, tuple[Any, str]] = {
+    "resolution": (resolution, "H3 resolution, 0 to 15, or auto (pairs, blocks)"),
+    "k_ring": (int, "rings kept clear round a chosen cell; default 1 (pairs)"),
+    "min_points": (int, "fewest rows in a candidate cell; default 2 (pairs)"),
+    "n_pairs": (count, "pairs wanted in a run, or all; default 1000 (pairs)"),
+    "runs": (int, "runs averaged; default 100 (pairs)"),
+    "radius": (float, "longest pair in metres (kdtree)"),
+    "k": (int, "nearest neighbours; default 5 (ml, --compare)"),
+    "cov_type": (str, "cluster or model (blocks, kdtree, ml)"),
+    "cluster_resolution": (resolution, "H3 resolution of the clusters, or auto"),
+    "seed": (count, "a whole number, or none for a fresh one; default 0"),
+    "missing": (str, "drop or raise; default drop"),
+}
+_READ: dict[str, tuple[Any, str]] = {
+    "layer": (str, "layer or sheet, if there are several"),
+    "crs": (str, "the CRS that the coordinates are in, such as EPSG:4326"),
+    "x": (str, "column of longitudes or eastings"),
+    "y": (str, "column of latitudes or northings"),
+    "wkt": (str, "column of WKT geometries"),
+    "encoding": (str, "text encoding, such as cp1252"),
+    "sep": (str, "field separator"),
+    "decimal": (str, "decimal mark"),
+    "thousands": (str, "thousands separator"),
+    "skiprows": (int, "rows above the header"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="geosgpl", description="Fast spatial regression.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"geosgpl {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser("fit", help="fit a regression to a file", allow_abbrev=False)
+    fit.add_argument("file", help="a GIS file, a table, a folder or glob of Parquet files, or king_county")
+    fit.add_argument("formula", help='such as "price ~ sqft_living + C(grade)"')
+    fit.add_argument("--method", choices=METHODS, default="pairs")
+    fit.add_argument("--compare", action="store_true", help="add ML_Error, GM_Error and OLS")
+    fit.add_argument("--ml-limit", type=int, default=argparse.SUPPRESS, help="most rows for spreg's own ML_Error")
+    fit.add_argument("-o", "--output", metavar="OUT", help="write .gpkg, .geojson, .shp or .parquet")
+    fit.add_argument("--overwrite", action="store_true", help="replace an earlier output")
+    fit.add_argument("--json", action="store_true", help="print JSON in place of tables")
+    fit.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on long work in a terminal")
+    fit.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet input")
+    for title, flags in (("fitting", _FIT), ("reading (detected if left out)", _READ)):
+        group = fit.add_argument_group(title)
+        for name, (kind, text) in flags.items():
+            group.add_argument("--" + name.replace("_", "-"), type=kind, default=argparse.SUPPRESS, help=text)
+    plugin = commands.add_parser("qgis-plugin", help="build the QGIS plugin's zip")
+    plugin.add_argument("output", nargs="?", default="geosgpl-qgis.zip")
+    return parser
+
+
+def _is_many(file: str) -> bool:
+    path = Path(file)
+    if path.is_dir():  # but a folder can also be a geodatabase or Shapefiles
+        from ._files.read import parquet_files
+
+        return bool(parquet_files(file))
+    return not path.exists() and any(c in file for c in "*?[")
+
+
+def _fit(args: argparse.Namespace) -> str:
+    from . import _fitting
+    from ._files.read import read
+    from ._prepare.formula import parse
+    from ._results import export, layers
+    from ._results.result import finish
+
+    given = vars(args)
+    fitting, reading = ({name: given[name] for name in flags if name in given} for flags in (_FIT, _READ))
+    comparing = {"k": fitting.pop("k")} if args.compare and args.method != "ml" and "k" in fitting else {}
+    if "ml_limit" in given:
+        if not args.compare:
+            raise SGPLError("--ml-limit belongs to the comparison. Add --compare.")
+        comparing["ml_limit"] = args.ml_limit
+    options = parse_options(args.method, progress=args.progress, **fitting)
+    if args.output:
+        export.check_target(args.output, args.overwrite, None, layers.NAMES[args.method])
+    if args.scheduler or _is_many(args.file):
+        if args.compare:
+            raise SGPLError("--compare needs all the rows in memory. Run it on one file, without --scheduler.")
+        from .dask._parquet import fit_files
+
+        fit = fit_files(args.file, args.formula, options, reading, args.scheduler)
+    else:
+        example = args.file == "king_county" and not os.path.exists(args.file)
+        frame = datasets.king_county() if example else read(args.file, args.formula, **reading)
+        parse(args.formula, list(frame.columns), restricted=True)
+        fit = _fitting.fit(frame, args.formula, options)
+    result = finish(fit)
+    comparison = result.compare(progress=args.progress, **comparing) if args.compare else None
+    if args.output:
+        result.to_file(args.output, overwrite=args.overwrite)
+    if not args.json:
+        return result.summary() + (f"\n\n{comparison}" if comparison else "")
+    record = result.to_dict()
+    if comparison:
+        tables = {name: getattr(comparison, name) for name in ("params", "bse", "stats")}
+        record["comparison"] = {name: t.astype(object).where(t.notna(), None).to_dict() for name, t in tables.items()}
+        record["comparison"] |= {"labels": comparison.labels, "notes": comparison.notes}
+    return json.dumps(record, indent=2, allow_nan=False)
+
+
+def _say(kind: str, message: object) -> None:
+    if sys.stderr is not None:
+        print(f"geosgpl: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: list[str] | None = None) -> int:
+    try:
+        args = _parser().parse_args(argv)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            if args.command == "fit":
+                print(_fit(args), flush=True)
+            else:
+                from .qgis._bundle import build
+
+                print(build(Path(args.output)))
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (SGPLError, ImportError, OSError) as error:
+        _say("error", error)
+        return 2
+    except MemoryError:
+        _say("error", "Out of memory. Save the data as a folder of Parquet files, which is read in pieces.")
+        return 2
+    except KeyboardInterrupt:
+        _say("error", "Interrupted.")
+        return 130
+    return 0

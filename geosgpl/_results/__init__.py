@@ -1,0 +1,1 @@
+"""What the user sees: results, tables, geometries, plots and exported files."""

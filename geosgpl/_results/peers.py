@@ -1,0 +1,112 @@
+"""The estimators that a fit is compared with. This is the only module that uses spreg."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import SGPLError
+from .._estimators import gram, logdet
+from .._prepare.design import Design
+from .._spatial.weights import Weights
+
+_ML_BYTES_PER_ENTRY = 64  # measured: spreg holds several n by n matrices, stored as sparse ones
+
+
+@dataclass(frozen=True)
+class Column:
+    """One estimator's answer, in the user's units."""
+
+    params: np.ndarray
+    bse: np.ndarray
+    variance: float
+    spatial: float = np.nan
+    spatial_se: float = np.nan
+    df: np.ndarray | float = np.inf
+    note: str = ""
+
+
+def _column(
+    design: Design, beta: np.ndarray, cov: np.ndarray, sigma2: float, *spatial: float, note: str = ""
+) -> Column:
+    layout = design.layout
+    bse = np.sqrt(np.diag(layout.unscale @ cov @ layout.unscale.T))
+    lam, lam_se = (*spatial, np.nan, np.nan)[:2]
+    return Column(layout.coefficients(beta), bse, sigma2 * layout.scale[-1] ** 2, lam, lam_se, note=note)
+
+
+def ols(design: Design) -> Column:
+    total = gram.gram(design)
+    v, df = gram.least_squares(total), len(design) - design.width + 1
+    sigma2 = float(gram.quadratic(total, v)) / df
+    return _column(design, -v[:-1], sigma2 * gram.inverse(total[:-1, :-1]), sigma2)
+
+
+def free_memory() -> int:
+    import psutil
+
+    limits = [psutil.virtual_memory().available]
+    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):  # a container's own cap
+            limits.append(int(Path(name).read_text()))
+    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(cap)
+    return min(limits)
+
+
+def check_ml_memory(n: int) -> None:
+    need, free = _ML_BYTES_PER_ENTRY * n * n, free_memory()
+    if need > free:
+        raise SGPLError(
+            f"spreg's ML_Error would need about {need / 1e9:,.1f} GB of memory for {n:,} rows, and {free / 1e9:,.1f} GB "
+            f"is free. Keep ml_limit below {n:,}: the same likelihood is then solved with a sparse log-determinant."
+        )
+
+
+def load_spreg() -> None:
+    """Import it ahead of the clock."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import spreg  # noqa: F401
+
+
+def _inputs(design: Design, weights: Weights) -> tuple[np.ndarray, np.ndarray, float]:
+    """y in units of the OLS residual's spread, since GM's optimiser fails in others, then X and that unit."""
+    z = design.dense(weights.order)
+    total = gram.cross(z)
+    unit = float(np.sqrt(gram.quadratic(total, gram.least_squares(total)) / len(z)))
+    return z[:, -1:] / unit, z[:, :-1], unit
+
+
+# spreg's Base classes do all of its arithmetic, but take X as it is: no intercept is added and nothing is printed.
+def spreg_gm(design: Design, weights: Weights) -> Column:
+    from spreg.error_sp import BaseGM_Error
+
+    y, x, unit = _inputs(design, weights)
+    model = BaseGM_Error(y, x, weights.matrix)
+    lam = float(model.betas[-1, 0])
+    note = f"GM's lambda stopped at spreg's bound of {lam:.2f}, so do not rely on that column." * (abs(lam) >= 0.99)
+    return _column(design, model.betas[:-1, 0] * unit, model.vm * unit**2, model.sig2.item() * unit**2, lam, note=note)
+
+
+def spreg_ml(design: Design, weights: Weights) -> Column | None:
+    """None when the peak lies outside the range that spreg searches."""
+    from libpysal.weights import WSP
+    from spreg.ml_error import BaseML_Error
+
+    y, x, unit = _inputs(design, weights)
+    # spreg searches lambda from -1 to 1, which is the right range only when the spectral radius is 1.
+    radius = 1.0 if weights.standardised else max(np.abs(logdet.extreme_eigenvalues(weights.matrix)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = BaseML_Error(y, x, WSP(weights.matrix / radius), method="LU")
+    if abs(model.lam) > 0.9999:
+        return None
+    lam, lam_se = float(model.lam) / radius, float(np.sqrt(model.vm[-1, -1])) / radius
+    return _column(
+        design, model.betas[:-1, 0] * unit, model.vm[:-1, :-1] * unit**2, model.sig2.item() * unit**2, lam, lam_se
+    )

@@ -1,0 +1,62 @@
+"""Cells and pairs as geometries, split at the antimeridian so that they do not smear across a map."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import geopandas as gpd
+import h3.api.basic_int as h3
+import numpy as np
+import shapely
+
+from .._prepare.locations import project, transformer
+from .._spatial import grid
+
+_WORLD = (-180.0, -90.0, 180.0, 90.0)
+
+
+def _cut(shape: Any) -> list[Any]:
+    """The parts of a shape drawn with continuous longitudes, each moved back into -180 to 180."""
+    moved = [shapely.transform(shape, lambda xy, turn=turn: xy + [turn, 0]) for turn in (-360, 0, 360)]
+    parts = shapely.get_parts(shapely.intersection(moved, shapely.box(*_WORLD)))
+    return [part for part in parts if part.geom_type == shape.geom_type and not part.is_empty]
+
+
+def _split_cell(cell: int) -> Any:
+    lat, lon = np.array([*h3.cell_to_boundary(cell), h3.cell_to_boundary(cell)[0]]).T
+    lon = np.unwrap(lon, period=360)
+    if abs(lon[-1] - lon[0]) > 180:  # the boundary goes round a pole
+        pole = np.copysign(90.0, lat[0])
+        lon, lat = np.append(lon, [lon[-1], lon[0]]), np.append(lat, [pole, pole])
+    return shapely.union_all(_cut(shapely.make_valid(shapely.Polygon(np.column_stack([lon, lat])))), grid_size=1e-10)
+
+
+def _split_line(ends: np.ndarray) -> Any:
+    ends = np.column_stack([np.unwrap(ends[:, 0], period=360), ends[:, 1]])
+    parts = _cut(shapely.LineString(ends))
+    return shapely.MultiLineString(parts) if len(parts) > 1 else parts[0] if parts else shapely.LineString(ends[[0, 0]])
+
+
+def _in_crs(shapes: np.ndarray, crs: Any) -> Any:
+    return gpd.array.from_shapely(project(shapes, transformer(crs, inverse=True)), crs=crs)
+
+
+def cell_polygons(cells: np.ndarray, crs: Any) -> Any:
+    shapes = shapely.from_wkb(grid.outlines(cells))
+    west, _, east, _ = shapely.bounds(shapes).T
+    for i in np.flatnonzero(east - west > 180):
+        shapes[i] = _split_cell(int(cells[i]))
+    return _in_crs(shapes, crs)
+
+
+def pair_lines(lon: np.ndarray, lat: np.ndarray, a: np.ndarray, b: np.ndarray, crs: Any) -> Any:
+    ends = np.array([[lon[a], lon[b]], [lat[a], lat[b]]]).T
+    shapes = shapely.linestrings(ends)
+    for i in np.flatnonzero(np.abs(lon[a] - lon[b]) > 180):
+        shapes[i] = _split_line(ends[i])
+    return _in_crs(shapes, crs)
+
+
+def points(lon: np.ndarray, lat: np.ndarray, crs: Any) -> Any:
+    back = transformer(crs, inverse=True)
+    return gpd.points_from_xy(*((lon, lat) if back is None else back(lon, lat)), crs=crs)

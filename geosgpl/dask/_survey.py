@@ -1,0 +1,182 @@
+"""Preparing a partitioned frame: what the formula must learn from all the rows before any is used."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import SGPLError
+from .._options import MAX_COLUMNS, Options
+from .._prepare.coordinates import Position
+from .._prepare.design import Design, Layout, lay_out
+from .._prepare.expressions import MOMENTS, ROW_WISE
+from .._prepare.factors import Rows, State, Values, arrange, evaluate, stateful_call, too_many_levels
+from .._prepare.formula import Formula, moment_state
+from .._prepare.frame import Model, Prepared, account, columns_of, placed_rows, require_variation
+from .._prepare.locations import Locations, locate, review
+from .._progress import stage
+from .._spatial import resolution
+from .._spatial.resolution import Points
+from ._tasks import fold
+
+_SAMPLE = 1000
+
+
+def require_row_wise(formula: Formula) -> None:
+    """Refuse any term that might come out differently for other partitions."""
+    for key, factor in formula.factors.items():
+        context = {name: formula.context[name] for name in factor.names}
+        ufuncs = {name for name in factor.calls if isinstance(_function(name, context), np.ufunc)}
+        known = not factor.exotic and factor.calls - ufuncs <= (ROW_WISE | MOMENTS) - factor.names
+        if not known or factor.nested_moments or any(isinstance(v, pd.Series | np.ndarray) for v in context.values()):
+            raise SGPLError(
+                f"On Dask, {key} could differ from one partition to the next. Use center(x) or scale(x) for "
+                "anything that needs the whole column, or compute it first: ddf.assign(z=ddf.x - ddf.x.mean())."
+            )
+
+
+def _function(name: str, context: Mapping[str, Any]) -> Any:
+    return context.get(name) or getattr(np, name.removeprefix("np."), None)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns a partition into positions and factor values."""
+
+    formula: Formula
+    position: Position
+    crs: Any
+    state: State = field(default_factory=dict)
+
+    def _provisional(self, key: str, function: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
+        return stateful_call(self.state)(key, function, data, *args, **kwargs) if key in self.state else data
+
+    def load(self, part: pd.DataFrame, stateful: Any = None) -> tuple[Locations, Rows, dict[str, Values]]:
+        position, formula = self.position, self.formula
+        where = locate(position.xy(part) if len(position.columns) == 2 else position.shapes(part)[0], self.crs)
+        rows, data = placed_rows(where), columns_of(part, formula.columns())
+        values = evaluate(formula, formula.factors, data, rows, self.state, self._provisional)
+        if stateful and values:  # again, on exactly the rows that stay
+            evaluate(formula, formula.factors, data, rows, self.state, stateful)
+        return where, rows, values
+
+    def usable(self, part: pd.DataFrame, layout: Layout) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray] | None:
+        """The design, longitude, latitude and position in the partition of its usable rows."""
+        where, rows, values = self.load(part)
+        return (
+            (layout.design(values), where.lon[rows.keep], where.lat[rows.keep], np.flatnonzero(rows.keep))
+            if values
+            else None
+        )
+
+    def moments(self, part: pd.DataFrame) -> _Moments | None:
+        found = {}
+
+        def record(key: str, function: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
+            x = np.asarray(data, dtype=float)
+            found[key] = (function, args, kwargs), (len(x), float(x.mean()), float(x.var() * len(x)))
+            return self._provisional(key, function, data, *args, **kwargs)
+
+        self.load(part, record)
+        return _Moments(found) if found else None
+
+    def survey(self, part: pd.DataFrame) -> Survey:
+        where, rows, values = self.load(part)
+        y = values[self.formula.response].array if values else np.zeros(0)
+        return Survey(
+            [len(part)],
+            rows.dropped,
+            where.evidence,
+            {k: (set(v.used_levels()), v.declared) for k, v in values.items() if v.levels is not None},
+            {k: v.take(np.arange(0, len(y), max(1, len(y) // _SAMPLE))) for k, v in values.items()},
+            Located(resolution.pilot(where.lon[rows.keep], where.lat[rows.keep])),
+            (y.min(initial=np.inf), y.max(initial=-np.inf)),
+        )
+
+    def points(self, windows: resolution.Windows | None, part: pd.DataFrame) -> Located:
+        where, rows, _ = self.load(part)
+        lon, lat = where.lon[rows.keep], where.lat[rows.keep]
+        return Located(windows.select(lon, lat) if windows else (lon, lat))
+
+
+@dataclass(frozen=True)
+class Located:
+    points: Points
+
+    def __add__(self, other: Located) -> Located:
+        return Located(resolution.distinct(*map(np.append, self.points, other.points)))
+
+
+@dataclass(frozen=True)
+class _Moments:
+    calls: dict[str, tuple[Any, tuple[int, float, float]]]  # the call; its count, mean and sum of squares
+
+    def __add__(self, other: _Moments) -> _Moments:
+        merged = {}
+        for key, (call, (n, mean, squares)) in self.calls.items():
+            m, centre, more = other.calls[key][1]
+            gap = centre - mean
+            merged[key] = call, (n + m, mean + gap * m / (n + m), squares + more + gap**2 * n * m / (n + m))
+        return _Moments(merged)
+
+
+@dataclass(frozen=True)
+class Survey:
+    lengths: list[int]
+    dropped: Counter[str]
+    evidence: np.ndarray
+    levels: dict[str, tuple[set[Any], list[Any] | None]]  # those in use, and their declared order
+    sample: dict[str, Values]  # a few rows, to centre and scale by
+    pilot: Located
+    extremes: tuple[float, float]  # of the response
+
+    def __add__(self, other: Survey) -> Survey:
+        levels = self.levels | other.levels
+        for key in self.levels.keys() & other.levels.keys():
+            (mine, order), (theirs, their_order) = self.levels[key], other.levels[key]
+            levels[key] = mine | theirs, order if order == their_order else None
+            if len(levels[key][0]) > MAX_COLUMNS + 1:
+                raise too_many_levels(key, len(levels[key][0]))
+        if self.sample and other.sample and (odd := self.levels.keys() ^ other.levels.keys()):
+            raise SGPLError(f"{min(odd)} is text in some partitions and numbers in others. Give it one type.")
+        return Survey(
+            self.lengths + other.lengths,
+            self.dropped + other.dropped,
+            self.evidence + other.evidence,
+            levels,
+            max(
+                self.sample,
+                other.sample,
+                key=lambda s: min(_SAMPLE, max((len(v.array) for v in s.values()), default=0)),
+            ),
+            Located(resolution.pilot(*(self.pilot + other.pilot).points)),
+            (min(self.extremes[0], other.extremes[0]), max(self.extremes[1], other.extremes[1])),
+        )
+
+    @property
+    def nobs(self) -> int:
+        return sum(self.lengths) - sum(self.dropped.values())
+
+
+def prepare(parts: Sequence[Any], reader: Reader, options: Options) -> tuple[Reader, Survey, Prepared]:
+    """The reader with all that it learnt, and the prepared data with no rows in it."""
+    formula = reader.formula
+    for _ in range(max(factor.moment_depth for factor in formula.factors.values())):
+        with stage(0.0, 0.3, "centring"):
+            moments = fold(parts, reader.moments)
+        if moments:
+            reader = replace(reader, state={k: moment_state(*call, m) for k, (call, m) in moments.calls.items()})
+    with stage(0.0, 1.0, "surveying"):
+        found: Survey = fold(parts, reader.survey)
+    warnings = review(found.evidence, reader.crs) + account(found.dropped, sum(found.lengths), options.missing)
+    require_variation(formula, found.extremes[1] - found.extremes[0])
+    layout = lay_out(formula, found.sample, {key: arrange(*levels) for key, levels in found.levels.items()})
+    none, model = np.zeros(0), Model(formula, layout, reader.state)
+    design = layout.design(found.sample).take(slice(0))
+    data = Prepared(model, design, none, none, pd.Index([]), none > 0, reader.crs, dict(found.dropped), warnings)
+    return reader, found, data
