@@ -32,6 +32,9 @@ class Scores:
         clusters, member = membership(cells, resolution)
         return cls(clusters, sum_by(member, len(clusters), influence), sum_by(member, len(clusters), leverage))
 
+    def at(self, resolution: int) -> Scores:
+        return self.of(self.clusters, resolution, self.influence, self.leverage)
+
     def __add__(self, other: Scores) -> Scores:
         return self.merge([self, other])
 
@@ -48,6 +51,7 @@ class Scores:
 @dataclass(frozen=True)
 class Clustered:
     cov: np.ndarray  # (p + 1, p + 1)
+    df: np.ndarray  # (p + 1,)
     support: np.ndarray  # (p + 1,): the effective number of clusters behind each parameter
     resolution: int
     count: int
@@ -57,10 +61,6 @@ class Clustered:
     @property
     def effective(self) -> float:
         return float(self.support[-1])
-
-    @property
-    def df(self) -> np.ndarray:
-        return np.maximum(self.support - 1, 1.0)
 
 
 def membership(cells: np.ndarray, resolution: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,49 +103,80 @@ class Tally:
         both = Tally(np.append(self.cells, other.cells), np.append(self.counts, other.counts))
         return both.at(resolution).bounded()
 
+    def coarsest(self) -> int:
+        """The coarsest resolution that leaves enough clusters, or the tally's own if none does."""
+        tally = self
+        for resolution in range(grid.resolution_of(self.cells) - 1, -1, -1):
+            tally = tally.at(resolution)
+            if _effective(tally.counts) < ENOUGH:
+                return resolution + 1
+        return 0
+
     def start(self, asked: int | str) -> int:
-        """The resolution to sum influence at: the one asked for, or the coarsest with enough clusters."""
+        """The resolution to sum influence at. For "auto" it is one finer than the clusters, to see their borders."""
         if isinstance(asked, int):
             return asked
         tally = self.bounded()
-        best = grid.resolution_of(tally.cells)
-        for resolution in range(best - 1, -1, -1):
-            tally = tally.at(resolution)
-            # Separate towns stay the same few clusters over several resolutions, and are best kept whole.
-            if _effective(tally.counts) < ENOUGH:
-                break
-            best = resolution
-        return best
+        return min(tally.coarsest() + 1, grid.resolution_of(tally.cells))
+
+
+def _adjacent(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    near = grid.neighbours(cells, cells, 1)
+    a, column = np.nonzero(near < np.arange(len(cells))[:, None])
+    return a, near[a, column]
 
 
 def _alike(scores: Scores) -> bool:
     """Whether adjacent clusters covary by enough to matter, and by more than chance, for some parameter."""
-    count = len(scores.clusters)
-    near = grid.neighbours(scores.clusters, scores.clusters, 1)
-    a, column = np.nonzero(near < np.arange(count)[:, None])
+    count, (a, b) = len(scores.clusters), _adjacent(scores.clusters)
     psi = scores.influence[:, _effective(scores.leverage) >= THIN]
     if not len(a) or not psi.size:
         return False
     psi = psi / np.maximum(np.linalg.norm(psi, axis=0), 1e-300)
-    products = psi[a] * psi[near[a, column]]
+    products = psi[a] * psi[b]
     excess = products.sum(axis=0) + len(a) / (count * (count - 1))  # influence sums to zero, a negative pull
     noise = np.sqrt((products**2).sum(axis=0))
-    return bool(((2 * excess > 0.15) & (excess > -ndtri(0.03 / psi.shape[1]) * noise)).any())
+    return bool(((2 * excess > 0.15) & (excess > -ndtri(0.02 / psi.shape[1]) * noise)).any())
 
 
-def sandwich(scores: Scores, automatic: bool) -> Clustered:
-    if len(scores.clusters) < 2:
+def _with_borders(fine: Scores, resolution: int) -> tuple[np.ndarray, np.ndarray]:
+    """Products of influence within clusters, and between finer cells that touch across a border.
+
+    Any clustering cuts some neighbours apart. Leaving those products out lost a fifth to a third of the variance
+    under smooth fields. Also returns the effective count that sets each parameter's degrees of freedom.
+    """
+    clusters, member = membership(fine.clusters, resolution)
+    a, b = _adjacent(fine.clusters)
+    a, b = a[member[a] != member[b]], b[member[a] != member[b]]
+    size = np.maximum(np.linalg.norm(fine.influence, axis=0), 1e-300)
+    basis, lengths, turn = np.linalg.svd(fine.influence / size, full_matrices=False)
+    basis = basis * (lengths > 1e-12)
+    within, across = sum_by(member, len(clusters), basis), basis[a].T @ basis[b]
+    # The sum need not be positive. Mending it in this basis gives the same answer however the terms are coded.
+    values, vectors = np.linalg.eigh(within.T @ within + across + across.T)
+    root = (np.sqrt(np.maximum(values, 0.1)) * vectors).T * lengths @ turn * size
+    share = fine.leverage / fine.leverage.sum(axis=0)
+    overlap = (sum_by(member, len(clusters), share) ** 2).sum(axis=0) + 2 * (share[a] * share[b]).sum(axis=0)
+    return root.T @ root, 1 / overlap
+
+
+def sandwich(base: Scores, automatic: bool) -> Clustered:
+    if len(base.clusters) < 2:
         raise SGPLError(
-            f"All the data lies in one cluster at resolution {scores.resolution}, so there are no standard errors. "
+            f"All the data lies in one cluster at resolution {base.resolution}, so there are no standard errors. "
             "Raise cluster_resolution, and check that the locations differ."
         )
+    scores = base.at(Tally(base.clusters, base.leverage[:, -1]).coarsest()) if automatic else base
     alike = _alike(scores)
     while automatic and alike and scores.resolution > 0:
-        coarser = Scores.of(scores.clusters, scores.resolution - 1, scores.influence, scores.leverage)
+        coarser = scores.at(scores.resolution - 1)
         if _effective(coarser.leverage[:, -1]) < FEWEST:
             break
         scores, alike = coarser, _alike(coarser)
-    count = len(scores.clusters)
-    cov = count / (count - 1) * scores.influence.T @ scores.influence
+    count, support = len(scores.clusters), _effective(scores.leverage)
+    meat, spread = scores.influence.T @ scores.influence, support
+    if scores.resolution < base.resolution:
+        meat, spread = _with_borders(base.at(scores.resolution + 1), scores.resolution)
     width = grid.width_m(scores.clusters[count // 2])
-    return Clustered(cov, _effective(scores.leverage), scores.resolution, count, width, alike)
+    df = np.maximum(spread - 1, 1.0)
+    return Clustered(count / (count - 1) * meat, df, support, scores.resolution, count, width, alike)
