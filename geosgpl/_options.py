@@ -19,6 +19,7 @@ MAX_COLUMNS = 500
 MAX_K_RING = 30
 MAX_RUNS = 100_000
 MAX_DRAWS = 50_000_000
+MAX_RUN_ENTRIES = 100_000_000
 MAX_NEIGHBOURS = 200
 
 COMMON = ("cluster_resolution", "seed", "missing", "context", "progress")
@@ -88,6 +89,14 @@ def check_draws(runs: int, pairs: int) -> None:
         raise SGPLError(
             f"{runs:,} runs of {pairs:,} pairs are over the limit of {MAX_DRAWS:,} pairs in all. "
             'Lower runs or n_pairs, or use every row with method="blocks".'
+        )
+
+
+def check_runs(runs: int, columns: int) -> None:
+    if runs * columns**2 > MAX_RUN_ENTRIES:
+        raise SGPLError(
+            f"{runs:,} runs of {columns} columns are over the limit of {MAX_RUN_ENTRIES:,} for runs times columns "
+            'squared. Lower runs, or use method="blocks".'
         )
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import reduce
 from operator import add
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ._progress import tick
 
@@ -43,17 +44,45 @@ def slices(n: int, size: int = CHUNK) -> list[slice]:
     return [slice(i * n // pieces, (i + 1) * n // pieces) for i in range(pieces)]
 
 
+class _OneBlasThread:
+    """While any of our pools runs, NumPy's own threads would only fight it for the cores."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.controller: Any = None
+
+    def __enter__(self) -> None:
+        from threadpoolctl import ThreadpoolController
+
+        with self.lock:
+            if not self.users:
+                self.controller = self.controller or ThreadpoolController()
+                self.limit = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
+
+
 def stream(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """Results in order, with progress. An interrupt abandons the pieces not yet begun."""
     threads = min(count(), len(items))
-    pool = ThreadPoolExecutor(threads, initializer=_single.set, initargs=(True,)) if threads > 1 else None
-    try:
-        for done, result in enumerate((pool.map if pool else map)(work, items), 1):
+    with ExitStack() as stack:
+        run: Any = map
+        if threads > 1:
+            stack.enter_context(one_blas_thread)
+            pool = ThreadPoolExecutor(threads, initializer=_single.set, initargs=(True,))
+            stack.callback(pool.shutdown, cancel_futures=True)
+            run = pool.map
+        for done, result in enumerate(run(work, items), 1):
             tick(done / len(items))
             yield result
-    finally:
-        if pool:
-            pool.shutdown(cancel_futures=True)
 
 
 def total(work: Callable[[T], R], items: Sequence[T]) -> R:

@@ -15,7 +15,7 @@ from .. import _threads
 from .._errors import SGPLError
 from .._prepare.design import Design
 from .._spatial.grid import Groups
-from .covariance import Scores, membership
+from .covariance import Scores, leverage_by, levers, membership
 from .gram import cross, inverse, least_squares, quadratic, sum_by
 
 _EDGE = 1 - 1e-9
@@ -136,7 +136,7 @@ def solve(sums: Sums) -> Solution:
 
 def scores(design: Design, groups: Groups, fit: Solution, resolution: int) -> Scores:
     rho = fit.rho
-    lever = np.vstack([(design.layout.unscale @ fit.bread).T, np.zeros(design.width - 1)])
+    lever = levers(design, fit.bread)
 
     def work(cells: slice) -> Scores:
         z, cell, counts, sums = _load(design, groups, cells)
@@ -145,7 +145,7 @@ def scores(design: Design, groups: Groups, fit: Solution, resolution: int) -> Sc
         e, total = z @ fit.v, sums @ fit.v
         weight, of_row = rho / spread, member[cell]
         beta = sum_by(of_row, count, z, (e - (weight * total)[cell]) / (1 - rho)) @ lever
-        share = sum_by(of_row, count, np.square(z @ lever)) - sum_by(member, count, np.square(sums @ lever), weight)
+        share = leverage_by(of_row, count, z, lever) - leverage_by(member, count, sums, lever, weight)
         mean_part = total**2 / counts
         inside = (np.bincount(cell, e * e) - mean_part) / (fit.variance * (1 - rho)) - (counts - 1)
         inner, outer = _slopes(counts, rho)

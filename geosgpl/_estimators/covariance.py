@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from .._errors import SGPLError
+from .._prepare.design import Design
 from .._spatial import grid
 from .gram import sum_by
 
@@ -73,6 +75,16 @@ def membership(cells: np.ndarray, resolution: int) -> tuple[np.ndarray, np.ndarr
     member = np.empty(len(cells), np.intp)
     member[groups.order] = np.repeat(np.arange(len(groups.cells)), groups.counts)
     return groups.cells, member
+
+
+def levers(design: Design, bread: np.ndarray) -> np.ndarray:
+    """(p + 1, p): takes a row of Z to the change in the user's coefficients for each unit of its residual."""
+    return np.vstack([(design.layout.unscale @ bread).T, np.zeros(len(bread))])
+
+
+def leverage_by(member: np.ndarray, count: int, z: Any, lever: np.ndarray, weights: Any = None) -> np.ndarray:
+    moved = z @ lever
+    return sum_by(member, count, np.square(moved, out=moved), weights)
 
 
 def _effective(weights: np.ndarray) -> np.ndarray:

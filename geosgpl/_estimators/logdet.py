@@ -121,7 +121,7 @@ def exact(w: Any, lam: float) -> tuple[float, float, Any]:
 def asymmetry(w: Any, solve: Callable[[np.ndarray, bool], np.ndarray], rng: np.random.Generator) -> float:
     """tr(G'G) - tr(GG), which is half of |G - G'|^2 and far steadier to probe for than tr(G'G) itself."""
     n = w.shape[0]
-    probes = int(np.clip(300_000 // n, 1, 256))
+    probes = int(np.clip(60_000 // n, 1, 256))
     z = rng.choice([-1.0, 1.0], (n, probes))
     forward, backward = _threads.each(lambda t: (w.T if t else w) @ solve(z, t), [False, True])
     return float(np.square(forward - backward).sum() / (2 * probes))

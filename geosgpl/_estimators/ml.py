@@ -15,7 +15,7 @@ from .._prepare.design import Design
 from .._progress import stage, tick
 from .._spatial.weights import Weights
 from . import logdet
-from .covariance import Scores
+from .covariance import Scores, levers
 from .gram import check, cross, inverse, least_squares, quadratic, sum_by
 
 EXACT_ROWS = 8000
@@ -208,14 +208,14 @@ def solve(design: Design, weights: Weights, seed: int) -> Solution:
 def scores(design: Design, weights: Weights, fit: Solution, clusters: np.ndarray, member: np.ndarray) -> Scores:
     """Influence of each spatially filtered row. `member` follows the weights' order."""
     z, count = _ordered(design, weights), len(clusters)
-    lever = np.vstack([(design.layout.unscale @ fit.bread).T, np.zeros(design.width - 1)])
+    lever = levers(design, fit.bread)
 
     def work(part: slice) -> np.ndarray:
         lag = weights.matrix[part] @ z
         filtered = z[part] - fit.lam * lag
-        e, levers = filtered @ fit.v, filtered @ lever
+        e, moved = filtered @ fit.v, filtered @ lever
         on_lambda = fit.lam_variance * e * (lag @ fit.v - fit.trace * e) / fit.sigma2
-        found = (np.column_stack([levers * e[:, None], on_lambda]), np.column_stack([levers**2, np.ones(len(e))]))
+        found = (np.column_stack([moved * e[:, None], on_lambda]), np.column_stack([moved**2, np.ones(len(e))]))
         return np.array([sum_by(member[part], count, x) for x in found])
 
     return Scores(clusters, *_threads.total(work, _threads.slices(len(design), design.chunk)))

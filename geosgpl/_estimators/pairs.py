@@ -8,16 +8,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from typing import Any
+
 import numpy as np
 
 from .. import _threads
 from .._prepare.design import Design
 from .._spatial.sampling import Draws
-from .covariance import Scores
+from .covariance import Scores, leverage_by, levers
 from .gram import cross, independent, inverse, least_squares, quadratic, sum_by
 
 MAX_ITERATIONS = 500
 _EDGE = 1 - 1e-9
+_LEVERAGE_PAIRS = 10_000  # leverage only sets degrees of freedom, and the first runs show it well enough
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Solution:
     rho: np.ndarray
     squares: np.ndarray  # v'Av
     converged: np.ndarray
+    bread: np.ndarray  # (runs, p, p): the inverse of M[X, X]
 
 
 def _weighted(p: np.ndarray, q: np.ndarray, rho: np.ndarray, alone: np.ndarray | None = None) -> np.ndarray:
@@ -42,7 +46,7 @@ def solve(p: np.ndarray, q: np.ndarray, usable: np.ndarray, alone: np.ndarray | 
     v = np.full(p.shape[:2], np.nan)
     rho, squares = np.where(usable, 0.0, np.nan), np.full(len(p), np.nan)
     active = np.flatnonzero(usable)
-    p, q = p[active], q[active]
+    every = p, q = p[active], q[active]
     for _ in range(MAX_ITERATIONS):
         if not len(active):
             break
@@ -55,7 +59,9 @@ def solve(p: np.ndarray, q: np.ndarray, usable: np.ndarray, alone: np.ndarray | 
             active, p, q = active[moving], p[moving], q[moving]
     converged = usable.copy()
     converged[active] = False
-    return Solution(v, rho, squares, converged)
+    bread = np.zeros((len(v), v.shape[1] - 1, v.shape[1] - 1))
+    bread[usable] = inverse(_weighted(*every, rho[usable], alone)[:, :-1, :-1])
+    return Solution(v, rho, squares, converged, bread)
 
 
 def _halves(design: Design, a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -99,35 +105,38 @@ def each_run(design: Design, draws: Draws) -> tuple[Solution, np.ndarray, np.nda
     return Solution(*map(np.concatenate, zip(*parts))), p_all, q_all
 
 
-def _influence(
-    s: np.ndarray, d: np.ndarray, fit: Solution, runs: slice, bread: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Influence and leverage of each pair on its run, as (p + 1, runs, pairs). `bread` is (runs, p, p)."""
-    v, rho = fit.v[runs, None, :], fit.rho[runs, None, None]
-    e_s, e_d = v @ s, v @ d
-    lever_s, lever_d = bread @ s[:, :-1], bread @ d[:, :-1]
-    psi, leverage = np.empty((2, s.shape[1], *s.shape[::2])).transpose(0, 2, 1, 3)
-    psi[:, :-1] = lever_s * ((1 - rho) / 2 * e_s) + lever_d * ((1 + rho) / 2 * e_d)
-    psi[:, -1:] = ((1 - rho) * e_s**2 - (1 + rho) * e_d**2) / (2 * fit.squares[runs, None, None])
-    leverage[:, :-1] = (1 - rho) * lever_s**2 + (1 + rho) * lever_d**2
-    leverage[:, -1] = 1.0
-    return psi.transpose(1, 0, 2), leverage.transpose(1, 0, 2)
+def _weights(e_s: Any, e_d: Any, rho: Any, squares: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What multiplies a pair's S and its D in the score for beta, and the pair's influence on rho."""
+    on_s, on_d = (1 - rho) / 2 * e_s, (1 + rho) / 2 * e_d
+    return on_s, on_d, (on_s * e_s - on_d * e_d) / squares
 
 
 def run_scores(design: Design, draws: Draws, fit: Solution, clusters: np.ndarray, member: np.ndarray) -> Scores:
     """Influence on the mean over runs. `member` gives each pair's position in `clusters`."""
-    unscale = design.layout.unscale
+    unscale, count, ends = design.layout.unscale, len(clusters), np.cumsum(draws.sizes)
 
     def work(runs: slice) -> np.ndarray:
         span = draws.span(runs)
         s, d, real = _halves(design, draws.a[span], draws.b[span], draws.sizes[runs])
-        bread = unscale @ inverse(_weighted(_products(s), _products(d), fit.rho[runs])[:, :-1, :-1])
-        group = np.full(real.shape, len(clusters))
+        group = np.zeros(real.shape, np.intp)  # padding is all zero, so it may go anywhere
         group[real] = member[span]
-        found = _influence(s, d, fit, runs, bread)
-        return np.array([sum_by(group.ravel(), len(clusters) + 1, x.reshape(len(x), -1).T)[:-1] for x in found])
+        v, rho = fit.v[runs, None], fit.rho[runs, None, None]
+        on_s, on_d, on_rho = _weights(v @ s, v @ d, rho, fit.squares[runs, None, None])
+        s, d, bread = s[:, :-1], d[:, :-1], unscale @ fit.bread[runs]
+
+        def by_cluster(values: np.ndarray) -> np.ndarray:
+            return sum_by(group.ravel(), count, values.transpose(0, 2, 1).reshape(group.size, -1))
+
+        found = np.zeros((2, count, design.width))
+        if ends[runs.start] - draws.sizes[runs.start] < _LEVERAGE_PAIRS:
+            found[1, :, :-1] = by_cluster((1 - rho) * (bread @ s) ** 2 + (1 + rho) * (bread @ d) ** 2)
+        s *= on_s
+        d *= on_d
+        found[0] = np.hstack([by_cluster(bread @ np.add(s, d, out=s)), by_cluster(on_rho)])
+        return found
 
     influence, leverage = _threads.total(work, _batches(design, draws))
+    leverage[:, -1] = np.bincount(member, minlength=count)
     return Scores(clusters, influence / len(draws.sizes), leverage)
 
 
@@ -140,31 +149,42 @@ def pooled_products(design: Design, a: np.ndarray, b: np.ndarray) -> tuple[np.nd
     return p, q
 
 
-def pooled(p: np.ndarray, q: np.ndarray, alone: np.ndarray | None = None) -> tuple[Solution, np.ndarray]:
-    """One solution for all the pairs together, and the inverse of its M[X, X]."""
-    fit = solve(p[None], q[None], np.ones(1, bool), alone)
-    return fit, inverse(_weighted(p[None], q[None], fit.rho, alone)[0, :-1, :-1])
+def pooled(p: np.ndarray, q: np.ndarray, alone: np.ndarray) -> Solution:
+    """One solution for all the pairs together."""
+    return solve(p[None], q[None], np.ones(1, bool), alone)
 
 
 def pooled_scores(
-    design: Design, draws: Draws, fit: Solution, bread: np.ndarray, clusters: np.ndarray, member: np.ndarray
+    design: Design, draws: Draws, fit: Solution, clusters: np.ndarray, member: np.ndarray
 ) -> tuple[Scores, np.ndarray]:
     """Influence on the pooled solution by cluster, and by run for the Monte Carlo error."""
-    run, runs = draws.run, len(draws.sizes)
+    run, count, rho = draws.run, len(clusters), fit.rho[0]
+    lever = levers(design, fit.bread[0])
 
     def work(part: slice) -> np.ndarray:
-        s, d, _ = _halves(design, draws.a[part], draws.b[part], np.array([part.stop - part.start]))
-        psi, leverage = (x[:, 0].T for x in _influence(s, d, fit, slice(1), bread[None]))
-        by_cluster = [sum_by(member[part], len(clusters), x) for x in (psi, leverage)]
-        return np.vstack([*by_cluster, sum_by(run[part], runs, psi)])
+        first, second = design.matrix(draws.a[part]), design.matrix(draws.b[part])
+        s, d = first + second, first - second
+        on_s, on_d, on_rho = _weights(s @ fit.v[0], d @ fit.v[0], rho, fit.squares[0])
+        influence = [
+            np.column_stack(
+                [
+                    (sum_by(group, size, s, on_s) + sum_by(group, size, d, on_d)) @ lever,
+                    np.bincount(group, on_rho, size),
+                ]
+            )
+            for group, size in ((member[part], count), (run[part], len(draws.sizes)))
+        ]
+        share = sum(w * leverage_by(member[part], count, z, lever) for w, z in ((1 - rho, s), (1 + rho, d)))
+        return np.vstack([np.column_stack([share, np.bincount(member[part], minlength=count)]), *influence])
 
-    total = _threads.total(work, _threads.slices(len(run), design.chunk // 2))
-    influence, leverage, by_run = np.split(total, [len(clusters), 2 * len(clusters)])
+    leverage, influence, by_run = np.split(
+        _threads.total(work, _threads.slices(len(run), design.chunk)), [count, 2 * count]
+    )
     return Scores(clusters, influence, leverage), by_run
 
 
-def lone_scores(z: np.ndarray, fit: Solution, bread: np.ndarray, cells: np.ndarray, resolution: int) -> Scores:
+def lone_scores(design: Design, fit: Solution, cells: np.ndarray, resolution: int) -> Scores:
     """Influence of rows that enter without a partner. They say nothing about the correlation."""
-    weight = 1 - fit.rho[0] ** 2
-    lever = np.column_stack([z[:, :-1] @ bread.T, np.zeros(len(z))])
+    z, weight = design.dense(), 1 - fit.rho[0] ** 2
+    lever = np.column_stack([z @ levers(design, fit.bread[0]), np.zeros(len(z))])
     return Scores.of(cells, resolution, weight * lever * (z @ fit.v[0])[:, None], 2 * weight * lever**2)

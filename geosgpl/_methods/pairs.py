@@ -9,10 +9,11 @@ import numpy as np
 from .._errors import SGPLError, listing
 from .._estimators import gram, pairs
 from .._estimators.covariance import Scores, Tally, membership
-from .._options import Options, check_draws
+from .._options import Options, check_draws, check_runs
 from .._prepare.design import Design
 from .._progress import stage
 from .._spatial import grid, matching, sampling
+from .._spatial.resolution import Points
 from .._spatial.sampling import Draws
 from .estimate import (
     NEAR_ONE,
@@ -76,30 +77,21 @@ def _unpaired_references(design: Design, draws: Draws) -> tuple[np.ndarray, list
     return np.flatnonzero(lone), notes
 
 
-def _pooled(
-    design: Design,
-    draws: Draws,
-    products: tuple[np.ndarray, np.ndarray],
-    places: tuple[np.ndarray, np.ndarray],
-    clustering: tuple[np.ndarray, np.ndarray] | None,
-    whole: bool = True,
-) -> tuple[pairs.Solution, np.ndarray, Scores | None, np.ndarray | None, list[str]]:
-    """One solution from all pairs: the fit, its bread, the scores by cluster and by run, and notes."""
-    lone, notes = _unpaired_references(design, draws)
-    z = design.dense(lone)
-    _require_rank(design, sum(products) / 2 + gram.cross(z), whole)
-    fit, bread = pairs.pooled(*products, gram.cross(z))
-    if clustering is None:
-        return fit, bread, None, None, notes
-    lever = design.layout.unscale @ bread
-    scores, by_run = pairs.pooled_scores(design, draws, fit, lever, *clustering)
-    if len(lone):
-        cells = grid.index(places[0][lone], places[1][lone], scores.resolution)
-        scores = Scores.merge([scores, pairs.lone_scores(z, fit, lever, cells, scores.resolution)])
-    return fit, bread, scores, by_run, notes
+def _pooled(design: Design, p: np.ndarray, q: np.ndarray, lone: np.ndarray, whole: bool = True) -> pairs.Solution:
+    alone = gram.gram(design.take(lone))
+    _require_rank(design, (p + q) / 2 + alone, whole)
+    return pairs.pooled(p, q, alone)
 
 
-def draw(candidates: grid.Groups, options: Options) -> Draws:
+def _with_lone(scores: Scores, design: Design, fit: pairs.Solution, places: Points, lone: np.ndarray) -> Scores:
+    if not len(lone):
+        return scores
+    cells = grid.index(places[0][lone], places[1][lone], scores.resolution)
+    return scores + pairs.lone_scores(design.take(lone), fit, cells, scores.resolution)
+
+
+def draw(candidates: grid.Groups, options: Options, columns: int) -> Draws:
+    check_runs(options.runs, columns)
     if not len(candidates.cells):
         nothing = np.zeros(0, int)
         return Draws(nothing, nothing, nothing, np.zeros(1, int))
@@ -110,7 +102,7 @@ def draw(candidates: grid.Groups, options: Options) -> Draws:
 
 def from_draws(
     design: Design,
-    places: tuple[np.ndarray, np.ndarray],
+    places: Points,
     candidates: grid.Groups,
     draws: Draws,
     options: Options,
@@ -137,14 +129,15 @@ def from_draws(
     fit, unsolved = each, int(np.isnan(each.rho).sum())
     with stage(0.5, 1.0, "standard errors"):
         if unsolved:
-            fit, _, scores, by_run, lone = _pooled(design, draws, (p_all, q_all), places, clustering, whole)
-            assert scores is not None and by_run is not None
-            by_run = by_run * runs
+            lone, reasons = _unpaired_references(design, draws)
+            fit = _pooled(design, p_all, q_all, lone, whole)
+            scores, by_run = pairs.pooled_scores(design, draws, fit, *clustering)
+            scores, by_run = _with_lone(scores, design, fit, places, lone), by_run * runs
             notes.append(
                 f"{unsolved} of {runs} runs could not be solved alone, as when a rare category is absent, so the "
                 "pairs of all runs were pooled and solved once."
             )
-            notes += lone
+            notes += reasons
             variance = fit.squares[0] / (2 * sizes.sum())
         else:
             scores = pairs.run_scores(design, draws, fit, *clustering)
@@ -169,7 +162,7 @@ def from_draws(
         notes,
         groups=candidates,
         draws=draws,
-        runs=each,
+        runs=replace(each, bread=np.zeros(0)),
         mc_error=by_run.std(axis=0, ddof=1) / np.sqrt(runs) if runs > 1 else np.full(design.width, np.nan),
     )
 
@@ -177,9 +170,8 @@ def from_draws(
 def from_groups(design: Design, lon: np.ndarray, lat: np.ndarray, groups: grid.Groups, options: Options) -> Estimate:
     candidates = groups.where(groups.counts >= options.min_points)
     options = replace(options, resolution=groups.resolution)
-    del groups
     with stage(0.0, 0.5, "drawing pairs"):
-        draws = draw(candidates, options)
+        draws = draw(candidates, options, design.width)
     with stage(0.5, 1.0, "solving"):
         return from_draws(design, (lon, lat), candidates, draws, options)
 
@@ -196,16 +188,17 @@ def nearest(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) 
         a, b = matching.closest_pairs(lon, lat, options.radius)
     warnings = _count_pairs(design, len(a), "of near neighbours", "Use more rows, or a larger radius (in metres).")
     draws = Draws(np.zeros(len(a), np.int8), a, b, np.array([len(a)]))
-    with stage(0.8, 1.0, "solving"):
-        clustering = point_clusters(lon[a], lat[a], options) if options.cov_type == "cluster" else None
-        fit, bread, scores, _, notes = _pooled(
-            design, draws, pairs.pooled_products(design, a, b), (lon, lat), clustering
-        )
+    lone, notes = _unpaired_references(design, draws)
+    with stage(0.8, 0.9, "solving"):
+        fit = _pooled(design, *pairs.pooled_products(design, a, b), lone)
     rho, variance = float(fit.rho[0]), float(fit.squares[0] / (2 * len(a)))
-    if scores is None:
-        errors = model_errors(design.layout, variance * (1 - rho**2) * bread, (1 - rho**2) ** 2 / len(a))
+    if options.cov_type == "model":
+        errors = model_errors(design.layout, variance * (1 - rho**2) * fit.bread[0], (1 - rho**2) ** 2 / len(a))
     else:
-        errors = cluster_errors(scores, design.layout, options, lambda: gram.gram(design), len(design))
+        with stage(0.9, 1.0, "standard errors"):
+            scores, _ = pairs.pooled_scores(design, draws, fit, *point_clusters(lon[a], lat[a], options))
+            scores = _with_lone(scores, design, fit, (lon, lat), lone)
+            errors = cluster_errors(scores, design.layout, options, lambda: gram.gram(design), len(design))
     variance *= design.layout.scale[-1] ** 2
     return Estimate(
         -fit.v[0, :-1], rho, variance, errors, {"pairs": len(a)}, warnings + _health(fit), notes, draws=draws

@@ -98,7 +98,7 @@ def fit(
             groups = grid.group(found.columns["cell"])
             counts = found.counts(groups)
             candidates = groups.where(counts >= options.min_points)
-            draws = pairs.draw(candidates, options)
+            draws = pairs.draw(candidates, options, found.design.width)
             # With few cells to spare, every run would pick nearly the same ones.
             plenty = len(candidates.cells) / (8 * (options.n_pairs or 1))
             if share == 1 or (draws.sizes.min() == options.n_pairs and plenty >= 1):

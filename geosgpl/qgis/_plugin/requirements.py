@@ -25,6 +25,7 @@ NEEDED = {
     "libpysal": "4.13",
     "spreg": "1.8",
     "psutil": "5.9",
+    "threadpoolctl": "3",
     "tqdm": "4.64",
 }
 _HELD = ("scipy", "pyproj")  # built against QGIS's numpy and PROJ, so kept at the version that it has

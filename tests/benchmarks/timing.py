@@ -1,0 +1,51 @@
+"""Clocks, memory and tables for the benchmarks."""
+
+import gc
+import statistics
+import threading
+import time
+
+import psutil
+
+from geosgpl._estimators import pairs
+
+
+def seconds(work):
+    gc.collect()
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def median_seconds(work, repeats):
+    return statistics.median(seconds(work) for _ in range(repeats))
+
+
+def solving_seconds(result):
+    """The paper's measure: from pairs already drawn to one run's estimates, with all runs solved as a batch."""
+    design, draws = result._fit.data.design, result._fit.estimate.draws
+    return median_seconds(lambda: pairs.each_run(design, draws), 9) / len(draws.sizes)
+
+
+def peak_bytes(work):
+    """The highest resident memory of this process and its children while `work` runs, read every 2 ms."""
+    me, done, peak = psutil.Process(), threading.Event(), [0]
+    family = [me, *me.children(recursive=True)]
+
+    def watch():
+        while not done.wait(0.002 if len(family) == 1 else 0.05):
+            peak[0] = max(peak[0], sum(process.memory_info().rss for process in family))
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        work()
+    finally:
+        done.set()
+        watcher.join()
+    return peak[0]
+
+
+def markdown(header, rows):
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in [header, *rows]]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]]) + "\n"
