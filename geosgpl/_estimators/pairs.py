@@ -7,7 +7,6 @@ A = (P + Q) / 2 and B = (P - Q) / 2, and nothing cancels as the correlation near
 from __future__ import annotations
 
 from dataclasses import dataclass
-
 from typing import Any
 
 import numpy as np

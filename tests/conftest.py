@@ -1,0 +1,38 @@
+import os
+
+import numpy as np
+import pytest
+
+import geosgpl
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def king():
+    return geosgpl.datasets.king_county()
+
+
+@pytest.fixture(scope="session")
+def king_fit(king):
+    return king.sgpl.fit("price ~ sqft_living", resolution=9)
+
+
+@pytest.fixture(scope="session")
+def _town():
+    gdf, rng = geosgpl.simulate(1200, lam=0.5, seed=1), np.random.default_rng(1)
+    gdf["z"], gdf["count"] = rng.lognormal(size=len(gdf)), rng.integers(1, 5, len(gdf))
+    gdf["g"], gdf["flag"] = rng.choice(["a", "b", "c"], len(gdf)), rng.random(len(gdf)) < 0.4
+    gdf["y"] += 0.3 * gdf["z"] + (gdf["g"] == "b")
+    return gdf.set_geometry(gdf.geometry.scale(0.2, 0.2, origin=(0, 0)).translate(-122.3, 47.4))
+
+
+@pytest.fixture
+def town(_town):
+    """1,200 points near Seattle, with columns of several types."""
+    return _town.copy()
+
+
+@pytest.fixture(params=["pairs", "blocks", "kdtree", "ml"])
+def method(request):
+    return request.param

@@ -1,0 +1,55 @@
+import contextlib
+import io
+import warnings
+
+import geopandas as gpd
+import h3
+import libpysal
+import numpy as np
+import spreg
+from numpy.testing import assert_allclose
+
+import geosgpl
+
+
+def fit(gdf, formula="y ~ x", method="pairs", **options):
+    """A quick fit."""
+    return gdf.sgpl.fit(formula, method=method, **({"runs": 10} if method == "pairs" else {}) | options)
+
+
+def assert_same(a, b, rtol=1e-7):
+    for column in ("estimate", "std_error"):
+        assert_allclose(a.tidy(spatial=True)[column], b.tidy(spatial=True)[column], rtol=rtol)
+
+
+def warnings_of(work):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = work()
+    return result, [str(w.message) for w in caught if w.category is geosgpl.SGPLWarning]
+
+
+def at(lon, lat, seed=0):
+    """y = 1 + 2 x + noise at these places."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=len(lon))
+    table = {"x": x, "y": 1 + 2 * x + 0.3 * rng.normal(size=len(x))}
+    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(lon, lat), crs=4326)
+
+
+def cells_of(gdf, resolution):
+    return np.array([h3.latlng_to_cell(p.y, p.x, resolution) for p in gdf.geometry])
+
+
+def sphere_knn(gdf, k=5):
+    lon, lat = np.radians(gdf.geometry.x), np.radians(gdf.geometry.y)
+    points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    w = libpysal.weights.KNN.from_array(points, k=k, silence_warnings=True)
+    w.transform = "r"
+    return w
+
+
+def run_spreg(name, y, x, w, **options):
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return getattr(spreg, name)(np.asarray(y, float).reshape(-1, 1), np.asarray(x, float), w, **options)

@@ -1,0 +1,98 @@
+import csv
+import io
+import pickle
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from helpers import fit, run_spreg, sphere_knn
+from numpy.testing import assert_allclose
+
+import geosgpl
+from geosgpl import SGPLError
+
+
+@pytest.fixture
+def small(town):
+    return town[:500].copy()
+
+
+def test_king_county(king_fit, capsys):
+    table = king_fit.compare()
+    assert_allclose(table.stats.loc["lam", ["ml", "gm"]], [0.747, 0.685], atol=0.003)
+    assert_allclose(table.stats.loc[["pair_corr", "marginal_var"], "ml"], [0.58, 7.06e10], rtol=0.04)
+    assert list(table.labels.values()) == ["SG-PL", "ML_Error (sparse)", "spreg GM_Error", "OLS"]
+    assert table.stats.loc[["lam", "sigma2"], ["sgpl", "ols"]].isna().all(axis=None)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_columns_equal_spreg_and_statsmodels_called_directly(small, method):
+    result = fit(small, "y ~ x + z", method)
+    table, w, x = result.compare(), sphere_knn(small), small[["x", "z"]]
+    ml, ols = run_spreg("ML_Error", small.y, x, w, epsilon=1e-9), smf.ols("y ~ x + z", small).fit()
+    gm = run_spreg("GM_Error", small.y / small.y.std(), x, w)
+    assert table.labels["ml"] == "spreg ML_Error"
+    for got in (table, result.compare(ml_limit=0)):
+        assert_allclose([*got.params.ml, got.stats.ml.lam], ml.betas.ravel(), atol=1e-6)
+        assert_allclose(got.bse.ml, ml.std_err[:-1], rtol=1e-5)
+    assert_allclose([*table.params.gm / small.y.std(), table.stats.gm.lam], gm.betas.ravel(), atol=1e-4)
+    assert_allclose(table.bse.gm / small.y.std(), gm.std_err, rtol=1e-4)
+    assert_allclose([table.params.ols, table.bse.ols], [ols.params, ols.bse], rtol=1e-9)
+    assert table.params["ml" if method == "ml" else "sgpl"].to_numpy() == pytest.approx(
+        result.params.to_numpy(), abs=1e-6
+    )
+
+
+def test_implied_correlation_against_the_inverse(small):
+    result = fit(small)
+    table, drawn = result.compare(), result.pairs(None)
+    inverse = np.linalg.inv(np.eye(500) - table.stats.ml.lam * sphere_knn(small).full()[0])
+    cov, a, b = table.stats.ml.sigma2 * inverse @ inverse.T, drawn.index_a, drawn.index_b
+    variance = (cov[a, a].mean() + cov[b, b].mean()) / 2
+    assert table.stats.ml.pair_corr == pytest.approx(cov[a, b].mean() / variance, abs=0.04)
+    assert table.stats.ml.marginal_var == pytest.approx(variance, rel=0.05)
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_units_of_the_response(small, factor):
+    before, after = (fit(small.assign(y=small.y * f)).compare() for f in (1, factor))
+    assert_allclose(after.params / factor, before.params, rtol=1e-5)
+    assert_allclose(after.stats.loc[["lam", "pair_corr"]], before.stats.loc[["lam", "pair_corr"]], atol=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["y ~ 0 + x", "y ~ 0 + g + x", "y ~ 1"])
+def test_the_design_is_the_fits_own(small, formula):
+    table = fit(small, formula).compare()
+    assert table.params.notna().all(axis=None)
+    assert_allclose(table.params.ml, fit(small, formula, "ml").params, atol=1e-6)
+
+
+def test_own_weights_that_are_not_standardised(small):
+    w = sphere_knn(small)
+    w.transform = "b"
+    assert fit(small).compare(w=w).stats.ml.lam == pytest.approx(fit(small, method="ml").lam / 5, abs=1e-6)
+    assert w.transform == "B"
+
+
+def test_a_limit_that_memory_cannot_hold():
+    with pytest.raises(SGPLError, match=r"about 2,560\.0 GB"):
+        fit(geosgpl.simulate(200_000, lam=0)).compare(ml_limit=10**6)
+
+
+def test_a_column_that_fails_is_blank_with_a_note(town):
+    table = fit(town[:12], method="ml").compare()
+    assert table.params.sgpl.isna().all() and table.params[["ml", "gm", "ols"]].notna().all(axis=None)
+    assert any("SG-PL could not be computed" in note for note in table.notes) and "OLS" in str(table)
+
+
+def test_users_text_stays_text(small):
+    small["=1+1"] = small.g.map({"a": "a", "b": "<script>alert(1)</script>", "c": r"50% & $x_1$ | \input"})
+    result = fit(small, "y ~ x + `=1+1`")
+    table = pickle.loads(pickle.dumps(result.compare()))
+    for page in (table._repr_html_(), result._repr_html_(), table.to_markdown()):
+        assert "<script>" not in page
+    assert r"50\% \& \$x\_1\$ \textbar{} \textbackslash{}input" in table.to_latex()
+    assert r"\$x\_1\$ \| \\input" in table.to_markdown()
+    labels = [row[0] for row in csv.reader(io.StringIO(table.to_csv()))]
+    assert not any(label.startswith("=") for label in labels) and "'=1+1[T.a]" in labels
+    assert table.to_frame().loc["x (se)", "ols"] == table.bse.ols.x

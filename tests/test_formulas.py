@@ -1,0 +1,196 @@
+import pickle
+import tracemalloc
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_same, fit
+from numpy.testing import assert_allclose
+
+from geosgpl import SGPLError, SGPLWarning
+from geosgpl._prepare.frame import prepare
+
+FORMULAS = [
+    "y ~ 1",
+    "y ~ x + z - 1",
+    "y ~ 0 + g + x",
+    "y ~ x * g + flag",
+    "y ~ g:x + C(count)",
+    "y ~ g * C(count) + z",
+    "y ~ 0 + g:C(count)",
+    "y ~ g / x",
+    "y ~ (x + z + g)**2",
+    "np.log(z) ~ I(x**2) + {x * y} + center(y) + scale(count)",
+    "y ~ C(g, Treatment('b')) + C(count, Sum) + C(flag)",
+    "y ~ C(count, contr.poly) * x + C(g, levels=['c', 'a', 'b'])",
+    "y ~ bs(x, df=5) + poly(z, 2):g",
+    "y ~ x + C(many) + I(x > 0)",
+    "y ~ x + C(many):z + C(count // 2)",
+    "y ~ cr(x, df=4) - 1",
+]
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_the_design_is_formulaics_and_predicts_alike(town, formula):
+    town["many"] = np.arange(len(town)) % 40
+    y, x = formulaic.model_matrix(formula, pd.DataFrame(town), context={})
+    design = prepare(town, formula).design
+    assert design.layout.names == list(x.columns)
+    assert_allclose(
+        design.dense() * design.layout.scale + design.layout.shift, np.hstack([x, y]).astype(float), atol=1e-9
+    )
+    result = pickle.loads(pickle.dumps(fit(town, formula, "blocks")))
+    assert_allclose(result.fittedvalues, x.to_numpy(float) @ result.params.to_numpy(), atol=1e-9)
+    assert_allclose(result.predict(town[5:8]), result.fittedvalues[5:8], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "term"),
+    [("living area", "`living area`"), ("living area", "Q('living area')"), ("área", "área"), ("a.b", "a.b"),
+     ("a.b", "I(a.b)"), ("C", "C"), ("I", "I(I)"), ("np", "np.abs(np + 50)"), ("a-b (m²)", "center(`a-b (m²)`)"), ("log", "log")],
+)  # fmt: skip
+def test_awkward_names(town, name, term):
+    result = fit(town.rename(columns={"x": name}), f"y ~ {term} + C(g)")
+    assert_allclose(result.params[1:], fit(town, "y ~ x + C(g)").params[1:])
+
+
+def test_integers_do_not_overflow_and_booleans_add(town):
+    town["big"] = (town.z * 1000 + 60_000).astype("int32")
+    expected = town.assign(a=town.big.astype(float) ** 2, b=town.flag.astype(int) + (town.x > 0))
+    assert_same(fit(town, "y ~ I(big**2) + I(flag + (x > 0))"), fit(expected, "y ~ a + b"))
+
+
+def test_context(town):
+    town.loc[3, "x"] = np.nan
+    context = {"twice": lambda v: 2 * v, "cut": 1.0, "extra": town.z.to_numpy(), "pandas": pd}
+    result = fit(town, "y ~ twice(x) + I(extra > cut)", context=context)
+    assert_same(result, fit(town.assign(a=2 * town.x, b=town.z > 1), "y ~ a + b"))
+    with pytest.raises(SGPLError, match="twice"):
+        pickle.loads(pickle.dumps(result)).predict(town.assign(extra=1))
+
+
+def test_centring_ignores_dropped_rows(town):
+    town.loc[0, "z"], town.loc[1, "x"], town.loc[2, "count"] = 0, np.nan, 0
+    formula = "y ~ scale(np.log(z)) + center(x) + np.log(count)"
+    assert_same(fit(town, formula), fit(town[3:], formula))
+
+
+def test_a_term_that_needs_the_whole_column_cannot_predict(town):
+    with pytest.raises(SGPLError, match="center"):
+        fit(town, "y ~ I(x - x.mean())").predict(town[:5])
+    result = fit(town, "y ~ I(x.clip(-1, 1))")
+    assert_allclose(result.predict(town[:5]), result.fittedvalues[:5])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ cuont", "Did you mean 'count'"),
+        ("y ~ np.log(Z)", "Did you mean 'z'"),
+        ("y ~ x + I(2 * x)", r"'I\(2 \* x\)' is collinear with .*'x'"),
+        ("y ~ x + I(0 * x + 3)", "constant"),
+        ("y ~ x^2", r"I\(x\*\*2\)"),
+        ("y ~ x + x**2", r"I\(x\*\*2\)"),
+        ("y ~ I(x^2)", r"I\(x\*\*2\)"),
+        ("g ~ x", "text"),
+        ("C(count) ~ x", "category"),
+        ("y ~ digits", "numbers stored as text"),
+        ("y ~ np.log(digits)", "numbers stored as text"),
+        ("digits ~ x", "numbers stored as text"),
+        ("I(0 * x + 1) ~ x", "constant"),
+        ("I(2 * x + 1) ~ x", "perfect"),
+        ("y ~ x | z", "no meaning"),
+        ("y + z ~ x", "one response"),
+        ("x + z", "one response"),
+        ("y ~ 0", "no terms"),
+        ("y ~ x +", "cannot be read"),
+        ("y ~ (x", "cannot be read"),
+        ("y ~ lag(x)", "not a known function"),
+        ("y ~ geometry", "geometry column"),
+        ("y ~ when", "dates"),
+        ("y ~ C(g, Treatment('q'))", "contrasts"),
+        ("y ~ C(g, levels=['a'])", "leaves out"),
+        ("y ~ np.log(-z)", "No rows are left"),
+        (None, "must be text"),
+    ],
+)
+def test_errors_name_the_cause(town, method, formula, message):
+    town = town.assign(digits=town.z.round(2).astype(str), when=pd.Timestamp("2020-01-01"))
+    with pytest.raises(SGPLError, match=message):
+        fit(town, formula, method)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "price ~ C(id)",
+        "price ~ C(zipcode):C(yr_built)",
+        "price ~ (bedrooms + bathrooms + floors + view + grade + lat + long)**20",
+        "price ~ " + " * ".join(f"I(lat + {i})" for i in range(40)),
+        "price ~ " + "(" * 500 + "lat" + ")" * 500,
+        "price ~ " + "lat + " * 5000 + "lat",
+        "price ~ poly(lat, 100000)",
+        "price ~ bs(lat, df=100000000)",
+    ],
+    ids=range(8),
+)
+def test_limits_are_refused_before_allocating(king, formula):
+    tracemalloc.start()
+    with pytest.raises(SGPLError, match="limit"):
+        king.sgpl.fit(formula)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"resolution": 16}, "from 0 to 15"),
+        ({"resolution": 7.5}, "whole number"),
+        ({"k_ring": 10**6}, "from 0 to 30"),
+        ({"min_points": 1}, "2 or more"),
+        ({"runs": 0}, "runs"),
+        ({"runs": 10**5, "n_pairs": 10**5}, "limit"),
+        ({"seed": -1}, "seed"),
+        ({"method": "gwr"}, "one of"),
+        ({"n_pair": 5}, "Did you mean 'n_pairs'"),
+        ({"k": 5}, "does not belong"),
+        ({"cov_type": "model"}, "does not belong"),
+        ({"method": "ml", "resolution": 8}, "does not belong"),
+        ({"method": "blocks", "runs": 100}, "does not belong"),
+        ({"method": "kdtree", "radius": -1}, "radius"),
+        ({"method": "ml", "cluster_resolution": 5}, "cov_type"),
+        ({"resolution": 7, "cluster_resolution": 9}, "finer"),
+        ({"cluster_resolution": 0}, "one cluster"),
+    ],
+)
+def test_options(town, options, message):
+    with pytest.raises(SGPLError, match=message):
+        town.sgpl.fit("y ~ x", **options)
+
+
+def test_predict(town, method):
+    result = fit(town, "y ~ x + g", method)
+    new = pd.DataFrame({"x": [0.0, 1.0, np.nan], "g": ["c", "c", "a"]}, index=["p", "p", "q"])
+    with pytest.warns(SGPLWarning, match="1 with missing values"):
+        got = result.predict(new)
+    base = result.params["Intercept"] + result.params["g[T.c]"]
+    pd.testing.assert_series_equal(got, pd.Series([base, base + result.params["x"], np.nan], index=new.index))
+    for bad, message in (
+        (new.assign(g="d"), "never saw: 'd'"),
+        (new[["x"]], "no such column"),
+        (new.assign(g=1), "Convert"),
+    ):
+        with pytest.raises(SGPLError, match=message):
+            result.predict(bad)
+
+
+def test_nearby_residuals_improve_held_out_predictions(king, method):
+    held = king.sample(frac=0.2, random_state=0).to_crs(2285)
+    result = king.drop(held.index).sgpl.fit("price ~ sqft_living", method=method)
+    trend, both = (np.sqrt(((result.predict(held, spatial=s) - held.price) ** 2).mean()) for s in (False, True))
+    assert both < trend
+    far = held[:3].set_geometry(held[:3].translate(3e6))
+    assert_allclose(result.predict(far, spatial=True), result.predict(far))

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from helpers import at, fit
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from geosgpl import SGPLError
+
+METHODS = st.sampled_from(["pairs", "blocks", "kdtree", "ml"])
+FACTORS = st.floats(1e-8, 1e8) | st.floats(-1e8, -1e-8)
+BASE = at(*np.random.default_rng(0).uniform([10, 45], [10.3, 45.3], (400, 2)).T).assign(g=list("abcd") * 100)
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def seeded(examples):
+    return settings(max_examples=examples, deadline=None, derandomize=True, database=None)
+
+
+def finite_or_refused(frame, formula, method):
+    try:
+        result = fit(frame, formula, method)
+    except SGPLError as error:
+        assert len(str(error)) > 20
+    else:
+        assert np.isfinite(result.tidy(spatial=True)[["estimate", "std_error"]]).all(axis=None)
+        assert result.summary().isascii() and max(map(len, result.summary().splitlines())) <= 80
+
+
+@seeded(30)
+@given(METHODS, FACTORS, FACTORS, st.sampled_from([3857, 32632, 3035, 4258]))
+def test_units_and_crs(method, on_x, on_y, crs):
+    before = fit(BASE, method=method).tidy(spatial=True)
+    after = fit(BASE.assign(x=BASE.x * on_x, y=BASE.y * on_y).to_crs(crs), method=method).tidy(spatial=True)
+    factors = np.array([on_y, on_y / on_x, 1])
+    assert_allclose(after.estimate, before.estimate * factors, rtol=1e-6)
+    assert_allclose(after.std_error, before.std_error * np.abs(factors), rtol=1e-6)
+
+
+@seeded(250)
+@given(
+    METHODS,
+    st.integers(0, 120),
+    st.sampled_from([0, 1e-7, 0.01, 80]),
+    st.integers(0, 9),
+    st.lists(st.floats(), max_size=4),
+    st.integers(0, 99),
+)
+def test_any_frame(method, n, spread, digits, odd, seed):
+    rng = np.random.default_rng(seed)
+    frame = at(*(10 + spread * rng.uniform(-1, 1, (2, n))).round(digits), seed).round(digits)
+    frame["g"] = rng.choice(list("abc"), n, p=[0.05, 0.8, 0.15])
+    for value in odd[:n]:
+        frame.loc[rng.integers(n), rng.choice(["x", "y"])] = value
+    finite_or_refused(frame, rng.choice(["y ~ x", "y ~ x + g", "y ~ 0 + x"]), method)
+
+
+ATOMS = st.sampled_from(["x", "y", "g", "1", "0", "2", "C(g)", "`x`", "q", "'a'", "geometry"])
+TERMS = st.recursive(
+    ATOMS,
+    lambda inner: (
+        st.tuples(inner, st.sampled_from(list("+++-*:/^|,~") + ["**", " in "]), inner).map("".join)
+        | st.tuples(st.sampled_from(["", "I", "C", "np.log", "scale", "bs", "poly", "np.exp", "Q"]), inner).map(
+            "{0[0]}({0[1]})".format
+        )
+    ),
+    max_leaves=5,
+)
+
+
+@seeded(400)
+@given(METHODS, TERMS | st.text("xyg+-*:()[]{}`'\"~.%\\ 01é\n", max_size=8))
+def test_any_formula(method, terms):
+    finite_or_refused(BASE, f"y ~ {terms}", method)

@@ -1,0 +1,129 @@
+import json
+import os
+import sys
+
+import geopandas as gpd
+import pandas as pd
+import pyogrio
+import pytest
+from helpers import fit
+from numpy.testing import assert_allclose
+
+import geosgpl
+from geosgpl import SGPLError
+
+LAYERS = {"pairs": ["pairs", "cells"], "blocks": ["cells"], "kdtree": ["pairs"], "ml": []}
+
+
+def layers_in(path):
+    return {name for name, _ in pyogrio.list_layers(path)}
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_geopackage(town, method, tmp_path):
+    frame, path = town.to_crs(2285).set_index(["g", "count"]), tmp_path / "fit.gpkg"
+    result = fit(frame, method=method, seed=3)
+    assert result.to_file(path) == [path]
+    assert layers_in(path) == {*LAYERS[method], "observations", "estimates"}
+    rows = gpd.read_file(path, layer="observations")
+    assert rows.crs == frame.crs
+    assert_allclose(rows[["fitted", "resid"]].T, [result.fittedvalues, result.resid])
+    assert_allclose(rows.get_coordinates(), frame.get_coordinates(), atol=1e-5)
+    assert_allclose(gpd.read_file(path, layer="estimates").estimate[:2], result.params)
+    record = json.loads(pyogrio.read_info(path, layer="estimates")["layer_metadata"]["geosgpl"])
+    assert record == result.to_dict() and record["seed"] == 3 and record["versions"]["geosgpl"] == geosgpl.__version__
+
+
+@pytest.mark.parametrize("suffix", ["geojson", "shp", "parquet"])
+def test_formats_with_one_layer(town, tmp_path, suffix):
+    result = fit(town.rename(columns={"x": "=cmd"}).to_crs(2285), "y ~ `=cmd`")
+    result.to_file(tmp_path / f"fit.{suffix}")
+    load = gpd.read_parquet if suffix == "parquet" else gpd.read_file
+    for name, expected in (("fit", result.pairs()), ("fit_cells", result.cells(candidates=True))):
+        stored = load(tmp_path / f"{name}.{suffix}")
+        assert list(stored) == list(expected)
+        assert_allclose(stored.to_crs(2285).total_bounds, expected.total_bounds, atol=0.1)
+    assert list(pd.read_csv(tmp_path / "fit_estimates.csv").term) == ["Intercept", "'=cmd", "pair_corr"]
+    assert json.loads((tmp_path / "fit_fit.json").read_text()) == result.to_dict()
+    with pytest.raises(SGPLError, match="overwrite"):
+        result.to_file(tmp_path / f"fit.{suffix}")
+    written = fit(town, method="ml").to_file(tmp_path / f"fit.{suffix}", overwrite=True)
+    assert set(tmp_path.iterdir()) == set(written)
+
+
+def test_other_layers_and_the_input_survive(town, tmp_path):
+    path = tmp_path / "data.gpkg"
+    town.to_file(path, layer="sales")
+    frame = geosgpl.read(path)
+    fit(frame).to_file(path)
+    with pytest.raises(SGPLError, match="overwrite"):
+        fit(frame).to_file(path)
+    fit(frame, method="ml").to_file(path, overwrite=True)
+    assert layers_in(path) == {"sales", "observations", "estimates"}
+    fit(frame).to_file(path, overwrite=True)
+    assert gpd.read_file(path, layer="sales").equals(frame)
+    with pytest.raises(SGPLError, match="read from"):
+        fit(geosgpl.read(path, layer="observations"), "observed ~ fitted").to_file(path, overwrite=True)
+    town.to_file(tmp_path / "a.shp")
+    with pytest.raises(SGPLError, match="read from"):
+        fit(geosgpl.read(tmp_path / "a.shp")).to_file(tmp_path / "a.shp", overwrite=True)
+
+
+def test_bad_targets(town, tmp_path):
+    (tmp_path / "notes.gpkg").write_text("mine")
+    for name, message in (("a.txt", "format"), ("no/a.gpkg", "folder"), ("notes.gpkg", "not a readable")):
+        with pytest.raises(SGPLError, match=message):
+            fit(town).to_file(tmp_path / name, overwrite=True)
+    assert contents(tmp_path) == {"notes.gpkg": b"mine"}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file size")
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson", "shp", "parquet"])
+def test_a_full_disk_leaves_the_old_files(town, tmp_path, suffix):
+    import resource
+
+    path, larger = tmp_path / f"fit.{suffix}", fit(geosgpl.simulate(20_000))
+    fit(town).to_file(path)
+    before, limits = contents(tmp_path), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (600_000, limits[1]))
+    try:
+        with pytest.raises(SGPLError, match="Nothing was changed"):
+            larger.to_file(path, overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(("suffix", "moves"), [("gpkg", 0), ("shp", 3), ("shp", 25)])
+def test_an_interrupt_leaves_the_old_files(town, tmp_path, monkeypatch, suffix, moves):
+    fit(town).to_file(tmp_path / f"fit.{suffix}")
+    before, replace, calls = contents(tmp_path), os.replace, iter(range(1000))
+
+    def interrupted(*args):
+        if next(calls) == moves:
+            raise KeyboardInterrupt
+        replace(*args)
+
+    monkeypatch.setattr(os, "replace", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(town, seed=1).to_file(tmp_path / f"fit.{suffix}", overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_format_1_keeps_its_names(town, tmp_path):
+    """Programs read these. A later release may add to them, and must not take any away."""
+    fit(town).to_file(tmp_path / "fit.gpkg")
+    for layer, fields in {
+        "pairs": "run cell index_a index_b resid_a resid_b distance_m",
+        "cells": "cell n_points selected n_runs mean_resid",
+        "observations": "label observed fitted resid",
+        "estimates": "term estimate std_error statistic p_value conf_low conf_high df mc_error",
+    }.items():
+        assert set(fields.split()) <= set(pyogrio.read_info(tmp_path / "fit.gpkg", layer=layer)["fields"])
+    keys = "format_version formula method options seed crs nobs dropped params bse pair_corr pair_corr_se marginal_var"
+    assert {*keys.split(), "estimates", "clusters", "details", "warnings", "notes", "versions"} <= set(
+        fit(town).to_dict()
+    )
