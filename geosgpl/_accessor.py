@@ -85,3 +85,7 @@ class Accessor:
             with stage(0.0, 0.02, "preparing"):
                 data = prepare(self._frame, formula, chosen.context, chosen.missing)
             return scan(data, resolutions, chosen)
+
+
+# pandas would otherwise refuse `frame.sgpl` for a column of that name, which every comparison's tables have.
+getattr(pd.DataFrame, "_accessors", set()).discard("sgpl")

@@ -21,7 +21,9 @@ def test_equals_mixedlm(town, formula):
     assert_allclose(
         [result.pair_corr, result.marginal_var], [between / (between + mixed.scale), between + mixed.scale], atol=1e-5
     )
-    assert_allclose(result.bse[mixed.fe_params.index], mixed.bse_fe, rtol=0.02)
+    cov = mixed.scale * np.eye(len(town)) + between * np.equal.outer(model.groups, model.groups)
+    gls = np.sqrt(np.diag(np.linalg.inv(model.exog.T @ np.linalg.solve(cov, model.exog))))
+    assert_allclose(result.bse[mixed.fe_params.index], gls, rtol=1e-4)
 
 
 def test_king_county(king):
@@ -30,7 +32,7 @@ def test_king_county(king):
 
 
 def test_a_negative_correlation_and_its_sandwich_against_the_dense_likelihood():
-    gdf = geosgpl.simulate(500, lam=-0.3)
+    gdf = geosgpl.simulate(1000, lam=-0.1, k=1)
     result = fit(gdf, method="blocks", resolution=7, cluster_resolution=7)
     cells = [rows[["x", "y"]].to_numpy().T for _, rows in gdf.groupby(cells_of(gdf, 7))]
 

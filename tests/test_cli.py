@@ -1,4 +1,5 @@
 import json
+import shlex
 import subprocess
 import sys
 
@@ -16,7 +17,7 @@ def table(town, tmp_path):
 
 
 def test_json_and_output_match_the_library(town, table, tmp_path, capsys):
-    flags = ["--runs", "10", "--seed", "4", "--k-ring", "0", "--n-pairs", "all", "--compare", "--k", "7", "--ml-limit", "0", "--json"]
+    flags = shlex.split("--runs 10 --seed 4 --k-ring 0 --n-pairs all --compare --k 7 --ml-limit 0 --json")
     assert main(["fit", table, "y ~ x + C(g)", *flags, "-o", str(tmp_path / "out.gpkg")]) == 0
     record, expected = json.loads(capsys.readouterr().out), fit(town, "y ~ x + C(g)", seed=4, k_ring=0, n_pairs=None)
     assert record.pop("comparison")["stats"]["ml"]["lam"] == expected.compare(k=7, ml_limit=0).stats.ml.lam

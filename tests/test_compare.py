@@ -87,12 +87,12 @@ def test_a_column_that_fails_is_blank_with_a_note(town):
 
 def test_users_text_stays_text(small):
     small["=1+1"] = small.g.map({"a": "a", "b": "<script>alert(1)</script>", "c": r"50% & $x_1$ | \input"})
-    result = fit(small, "y ~ x + `=1+1`")
+    result = fit(small, "y ~ 0 + x + `=1+1`")
     table = pickle.loads(pickle.dumps(result.compare()))
     for page in (table._repr_html_(), result._repr_html_(), table.to_markdown()):
         assert "<script>" not in page
     assert r"50\% \& \$x\_1\$ \textbar{} \textbackslash{}input" in table.to_latex()
     assert r"\$x\_1\$ \| \\input" in table.to_markdown()
     labels = [row[0] for row in csv.reader(io.StringIO(table.to_csv()))]
-    assert not any(label.startswith("=") for label in labels) and "'=1+1[T.a]" in labels
+    assert not any(label.startswith("=") for label in labels) and "'=1+1[a]" in labels
     assert table.to_frame().loc["x (se)", "ols"] == table.bse.ols.x

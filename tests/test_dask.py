@@ -42,7 +42,7 @@ def large():
     return geosgpl.simulate(260_000, lam=0.5)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def client():
     with (
         distributed.LocalCluster(
@@ -86,7 +86,7 @@ def test_pairs_from_a_subset_of_cells_ignore_the_partitions(large, options):
     one, many = (fit(split(plain(large), cuts), **options) for cuts in ([], range(0, 260_000, 26_000)))
     assert_same(one, many, 1e-9)
     assert one.pairs(None)[["index_a", "index_b"]].equals(many.pairs(None)[["index_a", "index_b"]])
-    assert len(one._fit.data.lon) < len(large)
+    assert (len(one._fit.data.lon) == len(large)) == ("min_points" in options)  # few candidates widen the subset
     assert abs(one.params["x"] - 1.5) < 4 * one.bse["x"]
     in_memory = fit(large, **options)
     assert one.runs.n_pairs.mean() == pytest.approx(in_memory.runs.n_pairs.mean(), rel=0.05)
@@ -121,7 +121,6 @@ def test_a_cluster_gives_the_same_answer_though_a_worker_dies(large, client, how
             os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
 
     expected = fit(frame, method=how)
-    client.wait_for_workers(2)
     with dask.config.set(scheduler=client):
         result = fit(frame, method=how, progress=kill)
     assert killed and killed[0] != os.getpid()

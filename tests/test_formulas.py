@@ -48,7 +48,8 @@ def test_the_design_is_formulaics_and_predicts_alike(town, formula):
 @pytest.mark.parametrize(
     ("name", "term"),
     [("living area", "`living area`"), ("living area", "Q('living area')"), ("área", "área"), ("a.b", "a.b"),
-     ("a.b", "I(a.b)"), ("C", "C"), ("I", "I(I)"), ("np", "np.abs(np + 50)"), ("a-b (m²)", "center(`a-b (m²)`)"), ("log", "log")],
+     ("a.b", "I(a.b)"), ("C", "C"), ("I", "I(I)"), ("np", "np.abs(np + 50)"), ("log", "log"),
+     ("a-b (m²)", "center(`a-b (m²)`)")],
 )  # fmt: skip
 def test_awkward_names(town, name, term):
     result = fit(town.rename(columns={"x": name}), f"y ~ {term} + C(g)")

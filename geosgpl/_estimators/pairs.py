@@ -58,7 +58,7 @@ def solve(p: np.ndarray, q: np.ndarray, usable: np.ndarray, alone: np.ndarray | 
             active, p, q = active[moving], p[moving], q[moving]
     converged = usable.copy()
     converged[active] = False
-    bread = np.zeros((len(v), v.shape[1] - 1, v.shape[1] - 1))
+    bread = np.zeros((len(v), p.shape[-1] - 1, p.shape[-1] - 1))
     bread[usable] = inverse(_weighted(*every, rho[usable], alone)[:, :-1, :-1])
     return Solution(v, rho, squares, converged, bread)
 

@@ -24,7 +24,7 @@ from .._errors import SGPLError, warn
 from .._options import whole
 from .._prepare.coordinates import Position
 from .._prepare.formula import parse
-from .._prepare.locations import earth_crs
+from .._prepare.locations import blanked, earth_crs
 from . import tables
 
 TEXT = (".csv", ".tsv", ".tab", ".txt")
@@ -55,7 +55,7 @@ class _Request:
             frame, crs = (frame.drop(columns=list(position.columns)), self.crs or srid or position.assumed_crs())
         else:
             x, y = position.xy(frame)
-            shapes = np.where(np.isnan(x) | np.isnan(y), None, shapely.points(x, y))
+            shapes = blanked(shapely.points(x, y), np.isnan(x) | np.isnan(y))
             crs = self.crs or position.assumed_crs(x, y)
         name = "geometry" if "geometry" not in frame else "sgpl_geometry"
         return gpd.GeoDataFrame(frame.assign(**{name: gpd.array.from_shapely(shapes, earth_crs(crs))}), geometry=name)

@@ -179,9 +179,7 @@ def read_text(path: Path, choose: Choose, dialect: Dialect) -> pd.DataFrame:
     frame = _finish(_body(text, sep, at, list(positions.values())), positions, dialect)
     words = [*frame.columns, *(v for c in frame if frame[c].dtype.kind == "O" for v in frame[c].dropna().unique())]
     if guess and (example := next((word for word in words if not word.isascii()), None)):
-        warn(
-            f"{path.name} is not UTF-8, and was read as {guess}. If {example!r} looks wrong, pass encoding= (--encoding)."
-        )
+        warn(f"{path.name} was read as {guess}, not UTF-8. If {example!r} looks wrong, pass encoding= (--encoding).")
     return frame
 
 
@@ -191,8 +189,8 @@ def read_workbook(path: Path, choose: Choose, sheet: str | None, dialect: Dialec
     except (zipfile.BadZipFile, KeyError) as error:
         raise SGPLError(f"{path} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from error
     with book:
-        names = [n for n in book.sheet_names if not book.parse(n, header=None, nrows=_HEAD_ROWS).empty]
-        cells = book.parse(pick_layer(path, names, sheet, "sheet"), header=None, dtype=object, na_filter=False)
+        names = [n for n in book.sheet_names if not pd.read_excel(book, n, header=None, nrows=_HEAD_ROWS).empty]
+        cells = pd.read_excel(book, pick_layer(path, names, sheet, "sheet"), header=None, dtype=object, na_filter=False)
     rows = cells.head(_HEAD_ROWS + (dialect.skiprows or 0)).astype(str).to_numpy().tolist()
     at = _header(rows, dialect.skiprows)
     positions = _positions(rows[at], choose)

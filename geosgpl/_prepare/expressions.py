@@ -101,7 +101,7 @@ class Expression:
 
 
 class _Binder(ast.NodeTransformer):
-    def __init__(self, text: str, columns: Collection[str], known: Mapping[str, Any], context: Collection[str]):
+    def __init__(self, text: str, columns: Collection[str], known: Mapping[str, Any], context: Collection[str]) -> None:
         self.found = Expression(text)
         # Python normalises identifiers, and files differ in how they compose accents.
         self.columns = {unicodedata.normalize("NFKC", c): c for c in columns} | {c: c for c in columns}

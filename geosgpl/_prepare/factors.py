@@ -34,7 +34,7 @@ class Values:
 
     def unusable(self) -> np.ndarray:
         bad = self.array < 0 if self.levels is not None else ~np.isfinite(self.array)
-        return bad if bad.ndim == 1 else bad.any(axis=1)
+        return bad if bad.ndim == 1 else np.asarray(bad.any(axis=1))
 
     def used_levels(self) -> list[Any]:
         counts = np.bincount(self.array, minlength=len(self.levels or ()))
@@ -177,7 +177,7 @@ def stateful_call(state: State) -> Callable[..., Any]:
         bad = ~np.isfinite(data)
         if bad.ndim == 1 and bad.any():
             raise _Unusable(bad)
-        sizes = [a for a in (*args, kwargs.get("df"), kwargs.get("degree")) if np.isscalar(a)]
+        sizes = [a for a in (*args, kwargs.get("df"), kwargs.get("degree")) if isinstance(a, int | float)]
         if key.split("(")[0] in BASES and max(sizes, default=0) > MAX_COLUMNS:
             raise SGPLError(f"{key} is over the limit of {MAX_COLUMNS} design columns. Lower its degree or df.")
         result = function(data, *args, _state=state.setdefault(key, {}), **kwargs)

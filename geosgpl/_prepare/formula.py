@@ -5,8 +5,10 @@ from __future__ import annotations
 import inspect
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import formulaic
@@ -86,18 +88,27 @@ def _count_terms(node: Any) -> int:
     return total
 
 
-def _sides(text: Any) -> tuple[list[Any], list[Any]]:
+def _disguised(text: str) -> tuple[str, Callable[[str], str]]:
+    """formulaic cannot parse a name such as `m²` inside a call, so those pass through it under stand-ins."""
+    names = [name for name in dict.fromkeys(re.findall("`([^`]*)`", text)) if not name.isascii()]
+    for i, name in enumerate(names):
+        text = text.replace(f"`{name}`", f"`<name {i} of the formula>`")
+    return text, partial(re.sub, r"<name (\d+) of the formula>", lambda found: names[int(found[1])])
+
+
+def _sides(text: Any) -> tuple[list[Any], list[Any], Callable[[str], str]]:
     if not isinstance(text, str):
         raise SGPLError(f"The formula must be text, not {type(text).__name__}. {_EXAMPLE}")
     if len(text) > MAX_FORMULA_LENGTH:
         raise SGPLError(f"The formula is over the limit of {MAX_FORMULA_LENGTH:,} characters. Shorten it.")
     if max(itertools.accumulate((c in "([{") - (c in ")]}") for c in text), default=0) > MAX_NESTING:
         raise SGPLError(f"The formula nests brackets past the limit of {MAX_NESTING}. Compute a column first.")
+    safe, restore = _disguised(text)
     try:
-        _count_terms(DefaultFormulaParser().get_ast(text))
-        parsed: Any = formulaic.Formula(text)
-    except SGPLError:
-        raise
+        _count_terms(DefaultFormulaParser().get_ast(safe))
+        parsed: Any = formulaic.Formula(safe)
+    except SGPLError as error:
+        raise SGPLError(restore(str(error))) from None
     except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, AttributeError, StopIteration) as error:
         reason = (str(error).splitlines() or ["bad syntax"])[0]
         raise SGPLError(
@@ -107,11 +118,11 @@ def _sides(text: Any) -> tuple[list[Any], list[Any]]:
         raise SGPLError(f"The formula {text!r} needs exactly one response to the left of ~. {_EXAMPLE}")
     if not len(parsed.rhs):
         raise SGPLError(f"The formula {text!r} has no terms to the right of ~. {_EXAMPLE}")
-    return list(parsed.lhs), list(parsed.rhs)
+    return list(parsed.lhs), list(parsed.rhs), restore
 
 
 def _parse(text: Any, columns: Collection[str], context: Mapping[str, Any]) -> Formula:
-    left, right = _sides(text)
+    left, right, restore = _sides(text)
     factors: dict[str, Expression] = {}
     terms = []
     for term in left + right:
@@ -120,10 +131,10 @@ def _parse(text: Any, columns: Collection[str], context: Mapping[str, Any]) -> F
         named = [f for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
         if len(named) < len(term.factors) and (named or term is left[0]):
             raise SGPLError(f"The term {term} has a bare number in it. Put arithmetic inside I(), as in I(2 * x).")
-        for f in named:
-            if f.expr not in factors:
-                factors[f.expr] = bind(f.expr, f.eval_method is Factor.EvalMethod.LOOKUP, columns, FUNCTIONS, context)
-        terms.append(tuple(f.expr for f in named))
+        terms.append(tuple(restore(f.expr) for f in named))
+        for key, f in zip(terms[-1], named):
+            if key not in factors:
+                factors[key] = bind(key, f.eval_method is Factor.EvalMethod.LOOKUP, columns, FUNCTIONS, context)
     used = {name: context[name] for factor in factors.values() for name in factor.names}
     return Formula(text, terms[0][0], terms[1:], factors, used)
 
@@ -146,7 +157,7 @@ def parse(
 
 
 def moment_state(
-    function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], moments: Sequence[float]
+    moments: Sequence[float], function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> dict[str, Any]:
     """What center, scale or standardize would learn from data with this count, mean and sum of squares about it."""
     n, mean, squares = moments

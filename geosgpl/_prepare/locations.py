@@ -49,9 +49,9 @@ def transformer(crs: pyproj.CRS, inverse: bool = False) -> Any:
     """A function from (x, y) to (lon, lat), or back; None when the two are the same."""
     if crs.equals(WGS84, ignore_axis_order=True):
         return None
-    ends = (WGS84, crs) if inverse else (crs, WGS84)
+    source, target = (WGS84, crs) if inverse else (crs, WGS84)
     try:
-        return pyproj.Transformer.from_crs(*ends, always_xy=True).transform
+        return pyproj.Transformer.from_crs(source, target, always_xy=True).transform
     except pyproj.exceptions.ProjError as error:
         raise SGPLError(
             f"The CRS {crs.name!r} cannot be converted to longitude and latitude ({error}). Set the right one "
@@ -75,10 +75,17 @@ def active_geometry(frame: Any) -> gpd.GeoSeries:
     return geometry
 
 
+def blanked(shapes: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """A copy with no geometry in those rows."""
+    shapes = shapes.copy()
+    shapes[where] = None
+    return shapes
+
+
 def _interior(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore"):
         bounds = shapely.bounds(shapes)
-        points = shapely.point_on_surface(np.where(np.isfinite(bounds).all(axis=1), shapes, None))
+        points = shapely.point_on_surface(blanked(shapes, ~np.isfinite(bounds.sum(axis=1))))
     return _point_coordinates(points)
 
 
@@ -86,7 +93,7 @@ def _point_coordinates(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     try:
         return shapely.get_x(shapes), shapely.get_y(shapes)
     except shapely.errors.GEOSException:  # some GEOS versions refuse empty points
-        return _point_coordinates(np.where(shapely.is_empty(shapes), None, shapes))
+        return _point_coordinates(blanked(shapes, shapely.is_empty(shapes)))
 
 
 def _shape_points(shapes: np.ndarray, transform: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +117,7 @@ def _inside(lon: np.ndarray, lat: np.ndarray, area: Any) -> np.ndarray:
     return ((lon - area.west) % 360 <= (area.east - area.west) % 360) & (area.south <= lat) & (lat <= area.north)
 
 
-def _settle(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray, area: Any) -> list[int]:
+def _settle(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray, area: Any) -> list[Any]:
     """Wrap longitudes and blank impossible positions in place. Returns the counts that `review` reads."""
     size_x, size_y = np.abs(x), np.abs(y)
     valid = (np.abs(lon) <= 360) & (np.abs(lat) <= 90)
@@ -118,7 +125,7 @@ def _settle(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray, area
     wild = mirrored = 0
     if present < len(x):
         bad = ~valid & np.isfinite(x) & np.isfinite(y)
-        wild, mirrored = np.count_nonzero(bad), np.count_nonzero(bad & (size_x <= 90) & (size_y <= 360))
+        wild, mirrored = int(bad.sum()), int((bad & (size_x <= 90) & (size_y <= 360)).sum())
         lon[~valid] = lat[~valid] = np.nan
     elsewhere = 0 if area is None else np.count_nonzero(_inside(lat, lon, area) & ~_inside(lon, lat, area))
     over = np.abs(lon) > 180

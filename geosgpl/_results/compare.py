@@ -118,7 +118,7 @@ def compare(fit: Fit, k: int | None, w: Any, ml_limit: int) -> Comparison:
     with stage(0.0, 0.1, "finding neighbours"):
         start = time.perf_counter()
         if w is not None or (k or Options.k) < fit.nobs:
-            weights = fit.weights(k, w)
+            weights = fit.neighbours(k, w)
         else:
             notes.append(f"ML and GM could not be computed: {fit.nobs} rows are too few for that many neighbours.")
         neighbour_seconds = time.perf_counter() - start

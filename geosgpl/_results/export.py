@@ -94,7 +94,8 @@ def _drop_layer(path: Path, name: str) -> None:
         db.execute(f'DROP TABLE "{name}"')
         db.execute(f'DROP TABLE IF EXISTS "rtree_{name}_geom"')
         db.execute(
-            "DELETE FROM gpkg_metadata WHERE id IN (SELECT md_file_id FROM gpkg_metadata_reference WHERE table_name = ?)",
+            "DELETE FROM gpkg_metadata WHERE id IN "
+            "(SELECT md_file_id FROM gpkg_metadata_reference WHERE table_name = ?)",
             [name],
         )
         for catalogue in ("metadata_reference", "geometry_columns", "extensions", "ogr_contents", "contents"):
@@ -138,7 +139,8 @@ def _stage_files(fit: Fit, staged: Path, record: str) -> None:
             continue
         pyogrio.write_dataframe(frame, file, driver=driver, encoding="UTF-8")
         # GDAL does not report every failed write, such as a full disk on closing.
-        if len(pyogrio.read_dataframe(file.with_suffix(".shp") if "Shape" in driver else file)) != len(frame):
+        back = pyogrio.read_dataframe(file.with_suffix(".shp") if "Shape" in driver else file)
+        if back.shape != frame.shape or back.iloc[-1, -2:].isna().any():
             raise OSError(f"{file.name} is incomplete")
     table: pd.DataFrame = fit.table().map(csv_text).replace(float("inf"), float("nan"))
     table.to_csv(staged.with_name(f"{staged.stem}_estimates.csv"), index=False)

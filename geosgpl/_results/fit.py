@@ -104,7 +104,7 @@ class Fit:
             }
         )
 
-    def weights(self, k: int | None, w: Any) -> weights.Weights:
+    def neighbours(self, k: int | None, w: Any) -> weights.Weights:
         """The neighbours asked for; by default the fit's own, or else the five nearest."""
         data = self.data
         if w is not None:

@@ -62,8 +62,9 @@ def check_ml_memory(n: int) -> None:
     need, free = _ML_BYTES_PER_ENTRY * n * n, free_memory()
     if need > free:
         raise SGPLError(
-            f"spreg's ML_Error would need about {need / 1e9:,.1f} GB of memory for {n:,} rows, and {free / 1e9:,.1f} GB "
-            f"is free. Keep ml_limit below {n:,}: the same likelihood is then solved with a sparse log-determinant."
+            f"spreg's ML_Error would need about {need / 1e9:,.1f} GB of memory for {n:,} rows, and "
+            f"{free / 1e9:,.1f} GB is free. Keep ml_limit below {n:,}: the same likelihood is then solved with a "
+            "sparse log-determinant."
         )
 
 

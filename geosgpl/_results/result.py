@@ -140,7 +140,7 @@ class Result(Immutable):
         The neighbours are the `k` nearest or `w`; by default an ml fit's own, and otherwise the five nearest.
         """
         self._fit.need_all_rows("moran()")
-        return self._fit.moran(self._fit.weights(k if k is None else whole("k", k, 1, MAX_NEIGHBOURS), w))
+        return self._fit.moran(self._fit.neighbours(k if k is None else whole("k", k, 1, MAX_NEIGHBOURS), w))
 
     def compare(
         self,

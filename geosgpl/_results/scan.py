@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._errors import SGPLError, warn
@@ -58,7 +57,7 @@ def scan(data: Prepared, resolutions: Iterable[int] | None, options: Options) ->
     if resolutions is None:
         routes = [list(range(middle, -1, -1)), list(range(middle + 1, 16))]
     else:
-        asked = [resolutions] if np.ndim(resolutions) == 0 and not isinstance(resolutions, Iterable) else resolutions
+        asked = resolutions if isinstance(resolutions, Iterable) else [resolutions]
         routes = [[r] for r in sorted({whole("Each resolution", r, 0, 15) for r in asked})]
     rows: list[dict[str, Any]] = []
     problems = []

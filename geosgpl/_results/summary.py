@@ -45,7 +45,7 @@ def _moran(fit: Fit) -> list[tuple[str, str]]:
         return []
     if fit.nobs > _MORAN_ROWS and fit.estimate.weights is None:
         return [("Residual Moran's I", "call .moran()")]
-    neighbours = fit.weights(None, None)
+    neighbours = fit.neighbours(None, None)
     labels = ("Residual Moran's I", "  after filtering")
     return [
         (label, f"{row.I:.3f} (z {row.z:.1f}, p {p_value(row.p_value)}; {neighbours.label})")

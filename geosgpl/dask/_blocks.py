@@ -48,7 +48,7 @@ class _Steps:
 
     def table(self, part: pd.DataFrame | None) -> pd.DataFrame:
         usable = None if part is None else self.reader.usable(part, self.layout)
-        design, lon, lat, _ = usable or (self.empty, *[np.zeros(0)] * 3)
+        design, lon, lat, _ = usable or (self.empty, np.zeros(0), np.zeros(0), None)
         columns = {"cell": grid.index(lon, lat, self.resolution)}
         for i, key in enumerate(self.empty.arrays):
             columns |= {f"{i}.{j}": column for j, column in enumerate(np.atleast_2d(design.arrays[key].T))}

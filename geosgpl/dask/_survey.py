@@ -170,7 +170,7 @@ def prepare(parts: Sequence[Any], reader: Reader, options: Options) -> tuple[Rea
         with stage(0.0, 0.3, "centring"):
             moments = fold(parts, reader.moments)
         if moments:
-            reader = replace(reader, state={k: moment_state(*call, m) for k, (call, m) in moments.calls.items()})
+            reader = replace(reader, state={k: moment_state(m, *call) for k, (call, m) in moments.calls.items()})
     with stage(0.0, 1.0, "surveying"):
         found: Survey = fold(parts, reader.survey)
     warnings = review(found.evidence, reader.crs) + account(found.dropped, sum(found.lengths), options.missing)

@@ -1,0 +1,103 @@
+import subprocess
+import sys
+
+import pytest
+from helpers import assert_same, fit
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsFeature,
+    QgsGeometry,
+    QgsMapRendererSequentialJob,
+    QgsMapSettings,
+    QgsVectorLayer,
+)
+from qgis.PyQt.QtCore import QSize
+
+import geosgpl
+from geosgpl import SGPLError
+
+FORMULA = "y ~ x + g + C(count) + flag"
+
+
+def test_a_layer_equals_its_geodataframe(layer, frame, method):
+    with pytest.warns(geosgpl.SGPLWarning, match="2 with missing values"):
+        result = geosgpl.qgis.fit(layer, FORMULA, method=method)
+    assert_same(result, frame.sgpl.fit(FORMULA, method=method))
+    assert list(result.resid.index) == [feature.id() for feature in layer.getFeatures()]
+
+
+def test_filters_and_selections(layer, frame):
+    layer.setSubsetString('"count" > 1')
+    assert_same(geosgpl.qgis.fit(layer, FORMULA), frame.query("count > 1").sgpl.fit(FORMULA))
+    with pytest.raises(SGPLError, match="selected"):
+        geosgpl.qgis.fit(layer, FORMULA, selected_only=True)
+    layer.selectByExpression('"z" > 0.5')
+    assert_same(
+        geosgpl.qgis.fit(layer, FORMULA, selected_only=True), frame.query("count > 1 and z > 0.5").sgpl.fit(FORMULA)
+    )
+
+
+def test_unsaved_edits(layer, frame):
+    layer.startEditing()
+    layer.changeAttributeValue(2, layer.fields().indexOf("y"), 50.0)
+    layer.addFeature(layer.getFeature(1))
+    layer.deleteFeature(1)
+    frame.loc[1, "y"] = 50.0
+    assert_same(geosgpl.qgis.fit(layer, FORMULA), frame.iloc[[*range(1, len(frame)), 0]].sgpl.fit(FORMULA))
+    layer.rollBack()
+
+
+def test_curves_in_a_custom_crs(town):
+    custom = "+proj=laea +lat_0=47.4 +lon_0=-122.2 +ellps=WGS84 +units=m"
+    layer = QgsVectorLayer("CurvePolygon?field=x:double&field=y:double", "discs", "memory")
+    layer.setCrs(QgsCoordinateReferenceSystem.fromProj(custom))
+    for row in town.to_crs(custom).itertuples():
+        feature, (x, y) = QgsFeature(layer.fields()), row.geometry.coords[0]
+        ring = ", ".join(f"{x + dx} {y + dy}" for dx, dy in ((0.1, 0), (0, 0.1), (-0.1, 0), (0, -0.1), (0.1, 0)))
+        feature.setGeometry(QgsGeometry.fromWkt(f"CurvePolygon(CircularString({ring}))"))
+        feature.setAttributes([row.x, row.y])
+        layer.dataProvider().addFeature(feature)
+    assert not layer.crs().authid()
+    assert_same(geosgpl.qgis.fit(layer, "y ~ x", method="blocks"), fit(town, method="blocks"))
+    layer.setCrs(QgsCoordinateReferenceSystem())
+    with pytest.raises(SGPLError, match="no CRS"):
+        geosgpl.qgis.fit(layer, "y ~ x")
+
+
+def test_add_layers(layer, method):
+    result = geosgpl.qgis.fit(layer, "y ~ x", method=method)
+    added = {node.name(): node.layer() for node in geosgpl.qgis.add_layers(result).children()}
+    expected = {"residuals": result.nobs}
+    if hasattr(result, "pairs"):
+        expected["pairs"] = len(result.pairs())
+    if hasattr(result, "cells"):
+        expected["cells"] = len(result.cells(candidates=True))
+    assert {name: new.featureCount() for name, new in added.items()} == expected
+    assert all(new.crs() == layer.crs() for new in added.values())
+    settings = QgsMapSettings()
+    settings.setLayers([added["residuals"]])
+    settings.setExtent(layer.extent())
+    settings.setOutputSize(QSize(400, 400))
+    job = QgsMapRendererSequentialJob(settings)
+    job.start()
+    job.waitForFinished()
+    image = job.renderedImage()
+    assert {"#2166ac", "#b2182b"} <= {image.pixelColor(i, j).name() for i in range(400) for j in range(200)}
+
+
+@pytest.mark.parametrize("first", ["geosgpl", "shapely"])
+def test_with_qgis_libraries_loaded_globally(tmp_path, first):
+    """As on a Linux desktop, where a wheel can bind to QGIS's GEOS."""
+    script = f"""
+import ctypes, ctypes.util
+ctypes.CDLL(ctypes.util.find_library("qgis_core"), ctypes.RTLD_GLOBAL)
+import {first}, geosgpl
+try:
+    result = geosgpl.datasets.king_county().to_crs(2285).sgpl.fit("price ~ sqft_living", method="blocks", resolution=9)
+    result.to_file({str(tmp_path / "fit.gpkg")!r})
+    print(round(result.params["sqft_living"], 2), result.cells().has_z.any())
+except geosgpl.SGPLError as error:
+    print(error)
+"""
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert said == "231.53 False\n" or (first == "shapely" and "clashes with the GEOS library" in said)

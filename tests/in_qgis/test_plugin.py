@@ -1,0 +1,133 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from qgis.core import (
+    QgsApplication,
+    QgsProcessingAlgRunnerTask,
+    QgsProcessingContext,
+    QgsProcessingException,
+    QgsProcessingFeatureSourceDefinition,
+    QgsProcessingFeedback,
+    QgsProcessingModelAlgorithm,
+    QgsProcessingModelChildAlgorithm,
+    QgsProcessingModelChildParameterSource,
+    QgsProject,
+)
+from qgis.PyQt.QtCore import QEventLoop, QTimer
+
+pytestmark = pytest.mark.usefixtures("plugin")
+OUTPUTS = dict.fromkeys(["PAIRS", "CELLS", "RESIDUALS"], "TEMPORARY_OUTPUT")
+
+
+def run(values, algorithm="geosgpl:fit", **options):
+    import processing
+
+    return processing.run(algorithm, values, **options)
+
+
+def test_formula_options_and_report(layer, frame, tmp_path):
+    values = {
+        "INPUT": layer,
+        "FORMULA": "y ~ x + g",
+        "RUNS": 7,
+        "RESOLUTION": 8,
+        "SEED": 0,
+        "RADIUS": 5.0,
+        "COMPARE": True,
+    }
+    out = run(values | OUTPUTS | {"REPORT": str(tmp_path / "report.html")})
+    expected = frame.sgpl.fit("y ~ x + g", runs=7, resolution=8)
+    assert out["SPATIAL"] == pytest.approx(expected.pair_corr) and out["NOBS"] == expected.nobs
+    assert [f["resid_a"] for f in out["PAIRS"].getFeatures()] == pytest.approx(list(expected.pairs().resid_a))
+    report = Path(out["REPORT"]).read_text()
+    assert "spreg ML_Error" in report and "could not be computed" not in report
+
+
+def test_field_pickers_on_a_selection(layer, frame):
+    layer.selectByExpression('"z" > 0.5')
+    source = QgsProcessingFeatureSourceDefinition(layer.id(), True)
+    out = run(
+        {"INPUT": source, "RESPONSE": "y", "REGRESSORS": ["x", "z"], "CATEGORIES": ["count"], "METHOD": 3, "K": 4}
+    )
+    assert out["SPATIAL"] == pytest.approx(
+        frame.query("z > 0.5").sgpl.fit("y ~ x + z + C(count)", method="ml", k=4).lam
+    )
+
+
+def test_loaded_layers_are_styled(layer):
+    import processing
+
+    processing.runAndLoadResults("geosgpl:fit", {"INPUT": layer, "FORMULA": "y ~ x", **OUTPUTS})
+    styles = {new.name(): new.renderer().type() for new in QgsProject.instance().mapLayers().values()}
+    assert (styles["Cells"], styles["Residuals"]) == ("RuleRenderer", "graduatedSymbol")
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [("y ~ cuont", "Did you mean 'count'"), ("y ~ I(open('f'))", "not allowed"), ("", "pick a response")],
+)
+def test_errors_are_messages(layer, formula, message):
+    with pytest.raises(QgsProcessingException, match=message) as caught:
+        run({"INPUT": layer, "FORMULA": formula})
+    assert "Traceback" not in str(caught.value)
+
+
+def in_background(values, feedback):
+    context, loop, outcome = QgsProcessingContext(), QEventLoop(), []
+    context.setProject(QgsProject.instance())
+    algorithm = QgsApplication.processingRegistry().algorithmById("geosgpl:fit")
+    task = QgsProcessingAlgRunnerTask(algorithm, values, context, feedback)
+    task.executed.connect(lambda ok, results: (outcome.append(results), loop.quit()))
+    QgsApplication.taskManager().addTask(task)
+    QTimer.singleShot(120_000, loop.quit)
+    loop.exec()
+    return outcome[0]
+
+
+def test_five_background_runs(path, frame):
+    expected = frame.sgpl.fit("y ~ x").pair_corr
+    for _ in range(5):
+        feedback = QgsProcessingFeedback()
+        assert in_background({"INPUT": path, "FORMULA": "y ~ x", **OUTPUTS}, feedback)["SPATIAL"] == pytest.approx(
+            expected
+        )
+        assert feedback.progress() == 100
+
+
+def test_cancelling(path):
+    feedback = QgsProcessingFeedback()
+    feedback.progressChanged.connect(lambda percent: percent > 30 and feedback.cancel())
+    assert not in_background({"INPUT": path, "FORMULA": "y ~ x", "RUNS": 40_000}, feedback)
+    assert feedback.progress() < 70
+
+
+def test_in_a_model(path, frame):
+    model, child = QgsProcessingModelAlgorithm("model"), QgsProcessingModelChildAlgorithm("geosgpl:fit")
+    child.setChildId("fit")
+    for name, value in {"INPUT": path, "FORMULA": "y ~ x", "METHOD": 1}.items():
+        child.addParameterSources(name, [QgsProcessingModelChildParameterSource.fromStaticValue(value)])
+    model.addChildAlgorithm(child)
+    got = run({}, model)["CHILD_RESULTS"]["fit"]["SPATIAL"]
+    assert got == pytest.approx(frame.sgpl.fit("y ~ x", method="blocks").pair_corr)
+
+
+def test_it_loads_without_its_dependencies_and_says_how_to_get_them(plugin_folder, path):
+    script = f"""
+import os, sys
+from qgis.core import *
+app = QgsApplication([], False, {str(plugin_folder / "profile")!r}); app.initQgis()
+sys.path.append({str(plugin_folder)!r})
+import geosgpl_plugin
+plugin = geosgpl_plugin.classFactory(None); plugin.initProcessing()
+algorithm, feedback = app.processingRegistry().createAlgorithmById("geosgpl:fit"), QgsProcessingFeedback()
+algorithm.run({{"INPUT": {path!r}, "FORMULA": "y ~ x"}}, QgsProcessingContext(), feedback)
+print(feedback.textLog(), flush=True); os._exit(0)
+"""
+    bare = str(Path(sys.base_prefix, "bin", "python3"))
+    said = subprocess.run([bare, "-I", "-c", script], capture_output=True, text=True, check=True).stdout
+    assert (
+        "pip install" in said and f'"numpy=={np.__version__}"' in said and "h3ronpy" in said and "Traceback" not in said
+    )
