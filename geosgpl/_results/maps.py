@@ -11,11 +11,12 @@ import shapely
 from .._prepare.locations import WGS84, earth_crs
 from .._spatial import grid, sphere
 from . import layers, shapes
-from .charts import BLUE, GREY, SKY, VERMILION, axes, literal
+from .charts import BLUE, GREY, VERMILION, axes, literal
 from .fit import Fit
 
 _MOST_CELLS = 6000
 _MOST_POINTS = 30_000
+_DETAIL_CELLS = 36  # across a close-up view
 
 
 def residual_cells(fit: Fit, most: int = _MOST_CELLS) -> pd.DataFrame:
@@ -43,7 +44,8 @@ class _Canvas:
         self.ax, self.crs = axes(ax, (7.5, 7.5)), earth_crs(WGS84)
         self.wrap = np.ptp(lon % 360) + 90 < np.ptp(lon)
         self.ax.set(xlabel="longitude (degrees)", ylabel="latitude (degrees)")
-        self.ax.set_aspect(1 / max(np.cos(np.radians((lat.min() + lat.max()) / 2)), 0.1))
+        self.stretch = 1 / max(np.cos(np.radians((lat.min() + lat.max()) / 2)), 0.1)
+        self.ax.set_aspect(self.stretch)
         self.ax.ticklabel_format(useOffset=False)
         self.ax.locator_params(nbins=6)
 
@@ -63,54 +65,70 @@ class _Canvas:
         return self.ax.add_collection(PolyCollection(paths, array=None if values is None else values[owner], **style))
 
 
-def _window(fit: Fit, centre: int) -> tuple[np.ndarray, str]:
-    """The rows to draw: all of them, or on large data those round one pair, where cells can still be seen."""
-    lon, lat, groups = fit.data.lon, fit.data.lat, fit.estimate.groups
-    per_cell = 2 if groups is None else groups.counts.mean()
-    if len(lon) <= _MOST_POINTS or (groups is not None and len(groups.cells) <= _MOST_CELLS):
-        return np.ones(len(lon), bool), ""
-    across = np.abs((lon - lon[centre] + 180) % 360 - 180) * np.cos(np.radians(lat[centre]))
-    apart, wanted = np.maximum(across, np.abs(lat - lat[centre])), int(min(2500 * per_cell, len(lon) - 1))
-    inside = apart <= np.partition(apart, wanted)[wanted]
-    return inside, f"\ndetail: {inside.sum():,} of {len(lon):,} points"
+def _detail(canvas: _Canvas, fit: Fit, a: np.ndarray, b: np.ndarray) -> tuple[float, float, float, float] | None:
+    """West, east, south and north of the view richest in pairs, if cells would be too small to see on the whole map."""
+    lon, lat, stretch = canvas.east(fit.data.lon), fit.data.lat, canvas.stretch
+    size = fit.estimate.facts.get("cell_size_m") or 2 * np.median(sphere.distances(fit.data.lon, lat, a, b))
+    half = _DETAIL_CELLS / 2 * np.degrees(size / sphere.EARTH_RADIUS_M)
+    if not half or max(np.ptp(lon) / stretch, np.ptp(lat)) < 4 * half:
+        return None
+    some = a[:: max(1, len(a) // 1000)]
+    x, y = lon[some], lat[some]
+    best = ((np.abs(x - x[:, None]) < half * stretch) & (np.abs(y - y[:, None]) < half)).sum(axis=1).argmax()
+    return x[best] - half * stretch, x[best] + half * stretch, y[best] - half, y[best] + half
+
+
+def _thinned(rows: np.ndarray) -> np.ndarray:
+    return rows[:: -(-len(rows) // _MOST_POINTS)]
+
+
+def _zoom(canvas: _Canvas, fit: Fit, view: tuple[float, float, float, float]) -> None:
+    """Show the detail, with a small map of where it lies."""
+    west, east, south, north = view
+    canvas.ax.set(xlim=(west, east), ylim=(south, north))
+    inset, rows = canvas.ax.inset_axes((0.01, 0.01, 0.24, 0.24), zorder=10), _thinned(np.arange(len(fit.data.lon)))
+    inset.plot(canvas.east(fit.data.lon[rows]), fit.data.lat[rows], ".", ms=0.7, mew=0, color=GREY, rasterized=True)
+    inset.plot([west, east, east, west, west], [south, south, north, north, south], color=VERMILION)
+    inset.set(xticks=[], yticks=[], aspect=canvas.stretch, anchor="SW")
 
 
 def sample(fit: Fit, run: int, ax: Any) -> Any:
     data, groups, draws = fit.data, fit.estimate.groups, fit.estimate.draws
     assert draws is not None
-    span = layers.run_span(fit, run)
-    a, b = draws.a[span], draws.b[span]
-    places = sphere.unit_vectors(data.lon[a], data.lat[a])
-    inside, detail = _window(fit, a[np.argmax(places @ np.median(places, axis=0))])
-    rows = np.flatnonzero(inside)
-    rows = rows[:: -(-len(rows) // _MOST_POINTS)]
-    canvas = _Canvas(ax, data.lon[rows], data.lat[rows])
-    ax, shown = canvas.ax, inside[a]
+    span, canvas = layers.run_span(fit, run), _Canvas(ax, data.lon, data.lat)
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    size = float(np.clip(150 / np.sqrt(len(rows)), 1.0, 4))
-    label = "points" if len(rows) == inside.sum() else "points (thinned)"
-    label = "points in gathered cells" if fit.distant else label
+    ax, a, b, lon = canvas.ax, draws.a[span], draws.b[span], canvas.east(data.lon)
+    view, drawn = _detail(canvas, fit, a, b), np.ones(len(lon), bool)
+    if view and len(lon) > _MOST_POINTS:  # smaller data is drawn whole, so that the user can move the view
+        margin = (view[3] - view[2]) / 20 * canvas.stretch
+        drawn = (view[0] - margin < lon) & (lon < view[1] + margin)
+        drawn &= (view[2] - margin < data.lat) & (data.lat < view[3] + margin)
+    rows = _thinned(np.flatnonzero(drawn))
+    label = "points in gathered cells" if fit.distant else "points" + " (thinned)" * int(len(rows) < drawn.sum())
     ax.plot(
-        canvas.east(data.lon[rows]), data.lat[rows], ".", ms=size, mew=0, color="#444444", zorder=3, rasterized=True
+        lon[rows], data.lat[rows], ".", ms=2.5 if view or len(rows) < 5000 else 1.5, mew=0, color="#333333", zorder=3
     )
-    keys: list[Any] = [Line2D([], [], ls="", marker=".", color="#444444", label=label)]
+    keys: list[Any] = [Line2D([], [], ls="", marker=".", color="#333333", label=label)]
     if groups is not None:
         for cells, face, edge, label in (
-            (groups.cells[inside[groups.order[groups.starts]]], "#E8E8E8", "#BBBBBB", "candidate cells"),
-            (groups.cells[draws.cell[span][shown]], SKY, BLUE, "selected cells"),
+            (groups.cells[drawn[groups.order[groups.starts]]], "#EEEEEE", "#BBBBBB", "candidate cells"),
+            (groups.cells[draws.cell[span][drawn[a]]], "#A6D6F2", BLUE, "selected cells"),
         ):
-            canvas.cells(cells, facecolor=face, edgecolor=edge, lw=0.3)
+            canvas.cells(cells, facecolor=face, edgecolor=edge, lw=0.4)
             keys.append(Patch(facecolor=face, edgecolor=edge, label=label))
+    shown = _thinned(np.flatnonzero(drawn[a]))
     lines = canvas.paths(shapes.pair_lines(data.lon, data.lat, a[shown], b[shown], canvas.crs))[0]
-    ax.add_collection(LineCollection(lines, color=VERMILION, lw=1.3, capstyle="round", zorder=4))
-    keys.append(Line2D([], [], color=VERMILION, label="pairs"))
+    ax.add_collection(LineCollection(lines, color=VERMILION, lw=1.8, capstyle="round", zorder=2.5))
+    keys.append(Line2D([], [], color=VERMILION, lw=1.8, label="pairs"))
     ax.legend(handles=keys, loc="upper right", fontsize="small", framealpha=0.95)
     cells_text = "" if groups is None else f" in run {run}, cells {fit.estimate.facts['cell_size_m']:,.0f} m across"
-    ax.set_title(f"{len(a):,} pairs{cells_text}{detail}")
+    ax.set_title(f"{len(a):,} pairs{cells_text}{' (detail)' * bool(view)}")
     ax.autoscale_view()
+    if view:
+        _zoom(canvas, fit, view)
     return ax
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import html
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from qgis.core import (
     QgsProcessingException,
     QgsProcessingFeatureSource,
     QgsProcessingLayerPostProcessorInterface,
+    QgsProcessingOutputFile,
     QgsProcessingOutputNumber,
 )
 
@@ -47,6 +50,8 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
 
 
 class FitAlgorithm(QgsProcessingAlgorithm):
+    problem = report = ""
+
     def name(self) -> str:
         return "fit"
 
@@ -62,7 +67,9 @@ class FitAlgorithm(QgsProcessingAlgorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         for parameter in parameters.definitions():
-            self.addParameter(parameter)
+            self.addParameter(parameter, createOutput=parameter.name() != "REPORT")
+        # A plain file output, because QGIS 3.22's batch dialog fails on any HTML one. See postProcessAlgorithm.
+        self.addOutput(QgsProcessingOutputFile("REPORT", "Report"))
         self.addOutput(QgsProcessingOutputNumber("SPATIAL", "Pair correlation, or lambda for ml"))
         self.addOutput(QgsProcessingOutputNumber("NOBS", "Features used"))
 
@@ -78,7 +85,7 @@ class FitAlgorithm(QgsProcessingAlgorithm):
 
     def processAlgorithm(self, values: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         if self.problem:
-            return self._fail(self.problem)
+            raise QgsProcessingException(self.problem)
         from geosgpl import SGPLError
         from geosgpl.qgis._work import Cancelled
 
@@ -88,10 +95,17 @@ class FitAlgorithm(QgsProcessingAlgorithm):
             return {}
         except (SGPLError, OSError, MemoryError, QgsProcessingException) as error:
             message = str(error) or "Out of memory. Filter the layer, or use fewer terms."
-        return self._fail(message)
-
-    def _fail(self, message: str) -> dict[str, Any]:
         raise QgsProcessingException(message)
+
+    def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
+        """List the report in the Results Viewer, where there is one."""
+        if self.report:
+            feedback.pushInfo(f"Report: {self.report}")
+            with suppress(ImportError):
+                from processing.core.ProcessingResults import resultsList
+
+                resultsList.addResult(icon=self.icon(), name="geosgpl", timestamp=time.localtime(), result=self.report)
+        return {}
 
     def _run(self, values: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         from geosgpl._options import COMMON, METHODS, parse_options
@@ -157,6 +171,6 @@ class FitAlgorithm(QgsProcessingAlgorithm):
                 context.layerToLoadOnCompletionDetails(target).setPostProcessor(_Styler(kind, layer.limit))
         if report := self.parameterAsFileOutput(values, "REPORT", context):
             Path(report).write_text(page, encoding="utf-8")
-            results["REPORT"] = report
+            results["REPORT"] = self.report = report
         feedback.setProgress(100)
         return results
