@@ -36,8 +36,12 @@ def check() -> None:
         return
     import shapely
 
-    point = shapely.points(1.0, 2.0)
-    if shapely.has_z(point) or shapely.get_coordinate_dimension(point) != 2 or shapely.get_y(point) != 2.0:
+    try:
+        point = shapely.from_wkb(shapely.to_wkb(shapely.points(1.0, 2.0)))
+        sound = shapely.get_coordinate_dimension(point) == 2 and point.coords[:] == [(1.0, 2.0)]
+    except shapely.errors.GEOSException:
+        sound = False
+    if not sound:
         raise SGPLError(
             f"Shapely {shapely.__version__} clashes with the GEOS library that QGIS has loaded, and gives wrong "
             "coordinates. Restart QGIS and import geosgpl before geopandas or shapely, or install 'shapely==2.0.*'."

@@ -30,6 +30,7 @@ TABLES = {
     "utf-16": CLEAN.to_csv(index=False, sep="\t").encode("utf-16"),
     "utf-16 with no mark": TEXT.encode("utf-16-be"),
     "code page": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "one line in a code page": TEXT.encode().replace("Köln".encode(), "Köln".encode("cp1252"), 1),
     "old mac": TEXT.replace("\n", "\r").encode(),
     "decimal commas": GERMAN.encode(),
     "excel's hint": ("sep=;\n" + GERMAN).encode(),
@@ -96,7 +97,7 @@ def test_plain_parquet_and_workbooks(tmp_path):
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         pd.DataFrame([["Sales"]]).to_excel(book, sheet_name="sales", header=False, index=False)
         CLEAN.to_excel(book, sheet_name="sales", startrow=2, index=False, na_rep="N/A")
-        pd.DataFrame().to_excel(book, sheet_name="empty")
+        pd.DataFrame([["#DIV/0!", "notes"]]).to_excel(book, sheet_name="read me")
     check(read(tmp_path / "a.xlsx"))
     assert set(read(tmp_path / "a.xlsx", "price ~ 1")) == {"price", "lon", "lat", "geometry"}
 

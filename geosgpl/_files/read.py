@@ -157,6 +157,8 @@ def read(
             frame, layer = _vector(path, request, layer, encoding)
     except SGPLError:
         raise
+    except UnicodeError as error:
+        raise SGPLError(f"The text in {path} is not UTF-8. Save it as that, or pass encoding= (--encoding).") from error
     except _DAMAGE as error:
         raise SGPLError(
             f"{path} cannot be read ({error}). Check that it is whole and that its name ends as its format does."

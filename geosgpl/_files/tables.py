@@ -12,7 +12,9 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,16 +44,24 @@ class Dialect:
     skiprows: int | None = None
 
 
-def _code_page(raw: bytes) -> str:
+def _is_utf8(line: bytes) -> bool:
+    return line.decode("utf-8", "ignore").encode() == line
+
+
+def _legacy(raw: bytes) -> tuple[str, str]:
+    """Text that is not all UTF-8, and the code page taken for it."""
     import charset_normalizer
 
-    lines = itertools.islice((line for line in io.BytesIO(raw) if not line.isascii()), 500)
-    sample = b"".join(lines)
+    lines = list(itertools.islice((line for line in io.BytesIO(raw) if not line.isascii()), 500))
+    sample, page = b"".join(line for line in lines if not _is_utf8(line)), "cp1252"
     # Western text has accents inside words of plain letters, which statistics on a few words often misjudge.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        return "cp1252"
-    best = charset_normalizer.from_bytes(sample, cp_isolation=_PAGES).best()
-    return best.encoding if best else "cp1252"
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        best = charset_normalizer.from_bytes(sample, cp_isolation=_PAGES).best()
+        page = best.encoding if best else page
+    if 2 * sum(map(_is_utf8, lines)) < len(lines):
+        return raw.decode(page), page
+    # UTF-8 with some lines pasted in from elsewhere.
+    return "".join(line.decode("utf-8" if _is_utf8(line) else page) for line in io.BytesIO(raw)), page
 
 
 def decode(raw: bytes, encoding: str | None) -> tuple[str, str | None]:
@@ -66,7 +76,7 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, str | None]:
         except UnicodeDecodeError:
             if encoding:
                 raise
-            text = raw.decode(guess := _code_page(raw))
+            text, guess = _legacy(raw)
     except (UnicodeError, LookupError) as error:
         raise SGPLError(
             f"The text cannot be decoded ({error}). Name its encoding with encoding= (--encoding)."
@@ -103,9 +113,7 @@ def _positions(header: Sequence[str], choose: Choose) -> dict[str, int]:
 def _finish(body: pd.DataFrame, positions: dict[str, int], dialect: Dialect) -> pd.DataFrame:
     texts = {name: body[at] for name, at in positions.items()}
     repeated = pd.concat([text.str.strip() == name for name, text in texts.items()], axis=1).all(axis=1)
-    frame = numbers.convert({name: text[~repeated] for name, text in texts.items()}, dialect.decimal, dialect.thousands)
-    empty = frame.isna().all(axis=1)
-    return frame[~empty].reset_index(drop=True) if empty.any() else frame
+    return numbers.convert({name: text[~repeated] for name, text in texts.items()}, dialect.decimal, dialect.thousands)
 
 
 def _head(text: str, sep: str, count: int) -> list[list[str]]:
@@ -147,9 +155,9 @@ def _body(text: str, sep: str, header: int, picks: list[int]) -> pd.DataFrame:
                 f"Line {reader.line_num} has {len(row)} fields where the header has {width}. Put quotes round "
                 f"values that hold {sep!r}, or name the separator or the header row with sep= or skiprows=."
             )
+        if not "".join(row).strip() or (len(row) < named and _filled(row) == 1):  # or a note under the table
+            continue
         if len(row) < named:
-            if _filled(row) <= 1:  # an empty line, or a note under the table
-                continue
             short = short or reader.line_num
             row += [""] * (width - len(row))
         body.append([row[i] for i in picks])
@@ -179,7 +187,7 @@ def read_text(path: Path, choose: Choose, dialect: Dialect) -> pd.DataFrame:
     frame = _finish(_body(text, sep, at, list(positions.values())), positions, dialect)
     words = [*frame.columns, *(v for c in frame if frame[c].dtype.kind == "O" for v in frame[c].dropna().unique())]
     if guess and (example := next((word for word in words if not word.isascii()), None)):
-        warn(f"{path.name} was read as {guess}, not UTF-8. If {example!r} looks wrong, pass encoding= (--encoding).")
+        warn(f"{path.name} is not all UTF-8, so {guess} was used. If {example!r} looks wrong, pass encoding=.")
     return frame
 
 
@@ -188,13 +196,25 @@ def read_workbook(path: Path, choose: Choose, sheet: str | None, dialect: Dialec
         book = pd.ExcelFile(path, engine="openpyxl")
     except (zipfile.BadZipFile, KeyError) as error:
         raise SGPLError(f"{path} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from error
+
+    def header(name: str) -> tuple[int, dict[str, int]]:
+        at = _header(heads[name], dialect.skiprows)
+        return at, _positions(heads[name][at], choose)
+
+    def fits(name: str) -> bool:
+        with suppress(SGPLError):
+            return bool(header(name))
+        return False
+
     with book:
-        names = [n for n in book.sheet_names if not pd.read_excel(book, n, header=None, nrows=_HEAD_ROWS).empty]
-        cells = pd.read_excel(book, pick_layer(path, names, sheet, "sheet"), header=None, dtype=object, na_filter=False)
-    rows = cells.head(_HEAD_ROWS + (dialect.skiprows or 0)).astype(str).to_numpy().tolist()
-    at = _header(rows, dialect.skiprows)
-    positions = _positions(rows[at], choose)
-    body = cells.iloc[at + 1 :, list(positions.values())]
+        load = partial(pd.read_excel, book, header=None, dtype=object, na_filter=False)
+        tops = load(None, nrows=_HEAD_ROWS + (dialect.skiprows or 0))
+        heads = {name: top.fillna("").astype(str).to_numpy().tolist() for name, top in tops.items() if not top.empty}
+        usable = [name for name in heads if sheet is None and fits(name)]  # a sheet of notes is no choice
+        sheet = pick_layer(path, usable or list(heads), sheet, "sheet")
+        at, positions = header(sheet)
+        body = load(sheet).iloc[at + 1 :]
+    body = body[(body != "").any(axis=1)].iloc[:, list(positions.values())]
 
     def text(cell: Any) -> str:
         # A true number is written with no decimal mark, so that 1.234 cannot be taken for a thousand and more.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from .expressions import BASES, ROW_WISE, Expression
 from .formula import FUNCTIONS, Category, Formula
 
 MISSING, INFINITE, UNDEFINED = "missing values", "infinite values", "undefined terms such as log(0)"
+_NUMBER = re.compile(r"[-+($€£\s]*\.?\d[\d.,'\s]*([eE][-+]?\d+)?[-)%€\s]*")
 State = dict[str, dict[str, Any]]
 
 
@@ -122,10 +124,7 @@ def _category(key: str, value: Category) -> Values:
 
 def _numbers_as_text(column: pd.Series) -> bool:
     sample = column.iloc[:: max(1, len(column) // 500)].dropna().astype(str)
-    return (
-        bool(len(sample))
-        and sample.str.fullmatch(r"\s*[-+$€£]?\s*[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*[%€]?").mean() > 0.8
-    )
+    return sum(bool(_NUMBER.fullmatch(text)) for text in sample) > 0.8 * len(sample)
 
 
 def _text_error(name: str, column: pd.Series) -> SGPLError:
