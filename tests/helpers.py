@@ -1,6 +1,8 @@
 import contextlib
 import io
+import re
 import warnings
+from pathlib import Path
 
 import geopandas as gpd
 import h3
@@ -10,6 +12,8 @@ import spreg
 from numpy.testing import assert_allclose
 
 import geosgpl
+
+ROOT = Path(__file__).parents[1]
 
 
 def fit(gdf, formula="y ~ x", method="pairs", **options):
@@ -53,3 +57,8 @@ def run_spreg(name, y, x, w, **options):
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return getattr(spreg, name)(np.asarray(y, float).reshape(-1, 1), np.asarray(x, float), w, **options)
+
+
+def examples(page):
+    """The (language, code) of each fenced example in a page of the manual."""
+    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)

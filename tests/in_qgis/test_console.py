@@ -2,13 +2,14 @@ import subprocess
 import sys
 
 import pytest
-from helpers import assert_same, fit
+from helpers import ROOT, assert_same, examples, fit
 from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsFeature,
     QgsGeometry,
     QgsMapRendererSequentialJob,
     QgsMapSettings,
+    QgsProject,
     QgsVectorLayer,
 )
 from qgis.PyQt.QtCore import QSize
@@ -101,3 +102,13 @@ except geosgpl.SGPLError as error:
 """
     said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert said == "231.53 False\n" or (first == "shapely" and "clashes with the GEOS library" in said)
+
+
+def test_the_manuals_example(king, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for language, code in examples(ROOT / "docs" / "qgis.md"):
+        if language == "python":
+            exec(code, scope)
+    assert scope["result"].nobs == len(king) and len(scope["group"].children()) == 3
+    QgsProject.instance().clear()

@@ -1,0 +1,63 @@
+"""Everything that the manual shows has to run. The examples of qgis.md run among the QGIS tests."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from helpers import ROOT, examples, fit
+from nbclient import NotebookClient
+
+import geosgpl
+from geosgpl._cli import _parser
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENV = os.environ | {"PATH": str(Path(sys.executable).parent) + os.pathsep + os.environ["PATH"]}
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "example"}
+    for language, code in examples(page):
+        if language == "sh" and "-m venv" not in code:  # .ci/run is what sets up environments
+            assert subprocess.run(["bash", "-ec", code], env=ENV, timeout=300).returncode == 0
+        elif language == "python" and page.name != "qgis.md":
+            exec(compile(code, page.name, "exec"), scope)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "docs").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebooks(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", ENV["PATH"])
+    monkeypatch.delenv("MPLBACKEND")
+    done = NotebookClient(nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = {kind for cell in done.cells for output in cell.get("outputs", []) for kind in output.get("data", {})}
+    assert {"image/png", "text/html"} <= shown
+
+
+def test_the_readme_shows_the_real_comparison(king_fit):
+    readme = PAGES[0].read_text(encoding="utf-8")
+    table = str(king_fit.compare()).split("Rows")[0]
+    for label in ("Pair correlation", "Lambda", "sqft_living  "):
+        ours, shown = (
+            [float(v) for v in re.findall(r"\d+\.\d+", re.search(f"^{label}.*", t, re.M)[0])] for t in (table, readme)
+        )
+        assert shown == pytest.approx(ours, rel=0.02)
+
+
+def test_the_reference_has_every_public_name(town):
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    things = [fit(town), fit(town, method="ml"), fit(town[:300]).compare(), town.sgpl]
+    names = {name for thing in things for name in dir(thing) if name[0] != "_"}
+    names |= {*geosgpl.__all__, *geosgpl.qgis.__all__, *geosgpl.datasets.__all__}
+    names |= set(re.findall(r"--[a-z-]+", _parser()._subparsers._group_actions[0].choices["fit"].format_help()))
+    assert not {name for name in names if not re.search(rf"[`. ]{name}\b", text)}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
