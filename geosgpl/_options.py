@@ -101,8 +101,8 @@ def check_runs(runs: int, columns: int) -> None:
 
 
 def _check_names(method: str, given: Mapping[str, Any]) -> None:
-    for name, value in given.items():
-        if name in COMMON or name in METHODS[method] or (name, value) == ("cov_type", "cluster"):
+    for name in given:
+        if name in COMMON or name in METHODS[method]:
             continue
         owners = [repr(m) for m, names in METHODS.items() if name in names]
         if not owners:
@@ -118,7 +118,8 @@ def _check_names(method: str, given: Mapping[str, Any]) -> None:
 def parse_options(method: str = "pairs", /, **given: Any) -> Options:
     """Check what the user passed, and fill in the defaults."""
     _check_names(one_of("method", method, METHODS), given)
-    values = vars(Options(method, cov_type="model" if method == "ml" else "cluster")) | given
+    clustered = method != "ml" or isinstance(given.get("cluster_resolution"), Integral)
+    values = vars(Options(method, cov_type="cluster" if clustered else "model")) | given
     for name in ("resolution", "cluster_resolution"):
         if not (isinstance(values[name], str) and values[name] == "auto"):
             values[name] = whole(name, values[name], 0, 15, ' or "auto"')
@@ -137,7 +138,7 @@ def parse_options(method: str = "pairs", /, **given: Any) -> Options:
     one_of("missing", values["missing"], ("drop", "raise"))
     one_of("cov_type", values["cov_type"], ("cluster", "model"))
     if values["cov_type"] == "model" and values["cluster_resolution"] != "auto":
-        raise SGPLError('cluster_resolution has no effect on model-based errors. Add cov_type="cluster".')
+        raise SGPLError("cluster_resolution has no effect on model-based errors. Leave one of the two out.")
     if not isinstance(values["context"], Mapping | None):
         raise SGPLError('context must be a dict of names, such as context={"cutoff": 3}.')
     if not (isinstance(values["progress"], bool | None) or callable(values["progress"])):

@@ -32,7 +32,7 @@ class _Bar:
 
     def __call__(self, fraction: float, label: str) -> None:
         if self.bar is None:
-            if time.monotonic() < self.due or sys.stderr is None:
+            if time.monotonic() < self.due or fraction == 1 or sys.stderr is None:
                 return
             from tqdm import tqdm
 

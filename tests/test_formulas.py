@@ -162,7 +162,7 @@ def test_limits_are_refused_before_allocating(king, formula):
         ({"method": "ml", "resolution": 8}, "does not belong"),
         ({"method": "blocks", "runs": 100}, "does not belong"),
         ({"method": "kdtree", "radius": -1}, "radius"),
-        ({"method": "ml", "cluster_resolution": 5}, "cov_type"),
+        ({"method": "ml", "cov_type": "model", "cluster_resolution": 5}, "no effect"),
         ({"resolution": 7, "cluster_resolution": 9}, "finer"),
         ({"cluster_resolution": 0}, "one cluster"),
     ],

@@ -24,7 +24,7 @@ def test_the_sample_map_draws_the_fits_own_shapes(town):
 
 def test_every_kind_draws(town, method):
     result = fit(town.rename(columns={"y": r"$\oops$"}), r"`$\oops$` ~ x", method)
-    kinds = [None, "residuals"] + ["runs", "scan"] * (method == "pairs")
+    kinds = [None, "residuals", "scan"] + ["runs"] * (method == "pairs")
     for ax in [*map(result.plot, kinds), result.compare(ml_limit=0).plot()]:
         ax.figure.canvas.draw()
         assert ax.has_data() and ax.get_xlabel()

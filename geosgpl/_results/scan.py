@@ -52,7 +52,7 @@ def _row(data: Prepared, options: Options, resolution: int) -> dict[str, Any]:
 
 def scan(data: Prepared, resolutions: Iterable[int] | None, options: Options) -> Scan:
     gram.check(gram.gram(data.design), data.model.layout.names, len(data.design))
-    options = replace(options, cluster_resolution="auto")
+    options = replace(options, method="pairs", cluster_resolution="auto", w=None)
     middle = automatic(data.lon, data.lat)
     if resolutions is None:
         routes = [list(range(middle, -1, -1)), list(range(middle + 1, 16))]

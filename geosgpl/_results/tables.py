@@ -27,7 +27,8 @@ _STYLE = (
     "<style>.geosgpl table{border-collapse:collapse;margin:.6em 0;color:inherit;font-variant-numeric:tabular-nums}"
     ".geosgpl th,.geosgpl td{padding:.2em .8em;text-align:right;white-space:nowrap}"
     ".geosgpl thead th{border-bottom:2px solid #8888}.geosgpl tbody{border-bottom:1px solid #8888}"
-    ".geosgpl th:first-child,.geosgpl .facts td{text-align:left;white-space:normal}.geosgpl tbody th{font-weight:normal}"
+    ".geosgpl th:first-child,.geosgpl .facts td{text-align:left;white-space:normal}"
+    ".geosgpl tbody th{font-weight:normal}"
     ".geosgpl p{max-width:48em;margin:.3em 0;font-size:.9em}</style>"
 )
 

@@ -134,7 +134,8 @@ def sort_keys(keys: np.ndarray, key_bits: int) -> np.ndarray:
         return order
     # One plain sort of key and row packed together is several times faster than argsort.
     keys <<= row_bits
-    keys |= np.arange(len(keys), dtype=np.uint64)
+    for part in _threads.slices(len(keys)):
+        keys[part] |= np.arange(part.start, part.stop, dtype=np.uint64)
     keys.sort()
     order = (keys & (np.uint64(1) << row_bits) - np.uint64(1)).view(np.int64)
     keys >>= row_bits
@@ -145,6 +146,7 @@ def group(cells: np.ndarray) -> Groups:
     """Group rows by cell. There must be at least one."""
     unused, lowest = np.uint64(_unused_bits(resolution_of(cells))), cells.min()
     keys = cells - lowest
+    del cells  # often the only reference, and as large as the data
     keys >>= unused
     order = sort_keys(keys, int(keys.max()).bit_length())
     starts = firsts(keys)

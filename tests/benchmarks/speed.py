@@ -213,9 +213,8 @@ def imports(args):
         return partial(subprocess.run, [sys.executable, "-c", f"import {module}"], check=True)
 
     took = interleaved({module: start(module) for module in ("geopandas", "geosgpl")}, 21)
-    print(
-        f"import geopandas {took['geopandas']:.3f} s; import geosgpl adds {took['geosgpl'] / took['geopandas'] - 1:.0%}\n"
-    )
+    extra = took["geosgpl"] / took["geopandas"] - 1
+    print(f"import geopandas takes {took['geopandas']:.3f} s, and import geosgpl adds {extra:.0%}\n")
 
 
 if __name__ == "__main__":

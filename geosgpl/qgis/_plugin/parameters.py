@@ -58,7 +58,9 @@ def definitions() -> list[Any]:
         )
         for name, label, low, high in _NUMBERS
     ]
-    advanced.append(QgsProcessingParameterEnum("COV_TYPE", "Standard errors (not pairs)", _COVARIANCES, defaultValue=0))
+    advanced.append(
+        QgsProcessingParameterEnum("COV_TYPE", "Standard errors (blocks, kdtree, ml)", _COVARIANCES, defaultValue=0)
+    )
     for parameter in advanced:
         parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
     sinks = (
