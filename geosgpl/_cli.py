@@ -114,6 +114,8 @@ def _fit(args: argparse.Namespace) -> str:
         fit = fit_files(args.file, args.formula, options, reading, args.scheduler)
     else:
         example = args.file == "king_county" and not os.path.exists(args.file)
+        if example and reading:
+            raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
         frame = datasets.king_county() if example else read(args.file, args.formula, **reading)
         parse(args.formula, list(frame.columns), restricted=True)
         fit = _fitting.fit(frame, args.formula, options)

@@ -2,6 +2,7 @@ import csv
 import io
 import pickle
 
+import libpysal
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -72,6 +73,8 @@ def test_own_weights_that_are_not_standardised(small):
     w.transform = "b"
     assert fit(small).compare(w=w).stats.ml.lam == pytest.approx(fit(small, method="ml").lam / 5, abs=1e-6)
     assert w.transform == "B"
+    tiny = fit(small).compare(w=libpysal.weights.WSP(w.sparse / 5000).to_W(silence_warnings=True))
+    assert_allclose(tiny.stats.loc["lam"] / 1000, fit(small).compare().stats.loc["lam"], atol=1e-4)
 
 
 def test_a_limit_that_memory_cannot_hold():

@@ -62,6 +62,23 @@ def test_integers_do_not_overflow_and_booleans_add(town):
     assert_same(fit(town, "y ~ I(big**2) + I(flag + (x > 0))"), fit(expected, "y ~ a + b"))
 
 
+def test_columns_keep_their_types_inside_expressions(town):
+    gaps = town.astype({"count": "Int8", "flag": "boolean"})
+    gaps.loc[0, ["count", "flag"]] = pd.NA
+    formula = "y ~ I(-flag * z) + I(~flag) + I(count.astype(str) == '2') + np.square(count + 4000000000)"
+    columns = {"a": -(town.flag * town.z), "b": ~town.flag, "c": town["count"] == 2, "d": (town["count"] + 4e9) ** 2}
+    assert_same(fit(gaps, formula), fit(town.assign(**columns)[1:], "y ~ a + b + c + d"))
+
+
+def test_new_rows_are_read_in_the_fits_types(town):
+    town["size"] = pd.Categorical(town.g.map({"a": "low", "b": "mid", "c": "high"}), ["low", "mid", "high"], True)
+    town["code"] = town["count"].map({1: "1", 2: "2", 3: "A", 4: "B"})
+    result, new = fit(town, "y ~ I(size >= 'mid') + code + I(x > 0)"), town[town["count"] < 3].astype({"size": str})
+    assert_allclose(result.predict(new), result.fittedvalues[new.index])
+    with pytest.raises(SGPLError, match="'x' held numbers"):
+        result.predict(new.astype({"x": str}))
+
+
 def test_context(town):
     town.loc[3, "x"] = np.nan
     context = {"twice": lambda v: 2 * v, "cut": 1.0, "extra": town.z.to_numpy(), "pandas": pd}
@@ -78,8 +95,10 @@ def test_centring_ignores_dropped_rows(town):
 
 
 def test_a_term_that_needs_the_whole_column_cannot_predict(town):
-    with pytest.raises(SGPLError, match="center"):
-        fit(town, "y ~ I(x - x.mean())").predict(town[:5])
+    town.loc[7, "z"] = np.nan
+    for term in ("x - x.mean()", "count - count.min()", "count > np.median(count)", "z.fillna(z.median())"):
+        with pytest.raises(SGPLError, match="center"):
+            fit(town, f"y ~ I({term})").predict(town[:5])
     result = fit(town, "y ~ I(x.clip(-1, 1))")
     assert_allclose(result.predict(town[:5]), result.fittedvalues[:5])
 
@@ -103,6 +122,8 @@ def test_a_term_that_needs_the_whole_column_cannot_predict(town):
         ("I(2 * x + 1) ~ x", "perfect"),
         ("y ~ x | z", "no meaning"),
         ("y + z ~ x", "one response"),
+        ("y - z ~ x", r"I\(a - b\)"),
+        ("y ~ cr(x, df=4)", "constraints"),
         ("x + z", "one response"),
         ("y ~ 0", "no terms"),
         ("y ~ x +", "cannot be read"),

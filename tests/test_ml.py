@@ -106,6 +106,11 @@ def test_own_weights_follow_labels_shuffles_and_dropped_rows(town):
 
 
 def test_bad_weights(town):
+    with pytest.raises(SGPLError, match="does not match"):
+        fit(town[3:].reset_index(drop=True), method="ml", w=sphere_knn(town))
+    with pytest.warns(geosgpl.SGPLWarning, match="no nearer"):
+        fit(town.sort_values("x", ignore_index=True), method="ml", w=sphere_knn(town))
+    assert fit(town[3:], method="ml", w=sphere_knn(town)).nobs == len(town) - 3
     for w, message in ((sphere_knn(town[:50]), "does not match"), (np.eye(3), "libpysal")):
         with pytest.raises(SGPLError, match=message):
             fit(town, method="ml", w=w)

@@ -154,3 +154,31 @@ def test_codes_keep_their_zeros(tmp_path):
 def test_refused(tmp_path, name, content, message):
     with pytest.raises(SGPLError, match=message):
         write(tmp_path, content, name)
+
+
+def test_the_decimal_mark_is_judged_on_every_column(tmp_path):
+    geocoded = "lon;lat;area;baths\n-122.1093;47.4362;2.790;2,75\n-122.2;47.5;950;1\n"
+    assert list(write(tmp_path, geocoded, formula="area ~ 1")["area"]) == [2790, 950]
+    with pytest.raises(SGPLError, match="decimal="):
+        write(tmp_path, geocoded.replace("2,75", "2"))
+
+
+@pytest.mark.parametrize("sep", [";", "\t"])
+def test_decimal_commas_are_not_taken_for_separators(tmp_path, sep):
+    table = CLEAN[["lon", "lat", "área"]].assign(**{"2019": 1})
+    assert_allclose(write(tmp_path, "Sales\n" + table.to_csv(sep=sep, decimal=",", index=False))[list(table)], table)
+
+
+def test_quoted_lines(tmp_path):
+    assert len(write(tmp_path, 'lon,lat,p,note\n1,2,3,"a\nb, c, d, e, f, g"\n1,2,3,x\n')) == 2
+    with pytest.raises(SGPLError, match="quotation mark in line 2"):
+        write(tmp_path, 'lon,lat,d,p\n1,2,"6 in,3\n1,2,x,4\n1,2,8",5\n1,2,y,6\n')
+
+
+def test_other_containers(tmp_path):
+    CLEAN.set_index(["lat", "lon", "price"]).to_parquet(tmp_path / "a.parquet")
+    check(read(tmp_path / "a.parquet"))
+    CLEAN.to_csv(tmp_path / "a.csv.zip", index=False)
+    check(read(tmp_path / "a.csv.zip"))
+    CLEAN.assign(rooms=[1.5, 2, "3+", "#N/A"]).to_excel(tmp_path / "a.xlsx", index=False)
+    assert list(read(tmp_path / "a.xlsx").rooms.fillna("")) == ["1.5", "2", "3+", ""]

@@ -46,8 +46,8 @@ def test_formats_with_one_layer(town, tmp_path, suffix):
         stored = load(tmp_path / f"{name}.{suffix}")
         assert list(stored) == list(expected)
         assert_allclose(stored.to_crs(2285).total_bounds, expected.total_bounds, atol=0.1)
-    assert list(pd.read_csv(tmp_path / "fit_estimates.csv").term) == ["Intercept", "'=cmd", "pair_corr"]
-    assert json.loads((tmp_path / "fit_fit.json").read_text()) == result.to_dict()
+    assert list(pd.read_csv(tmp_path / f"fit.{suffix}.estimates.csv").term) == ["Intercept", "'=cmd", "pair_corr"]
+    assert json.loads((tmp_path / f"fit.{suffix}.record.json").read_text()) == result.to_dict()
     with pytest.raises(SGPLError, match="overwrite"):
         result.to_file(tmp_path / f"fit.{suffix}")
     written = fit(town, method="ml").to_file(tmp_path / f"fit.{suffix}", overwrite=True)
@@ -68,8 +68,9 @@ def test_other_layers_and_the_input_survive(town, tmp_path):
     with pytest.raises(SGPLError, match="read from"):
         fit(geosgpl.read(path, layer="observations"), "observed ~ fitted").to_file(path, overwrite=True)
     town.to_file(tmp_path / "a.shp")
-    with pytest.raises(SGPLError, match="read from"):
-        fit(geosgpl.read(tmp_path / "a.shp")).to_file(tmp_path / "a.shp", overwrite=True)
+    for source in (tmp_path / "a.shp", tmp_path):
+        with pytest.raises(SGPLError, match="read from"):
+            fit(geosgpl.read(source)).to_file(tmp_path / "a.shp", overwrite=True)
 
 
 def test_bad_targets(town, tmp_path):

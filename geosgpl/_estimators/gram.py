@@ -104,6 +104,8 @@ def check(t: np.ndarray, names: Sequence[str], n: int) -> None:
             f"The term {names[column]!r} is constant in the rows used, or collinear with the intercept. Remove it; "
             "if it is an empty combination of categories, merge levels."
         )
+    if names[column].startswith(("cr(", "cc(")):
+        raise SGPLError(f"{names[column]!r} is collinear with the intercept. Add constraints='center' to the spline.")
     raise SGPLError(
         f"The term {names[column]!r} is collinear with {partners}. Remove one of them. If a column with a large "
         "mean enters a power or an interaction, wrap it in center()."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -53,18 +53,34 @@ class _Column:
         return self.spread(flags.astype("boolean") if flags.notna().sum() == text.notna().sum() else text)
 
 
-def convert(texts: Mapping[str, pd.Series], decimal: str | None, thousands: str | None) -> pd.DataFrame:
-    """Numbers where a whole column reads as numbers. A column that reads both ways follows the others."""
+def _certain(columns: Iterable[_Column]) -> set[str]:
+    return {min(column.marks) for column in columns if len(column.marks) == 1}
+
+
+def convert(
+    texts: Mapping[str, pd.Series],
+    others: Iterable[pd.Series],
+    coordinates: Collection[str],
+    decimal: str | None,
+    thousands: str | None,
+    semicolons: bool,
+) -> pd.DataFrame:
+    """Numbers where a whole column reads as numbers. One that reads both ways follows the rest, and `others`."""
     if decimal not in (None, ".", ",") or (decimal and decimal == thousands):
         raise SGPLError(f"decimal must be '.' or ',', and differ from thousands, not {decimal!r}.")
     decimal = decimal or _OTHER.get(thousands or "")
     columns = {name: _Column(text, thousands) for name, text in texts.items()}
-    certain = {min(c.marks) for c in columns.values() if len(c.marks) == 1}
+    by_place = _certain(column for name, column in columns.items() if name in coordinates)
+    by_rest = _certain(
+        [*(c for name, c in columns.items() if name not in coordinates), *(_Column(t, thousands) for t in others)]
+    )
+    # A geocoder adds coordinates with decimal points even to a table that has decimal commas.
+    rest = by_rest or by_place - ({"."} if semicolons else set())
     out = {}
     for name, column in columns.items():
         marks = column.marks
         if len(marks) == 2 and len(column.marked):
-            marks = {decimal} if decimal else certain
+            marks = {decimal} if decimal else (by_place or by_rest) if name in coordinates else rest
             if len(marks) != 1:
                 raise SGPLError(
                     f"In the column {name!r}, {column.marked.iloc[0]!r} could have a decimal mark or a thousands "

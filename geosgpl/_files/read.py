@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import glob
 import json
@@ -9,7 +10,6 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -42,10 +42,10 @@ class _Request:
     def attributes(self, columns: list[str]) -> list[str]:
         return columns if self.formula is None else parse(self.formula, columns).columns()
 
-    def with_position(self, columns: list[str]) -> list[str]:
+    def with_position(self, columns: list[str]) -> tuple[list[str], tuple[str, ...]]:
         self.position = Position.find(columns, *self.named)
         wanted = {*self.attributes(columns), *self.position.columns}
-        return [name for name in columns if name in wanted]
+        return [name for name in columns if name in wanted], self.position.columns
 
     def place(self, frame: pd.DataFrame) -> gpd.GeoDataFrame:
         position = self.position
@@ -83,8 +83,19 @@ def _parquet(path: Path, request: _Request) -> pd.DataFrame:
     schema = pq.read_schema(path)
     if (geo := geo_metadata(schema)) and not any(request.named):
         attributes = request.attributes([name for name in schema.names if name not in geo["columns"]])
-        return gpd.read_parquet(path, columns=[*attributes, geo["primary_column"]])
-    return pd.read_parquet(path, columns=request.with_position(schema.names))
+        frame = gpd.read_parquet(path, columns=[*attributes, geo["primary_column"]])
+    else:
+        attributes = request.with_position(schema.names)[0]
+        frame = pd.read_parquet(path, columns=attributes)
+    in_index = [name for name in frame.index.names if name in attributes and name not in frame]
+    return frame.assign(**{name: frame.index.get_level_values(name) for name in in_index})
+
+
+def _zipped_table(path: Path) -> bytes | None:
+    """The text of an archive that holds just one table."""
+    with zipfile.ZipFile(path) as archive:
+        members = [m for m in archive.namelist() if "__MACOSX" not in m and not m.endswith("/")]
+        return archive.read(members[0]) if len(members) == 1 and members[0].lower().endswith(TEXT) else None
 
 
 def _vector(path: Path, request: _Request, layer: str | None, encoding: str | None) -> tuple[pd.DataFrame, str]:
@@ -103,8 +114,8 @@ def _vector(path: Path, request: _Request, layer: str | None, encoding: str | No
         where, inner = path, layer
     info = pyogrio.read_info(where, layer=inner, encoding=encoding)
     spatial = info["geometry_type"] is not None and not any(request.named)
-    choose: Callable[[list[str]], list[str]] = request.attributes if spatial else request.with_position
-    columns = choose([str(name) for name in info["fields"]])
+    fields = [str(name) for name in info["fields"]]
+    columns = request.attributes(fields) if spatial else request.with_position(fields)[0]
     frame = pyogrio.read_dataframe(
         where, layer=inner, columns=columns, read_geometry=spatial, encoding=encoding, on_invalid="warn"
     )
@@ -142,13 +153,18 @@ def read(
     path = Path(path).expanduser()
     if not path.exists():
         raise SGPLError(f"There is no file {path}. Check the name and the folder.")
+    try:
+        codecs.lookup(encoding or "utf-8")
+    except LookupError as error:
+        raise SGPLError(f"{encoding!r} is not a known encoding. Use a name such as 'utf-8' or 'cp1252'.") from error
     request = _Request(formula, crs and earth_crs(crs), (x, y, wkt))
     skiprows = skiprows if skiprows is None else whole("skiprows", skiprows, 0)
     dialect = tables.Dialect(encoding, sep, decimal, thousands, skiprows)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     try:
-        if suffix in TEXT:
-            frame = tables.read_text(path, request.with_position, dialect)
+        text = path.read_bytes() if suffix in TEXT else _zipped_table(path) if suffix == ".zip" else None
+        if text is not None:
+            frame = tables.read_text(text, path.name, request.with_position, dialect)
         elif suffix in (".xlsx", ".xlsm"):
             frame = tables.read_workbook(path, request.with_position, layer, dialect)
         elif suffix in PARQUET:
@@ -169,5 +185,6 @@ def read(
         if frame.crs is not None and not frame.crs.equals(request.crs, ignore_axis_order=True):
             warn(f"{path.name} says that it is in {frame.crs.name!r}. crs= replaced that label, without reprojecting.")
         frame = frame.set_crs(request.crs, allow_override=True)
-    frame.attrs["geosgpl_source"] = {"paths": [str(path.resolve())], "layer": layer}
+    paths = [path, *(path.iterdir() if path.is_dir() else [])]
+    frame.attrs["geosgpl_source"] = {"paths": [str(file.resolve()) for file in paths], "layer": layer}
     return frame

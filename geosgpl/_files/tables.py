@@ -23,7 +23,7 @@ import pandas as pd
 from .._errors import SGPLError, listing, suggest, warn
 from . import numbers
 
-Choose = Callable[[list[str]], list[str]]
+Choose = Callable[[list[str]], tuple[list[str], tuple[str, ...]]]  # the columns wanted, and those with positions
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -102,18 +102,31 @@ def _header(rows: Sequence[Sequence[str]], skiprows: int | None) -> int:
     return next((i for i, count in data if count > max(1, 0.7 * usual) and i not in comments), data[0][0])
 
 
-def _positions(header: Sequence[str], choose: Choose) -> dict[str, int]:
-    names = [name.strip().strip("\u200b") for name in header]
-    wanted = choose([name for name in dict.fromkeys(names) if name])
-    if twice := [name for name in wanted if names.count(name) > 1]:
-        raise SGPLError(f"More than one column is named {listing(twice)}. Rename the copies in the file.")
-    return {name: names.index(name) for name in wanted}
+@dataclass(frozen=True)
+class _Header:
+    """Where the wanted columns are, and some rows of the others, which may show how numbers are written."""
 
+    row: int
+    places: dict[str, int]
+    coordinates: tuple[str, ...]
+    others: list[pd.Series]
 
-def _finish(body: pd.DataFrame, positions: dict[str, int], dialect: Dialect) -> pd.DataFrame:
-    texts = {name: body[at] for name, at in positions.items()}
-    repeated = pd.concat([text.str.strip() == name for name, text in texts.items()], axis=1).all(axis=1)
-    return numbers.convert({name: text[~repeated] for name, text in texts.items()}, dialect.decimal, dialect.thousands)
+    @classmethod
+    def find(cls, rows: Sequence[Sequence[str]], choose: Choose, skiprows: int | None) -> _Header:
+        at = _header(rows, skiprows)
+        names = [name.strip().strip("\u200b") for name in rows[at]]
+        wanted, coordinates = choose([name for name in dict.fromkeys(names) if name])
+        if twice := [name for name in wanted if names.count(name) > 1]:
+            raise SGPLError(f"More than one column is named {listing(twice)}. Rename the copies in the file.")
+        below = [row for row in rows[at + 1 :] if len(row) >= len(names)]
+        others = [pd.Series([row[j] for row in below], dtype=str) for j, name in enumerate(names) if name not in wanted]
+        return cls(at, {name: names.index(name) for name in wanted}, coordinates, others[:200])
+
+    def typed(self, body: pd.DataFrame, dialect: Dialect, semicolons: bool = False) -> pd.DataFrame:
+        texts = {name: body[at] for name, at in self.places.items()}
+        repeated = pd.concat([text.str.strip() == name for name, text in texts.items()], axis=1).all(axis=1)
+        texts = {name: text[~repeated] for name, text in texts.items()}
+        return numbers.convert(texts, self.others, self.coordinates, dialect.decimal, dialect.thousands, semicolons)
 
 
 def _head(text: str, sep: str, count: int) -> list[list[str]]:
@@ -121,7 +134,7 @@ def _head(text: str, sep: str, count: int) -> list[list[str]]:
 
 
 def _separator(text: str, count: int) -> str:
-    """The one that splits the header and the rows into the same, and the most, columns."""
+    """The one that gives a header of the most names, over rows of the same width."""
 
     def merit(sep: str) -> tuple[bool, int]:
         try:
@@ -133,8 +146,7 @@ def _separator(text: str, count: int) -> str:
         at = _header(rows, None)
         width = len(rows[at])
         agree = sum(abs(len(row) - width) <= 1 for row in rows[at:]) > 0.7 * len(rows[at:])
-        # A header of bare digits means that decimal commas, not columns, were split.
-        return agree and width > 1 and not any(cell.strip().isdigit() for cell in rows[at][-1:] if at), width
+        return agree and width > 1, sum(any(map(str.isalpha, cell)) for cell in rows[at])
 
     return max(",;\t|", key=merit)
 
@@ -144,12 +156,15 @@ def _body(text: str, sep: str, header: int, picks: list[int]) -> pd.DataFrame:
     reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True)
     names = next(itertools.islice(reader, header, None))
     width, named = len(names), max(i for i, name in enumerate(names) if name.strip()) + 1
-    body, short = [], None
+    body, short, line = [], None, reader.line_num
     for row in reader:
-        if row and "\n" in row[-1] and row[-1].count(sep) >= 2 * width - 2 > 0 and "(" not in row[-1][:30]:
-            raise SGPLError(
-                f"A quotation mark that never closes swallows rows up to line {reader.line_num}. Remove it."
-            )
+        first, line = line + 1, reader.line_num
+        if line > first:  # a value that runs over several lines, which should not look like rows themselves
+            inside = sep.join(row).rstrip("\n").split("\n")[1:]
+            if 2 * sum(text.count(sep) == width - 1 for text in inside) > len(inside):
+                raise SGPLError(
+                    f"A stray quotation mark in line {first} swallows the rows up to line {line}. Remove it."
+                )
         if len(row) > width and _filled(row[width:]):
             raise SGPLError(
                 f"Line {reader.line_num} has {len(row)} fields where the header has {width}. Put quotes round "
@@ -166,8 +181,7 @@ def _body(text: str, sep: str, header: int, picks: list[int]) -> pd.DataFrame:
     return pd.DataFrame(body, columns=picks, dtype=str)
 
 
-def read_text(path: Path, choose: Choose, dialect: Dialect) -> pd.DataFrame:
-    raw = path.read_bytes()
+def read_text(raw: bytes, name: str, choose: Choose, dialect: Dialect) -> pd.DataFrame:
     text, guess = decode(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw, dialect.encoding)
     del raw
     text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -180,14 +194,11 @@ def read_text(path: Path, choose: Choose, dialect: Dialect) -> pd.DataFrame:
     csv.field_size_limit(max(csv.field_size_limit(), 1 << 28))  # WKT of a detailed polygon is long
     head = text[: 1 << 22]
     sep = sep or _separator(head, count)
-    rows = _head(head, sep, count)
-    at = _header(rows, dialect.skiprows)
-    positions = _positions(rows[at], choose)
-
-    frame = _finish(_body(text, sep, at, list(positions.values())), positions, dialect)
+    header = _Header.find(_head(head, sep, count), choose, dialect.skiprows)
+    frame = header.typed(_body(text, sep, header.row, list(header.places.values())), dialect, sep == ";")
     words = [*frame.columns, *(v for c in frame if frame[c].dtype.kind == "O" for v in frame[c].dropna().unique())]
     if guess and (example := next((word for word in words if not word.isascii()), None)):
-        warn(f"{path.name} is not all UTF-8, so {guess} was used. If {example!r} looks wrong, pass encoding=.")
+        warn(f"{name} is not all UTF-8, so {guess} was used. If {example!r} looks wrong, pass encoding=.")
     return frame
 
 
@@ -197,9 +208,8 @@ def read_workbook(path: Path, choose: Choose, sheet: str | None, dialect: Dialec
     except (zipfile.BadZipFile, KeyError) as error:
         raise SGPLError(f"{path} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from error
 
-    def header(name: str) -> tuple[int, dict[str, int]]:
-        at = _header(heads[name], dialect.skiprows)
-        return at, _positions(heads[name][at], choose)
+    def header(name: str) -> _Header:
+        return _Header.find(heads[name], choose, dialect.skiprows)
 
     def fits(name: str) -> bool:
         with suppress(SGPLError):
@@ -209,21 +219,25 @@ def read_workbook(path: Path, choose: Choose, sheet: str | None, dialect: Dialec
     with book:
         load = partial(pd.read_excel, book, header=None, dtype=object, na_filter=False)
         tops = load(None, nrows=_HEAD_ROWS + (dialect.skiprows or 0))
-        heads = {name: top.fillna("").astype(str).to_numpy().tolist() for name, top in tops.items() if not top.empty}
+        heads = {name: top.map(_cell_text).to_numpy().tolist() for name, top in tops.items() if not top.empty}
         usable = [name for name in heads if sheet is None and fits(name)]  # a sheet of notes is no choice
         sheet = pick_layer(path, usable or list(heads), sheet, "sheet")
-        at, positions = header(sheet)
-        body = load(sheet).iloc[at + 1 :]
-    body = body[(body != "").any(axis=1)].iloc[:, list(positions.values())]
+        found = header(sheet)
+        body = load(sheet).iloc[found.row + 1 :]
+    body = body[(body != "").any(axis=1)].iloc[:, list(found.places.values())]
+    frame = found.typed(body.map(_cell_text), dialect)
+    for name, at in found.places.items():
+        if frame[name].dtype.kind == "O":  # numbers among words are labels, and keep their usual form
+            frame[name] = frame[name].replace({_cell_text(v): str(v) for v in set(body[at]) if isinstance(v, float)})
+    return frame
 
-    def text(cell: Any) -> str:
-        # A true number is written with no decimal mark, so that 1.234 cannot be taken for a thousand and more.
-        if isinstance(cell, float) and math.isfinite(cell):
-            digits, exponent = f"{cell:.16e}".split("e")
-            return f"{digits.replace('.', '')}e{int(exponent) - 16}"
-        return str(cell)
 
-    return _finish(body.map(text), positions, dialect)
+def _cell_text(cell: Any) -> str:
+    """A true number is written with no decimal mark, so that 1.234 cannot be taken for a thousand and more."""
+    if isinstance(cell, float) and math.isfinite(cell):
+        digits, exponent = f"{cell:.16e}".split("e")
+        return f"{digits.replace('.', '')}e{int(exponent) - 16}"
+    return str(cell)
 
 
 def pick_layer(path: Path, names: list[str], asked: str | None, kind: str = "layer") -> str:

@@ -11,6 +11,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ ROW_WISE = {"I", "C", "abs", "log", "log2", "log10", "exp", "sqrt", *CONTRASTS} 
 MOMENTS = {"center", "scale", "standardize"}
 BASES = {"bs", "cr", "cc", "poly"}
 SAFE = ROW_WISE | MOMENTS | BASES
+_NUMERIC = {f"{np_}{name}" for np_ in ("", "np.") for name in ("power", "square", "log", "log1p", "exp", "sqrt")}
 _CONSTANTS = {"np.pi", "np.e", "np.inf", "np.nan"}
 _PLAIN = (
     *(ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword),
@@ -43,12 +45,15 @@ def _dotted(node: ast.AST) -> str | None:
     return node.id if isinstance(node, ast.Name) else None
 
 
-def _arithmetic(value: Any) -> Any:
-    """An operand as floats: True + True is 2, and integers do not overflow."""
+def _number(value: Any, to: type = float) -> Any:
+    """An operand such that True + True is 2 and, as a float, integers do not overflow."""
     if isinstance(value, int):
-        return np.float64(value)
+        return np.float64(value) if to is float else value
     kind = getattr(getattr(value, "dtype", None), "kind", None)
-    return value.astype(float) if kind in ("b", "i", "u") else value
+    return value.astype(to) if kind in ("b", "i", "u") else value
+
+
+_HELPERS = {"_real": _number, "_whole": partial(_number, to=np.int64)}
 
 
 def _call(name: str, *args: ast.expr) -> ast.Call:
@@ -91,11 +96,12 @@ class Expression:
     def evaluate(
         self, data: Mapping[str, pd.Series], functions: Mapping[str, Any], stateful: Callable[..., Any]
     ) -> Any:
-        scope = {**functions, "_arithmetic": _arithmetic, "_stateful": stateful}
+        scope = {**functions, **_HELPERS, "_stateful": stateful}
         for i, name in enumerate(self.columns):
             column = data[name]
-            labels = self.bare or re.match(rf"C\(_c{i}[,)]", self.source)
-            scope[f"_c{i}"] = column.astype(float) if column.dtype.kind in "iu" and not labels else column
+            scope[f"_c{i}"] = (
+                column.astype(np.int64) if column.dtype.kind in "iu" and column.dtype.itemsize < 8 else column
+            )
         with np.errstate(all="ignore"):
             return eval(self.source, scope)
 
@@ -157,7 +163,14 @@ class _Binder(ast.NodeTransformer):
             risky = node.right if isinstance(node.op, ast.Div) else node
             self.found.nested_moments |= "_stateful(" in ast.unparse(risky)
         if not isinstance(node.op, ast.BitAnd | ast.BitOr):
-            node.left, node.right = _call("_arithmetic", node.left), _call("_arithmetic", node.right)
+            helper = "_real" if isinstance(node.op, ast.Mult | ast.Pow) else "_whole"
+            node.left, node.right = _call(helper, node.left), _call(helper, node.right)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        node.operand = self.visit(node.operand)
+        if isinstance(node.op, ast.USub):  # pandas reads -flag as "not"
+            node.operand = _call("_whole", node.operand)
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -180,6 +193,8 @@ class _Binder(ast.NodeTransformer):
         self.found.nested_moments |= name not in {"I", *MOMENTS} and bool(inner & MOMENTS)
         self.found.exotic |= any(k.arg is None or k.arg == "out" or k.arg[0] == "_" for k in node.keywords)
         node.args = [self.visit(arg) for arg in node.args]
+        if name in _NUMERIC and name not in self.context:
+            node.args = [_call("_real", arg) for arg in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if name in MOMENTS | BASES and name not in self.context:
             node.args = [ast.Constant(key), node.func, *node.args]

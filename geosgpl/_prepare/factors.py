@@ -63,11 +63,15 @@ class _Unusable(Exception):
         self.rows = rows
 
 
-def plain(column: Any, name: str) -> pd.Series:
-    """A column on a fresh index, with nullable, Arrow and object numbers as NumPy's."""
+def fresh(column: Any, name: str) -> pd.Series:
     if not isinstance(column, pd.Series):
         raise SGPLError(f"The frame has more than one column named {name!r}. Rename or drop the copies.")
-    column = pd.Series(column.array, name=name, copy=False)
+    return pd.Series(column.array, name=name, copy=False)
+
+
+def plain(column: Any, name: str) -> pd.Series:
+    """A column on a fresh index, with nullable, Arrow and object numbers as NumPy's."""
+    column = fresh(column, name)
     if isinstance(column.dtype, pd.CategoricalDtype) or (column.dtype.kind == "f" and column.dtype == "float64"):
         return column
     kind = column.dtype.kind
@@ -222,9 +226,8 @@ class Rows:
         self.drop(spread, cause)
 
     def select(self, data: Mapping[str, pd.Series]) -> Mapping[str, pd.Series]:
-        if not self.dropped:
-            return data
-        return {name: plain(column[self.keep], name) for name, column in data.items()}
+        """Typed only now, so that integers and booleans stay so once their missing values have gone."""
+        return {name: plain(column[self.keep] if self.dropped else column, name) for name, column in data.items()}
 
 
 def evaluate(
@@ -237,7 +240,7 @@ def evaluate(
 ) -> dict[str, Values]:
     """The factors on every usable row; empty if there is none. An empty `state` is learnt from those rows."""
     for name in formula.columns([k for k in keys if not formula.factors[k].handles_missing]):
-        column = data[name]
+        column = plain(data[name], name)
         if column.dtype.kind != "f" or not np.isfinite(column.to_numpy()).all():
             rows.drop(column.isna().to_numpy(), MISSING)
             if column.dtype.kind == "f":

@@ -65,6 +65,8 @@ def _count_terms(node: Any) -> int:
     symbol = node.operator.symbol
     if symbol in ("|", "."):
         raise SGPLError(f"{symbol!r} has no meaning in these formulas. List the terms with +. {_EXAMPLE}")
+    if symbol == "~" and len(node.args) == 2 and isinstance(node.args[0], ASTNode):
+        raise SGPLError("The formula needs exactly one response to the left of ~. Write a difference as I(a - b).")
     counts = list(map(_count_terms, node.args))
     total = sum(counts)
     if symbol in ("**", "^"):

@@ -1,73 +1,20 @@
-"""The one preparation step that every method shares, and its replay on new rows."""
+"""The one preparation step that every method shares."""
 
 from __future__ import annotations
 
-import importlib
-import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from types import ModuleType
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import SGPLError, listing, suggest
-from .design import Design, Layout, lay_out
-from .expressions import SAFE
-from .factors import Rows, State, Values, arrange, evaluate, evaluate_one, plain, stateful_call
+from .._errors import SGPLError
+from .design import Design
+from .factors import Rows, State, evaluate, fresh
 from .formula import Formula, parse
 from .locations import Locations, active_geometry, earth_crs, locate, review
-
-
-@dataclass(frozen=True)
-class Model:
-    """The formula as it was fitted: enough to build the same columns for new rows."""
-
-    formula: Formula
-    layout: Layout
-    state: State
-    whole_column: list[str] = field(default_factory=list)  # factors whose value in a row depends on other rows
-    lost: list[str] = field(default_factory=list)  # context that could not be pickled
-
-    def __getstate__(self) -> dict[str, Any]:
-        kept, modules, lost = {}, {}, list(self.lost)
-        for name, value in self.formula.context.items():
-            if isinstance(value, ModuleType):
-                modules[name] = value.__name__
-                continue
-            try:
-                pickle.dumps(value)
-                kept[name] = value
-            except (pickle.PicklingError, AttributeError, TypeError):
-                lost.append(name)
-        return vars(self) | {"formula": replace(self.formula, context=kept), "lost": lost, "modules": modules}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state["formula"].context.update({k: importlib.import_module(m) for k, m in state.pop("modules").items()})
-        vars(self).update(state)
-
-    def trend(self, frame: pd.DataFrame, scaled: np.ndarray) -> tuple[np.ndarray, Rows]:
-        """X beta for every row of `frame`, NaN where it cannot be computed."""
-        if self.lost:
-            raise SGPLError(f"{listing(self.lost)} from context could not be pickled. Fit again to predict.")
-        if self.whole_column:
-            raise SGPLError(
-                f"{listing(self.whole_column)} depends on the whole column, so it would mean something else on "
-                "new rows. Fit with center() or scale(), or compute the column yourself for both frames."
-            )
-        keys = self.formula.predictors
-        rows, out = Rows(len(frame)), np.full(len(frame), np.nan)
-        values = evaluate(self.formula, keys, columns_of(frame, self.formula.columns(keys)), rows, dict(self.state))
-        for key, value in values.items():
-            if (value.levels is None) == (key in self.layout.levels):
-                kinds = ("a category", "numbers") if value.levels is None else ("numbers", "text")
-                raise SGPLError(f"{key} was {kinds[0]} in the fit, but is {kinds[1]} in the new rows. Convert it.")
-        if rows.keep.any():
-            centre = self.layout.shift[-1]
-            values[self.formula.response] = Values(np.full(np.count_nonzero(rows.keep), centre))
-            out[rows.keep] = centre - self.layout.design(values).residuals(scaled)
-        return out, rows
+from .model import Model, column_names, columns_of, learn
 
 
 @dataclass(frozen=True)
@@ -87,20 +34,6 @@ class Prepared:
 
     def labels(self, rows: Any) -> pd.Index:
         return self.index[np.flatnonzero(self.keep)[rows]]
-
-
-def column_names(frame: Any) -> list[str]:
-    return [str(name) for name in frame.columns]
-
-
-def columns_of(frame: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
-    labels = dict(zip(column_names(frame), frame.columns))
-    for name in names:
-        if name not in labels:
-            raise SGPLError(f"The formula uses {name!r}, but there is no such column. {suggest(name, labels)}")
-        if getattr(getattr(frame[labels[name]], "dtype", None), "name", "") == "geometry":
-            raise SGPLError(f"{name!r} is a geometry column. Put a number from it, such as gdf.area, in a column.")
-    return {name: plain(frame[labels[name]], name) for name in names}
 
 
 def placed_rows(where: Locations) -> Rows:
@@ -145,36 +78,13 @@ def _context_columns(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[st
     return found
 
 
-def _whole_column(
-    formula: Formula, data: Mapping[str, pd.Series], values: dict[str, Values], state: State
-) -> list[str]:
-    """Find terms such as I(x - x.mean()) by computing them again on a few of the rows."""
-    found = []
-    for key in formula.predictors:
-        if formula.factors[key].only(SAFE):
-            continue
-        n = len(values[key].array)
-        few = np.arange(n // 3, n, max(2, n // 20))
-        try:
-            subset = {name: plain(data[name].iloc[few], name) for name in formula.factors[key].columns}
-            again, before = (evaluate_one(formula, key, subset, len(few), stateful_call(state)), values[key].take(few))
-            if before.levels is not None:
-                again = again.recoded(key, before.levels)
-            same = np.allclose(again.array, before.array, rtol=1e-9, atol=0)
-        except Exception:  # the user's code, which may need all its rows
-            same = False
-        if not same:
-            found.append(key)
-    return found
-
-
 def prepare(frame: Any, text: str, context: Mapping[str, Any] | None = None, missing: str = "drop") -> Prepared:
     geometry = active_geometry(frame)
     crs = earth_crs(geometry.crs)
     extra = _context_columns(frame, context or {})
     formula = parse(text, [*column_names(frame), *extra], context)
     data = columns_of(frame, [name for name in formula.columns() if name not in extra])
-    data |= {name: plain(extra[name], name) for name in formula.columns() if name in extra}
+    data |= {name: fresh(extra[name], name) for name in formula.columns() if name in extra}
     where = locate(np.asarray(geometry.array), crs)
     warnings = review(where.evidence, crs)
     rows = placed_rows(where)
@@ -182,12 +92,9 @@ def prepare(frame: Any, text: str, context: Mapping[str, Any] | None = None, mis
     values = evaluate(formula, formula.factors, data, rows, state)
     warnings += account(rows.dropped, len(frame), missing)
     require_variation(formula, float(np.ptp(values[formula.response].array)))
-    levels = {k: arrange(v.used_levels(), v.declared) for k, v in values.items() if v.levels is not None}
-    layout = lay_out(formula, values, levels)
-    plain_terms = all(formula.factors[key].only(SAFE) for key in formula.predictors)
-    model = Model(
-        formula, layout, state, [] if plain_terms else _whole_column(formula, rows.select(data), values, state)
-    )
+    model = learn(formula, data, rows, values, state)
     lon, lat = (where.lon[rows.keep], where.lat[rows.keep]) if rows.dropped else (where.lon, where.lat)
     index, source = frame.index.copy(deep=True), frame.attrs.get("geosgpl_source")
-    return Prepared(model, layout.design(values), lon, lat, index, rows.keep, crs, dict(rows.dropped), warnings, source)
+    return Prepared(
+        model, model.layout.design(values), lon, lat, index, rows.keep, crs, dict(rows.dropped), warnings, source
+    )

@@ -46,7 +46,7 @@ def _family(path: Path) -> list[Path]:
     files = [path, *(path.with_name(f"{path.stem}_{name}{path.suffix}") for name in _OURS[1:3])]
     if path.suffix.lower() == ".shp":
         files = [file.with_suffix(part) for file in files for part in _SHAPEFILE_PARTS]
-    return [*files, path.with_name(f"{path.stem}_estimates.csv"), path.with_name(f"{path.stem}_fit.json")]
+    return [*files, path.with_name(f"{path.name}.estimates.csv"), path.with_name(f"{path.name}.record.json")]
 
 
 def _layers_in(path: Path) -> list[str]:
@@ -73,6 +73,8 @@ def check_target(path: Any, overwrite: bool, source: Mapping[str, Any] | None, n
         present, wanted = _layers_in(path), {*names, "estimates"}
         taken = [name for name in present if name.lower() in wanted]
         destroys = source is not None and _is_source(path, source) and source["layer"] in taken
+        if clash := [name for name in taken if name not in wanted]:
+            raise SGPLError(f"{path} has a layer {clash[0]!r} of its own, whose name clashes. Choose another file.")
         if Path(f"{path}-wal").exists() or Path(f"{path}-journal").exists():
             raise SGPLError(f"{path} is open in another program. Close it there, or choose another name.")
     else:
@@ -143,8 +145,8 @@ def _stage_files(fit: Fit, staged: Path, record: str) -> None:
         if back.shape != frame.shape or back.iloc[-1, -2:].isna().any():
             raise OSError(f"{file.name} is incomplete")
     table: pd.DataFrame = fit.table().map(csv_text).replace(float("inf"), float("nan"))
-    table.to_csv(staged.with_name(f"{staged.stem}_estimates.csv"), index=False)
-    staged.with_name(f"{staged.stem}_fit.json").write_text(record + "\n", encoding="utf-8")
+    table.to_csv(staged.with_name(f"{staged.name}.estimates.csv"), index=False)
+    staged.with_name(f"{staged.name}.record.json").write_text(record + "\n", encoding="utf-8")
 
 
 def _move_in(new: list[Path], old: list[Path], folder: Path, attic: Path) -> None:

@@ -83,14 +83,21 @@ def _inputs(design: Design, weights: Weights) -> tuple[np.ndarray, np.ndarray, f
     return z[:, -1:] / unit, z[:, :-1], unit
 
 
+def _radius(weights: Weights) -> float:
+    return 1.0 if weights.standardised else float(np.abs(logdet.extreme_eigenvalues(weights.matrix)).max())
+
+
 # spreg's Base classes do all of its arithmetic, but take X as it is: no intercept is added and nothing is printed.
 def spreg_gm(design: Design, weights: Weights) -> Column:
     from spreg.error_sp import BaseGM_Error
 
     y, x, unit = _inputs(design, weights)
-    model = BaseGM_Error(y, x, weights.matrix)
-    lam = float(model.betas[-1, 0])
-    note = f"GM's lambda stopped at spreg's bound of {lam:.2f}, so do not rely on that column." * (abs(lam) >= 0.99)
+    radius = _radius(weights)
+    scale = min(radius, 1.0)  # small weights put lambda beyond spreg's bounds
+    model = BaseGM_Error(y, x, weights.matrix / scale)
+    lam = float(model.betas[-1, 0]) / scale
+    edge = abs(lam) * scale >= 0.99 or lam * radius >= 1
+    note = f"Lambda is {lam:.3g}, at or past the edge of its range, so do not rely on this column." * edge
     return _column(design, model.betas[:-1, 0] * unit, model.vm * unit**2, model.sig2.item() * unit**2, lam, note=note)
 
 
@@ -100,8 +107,7 @@ def spreg_ml(design: Design, weights: Weights) -> Column | None:
     from spreg.ml_error import BaseML_Error
 
     y, x, unit = _inputs(design, weights)
-    # spreg searches lambda from -1 to 1, which is the right range only when the spectral radius is 1.
-    radius = 1.0 if weights.standardised else max(np.abs(logdet.extreme_eigenvalues(weights.matrix)))
+    radius = _radius(weights)  # spreg searches lambda from -1 to 1, which is right only when this is 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = BaseML_Error(y, x, WSP(weights.matrix / radius), method="LU")

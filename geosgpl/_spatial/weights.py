@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._errors import SGPLError, listing
+from .._errors import SGPLError, listing, warn
 from . import sphere
 
 
@@ -57,7 +57,9 @@ def _alignments(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> list[np.nda
     ways = []
     if index.is_unique and ids.is_unique and ids.nlevels == index.nlevels:
         by_label = ids.get_indexer(index[keep])
-        if (by_label >= 0).all():
+        # A frame numbered from 0 may have been renumbered, so its labels cannot pick rows out of a larger w.
+        subset = index.isin(ids).all() and not index.equals(pd.RangeIndex(len(index)))
+        if (by_label >= 0).all() and (subset or ids.isin(index).all()):
             ways.append(by_label)
     if ids.equals(index):
         ways.append(np.flatnonzero(keep))
@@ -89,6 +91,12 @@ def supplied(w: Any, lon: np.ndarray, lat: np.ndarray, index: pd.Index, keep: np
     matrix = min(options, key=lambda option: _link_length(option, lon[order], lat[order]))
     if not matrix.nnz:
         raise SGPLError("w links none of the rows used. Build it with a wider threshold, or pass k instead.")
+    apart = sphere.distances(lon, lat, *np.random.default_rng(0).integers(len(lon), size=(2, 2000))).mean()
+    if len(lon) > 30 and _link_length(matrix, lon[order], lat[order]) > 0.8 * apart:
+        warn(
+            "The rows that w links are no nearer than rows taken at random. If the frame was sorted or renumbered "
+            "after w was built, build w again."
+        )
     before = np.asarray(full.sum(axis=1)).ravel()
     standardised = bool(full.data.min() > 0 and np.allclose(before[before != 0], 1.0, rtol=0, atol=1e-6))
     sums = np.asarray(matrix.sum(axis=1)).ravel()

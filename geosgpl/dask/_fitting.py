@@ -17,8 +17,8 @@ from .._options import Options
 from .._prepare.coordinates import Position
 from .._prepare.design import Layout
 from .._prepare.formula import parse
-from .._prepare.frame import Model, column_names
 from .._prepare.locations import active_geometry, earth_crs
+from .._prepare.model import Model, column_names
 from .._progress import reporting, stage
 from .._results.fit import Distant, Fit
 from .._spatial import resolution

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -37,10 +38,15 @@ def _naming(path: Path) -> Iterator[None]:
         raise SGPLError(f"{path} cannot be read as Parquet ({error}). Replace it, or move it away.") from error
 
 
+def _literal(text: str) -> Any:
+    number = re.fullmatch(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?", text)
+    return json.loads(text) if number else text
+
+
 def _folder_columns(path: Path) -> dict[str, Any]:
     """Columns kept in folder names such as year=2015."""
     pairs = (unquote(part).split("=", 1) for part in path.parent.parts if "=" in part)
-    return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else int(v) if v.isdecimal() else v for k, v in pairs}
+    return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else _literal(v) for k, v in pairs}
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from .._prepare.design import Design, Layout, lay_out
 from .._prepare.expressions import MOMENTS, ROW_WISE
 from .._prepare.factors import Rows, State, Values, arrange, evaluate, stateful_call, too_many_levels
 from .._prepare.formula import Formula, moment_state
-from .._prepare.frame import Model, Prepared, account, columns_of, placed_rows, require_variation
+from .._prepare.frame import Prepared, account, placed_rows, require_variation
 from .._prepare.locations import Locations, locate, review
+from .._prepare.model import Model, columns_of
 from .._progress import stage
 from .._spatial import resolution
 from .._spatial.resolution import Points

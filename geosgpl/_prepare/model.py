@@ -1,0 +1,141 @@
+"""A formula as it was fitted, and its replay on new rows."""
+
+from __future__ import annotations
+
+import importlib
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import SGPLError, listing, suggest
+from .design import Layout, lay_out
+from .expressions import SAFE
+from .factors import Rows, State, Values, arrange, evaluate, evaluate_one, fresh, plain, stateful_call
+from .formula import Formula
+
+_KINDS = {"O": "text", "U": "text", "M": "dates", "m": "durations"}
+
+
+@dataclass(frozen=True)
+class Model:
+    """The formula as it was fitted: enough to build the same columns for new rows."""
+
+    formula: Formula
+    layout: Layout
+    state: State
+    types: dict[str, Any] = field(default_factory=dict)  # of the columns that it read
+    whole_column: list[str] = field(default_factory=list)  # factors whose value in a row depends on other rows
+    lost: list[str] = field(default_factory=list)  # context that could not be pickled
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept, modules, lost = {}, {}, list(self.lost)
+        for name, value in self.formula.context.items():
+            if isinstance(value, ModuleType):
+                modules[name] = value.__name__
+                continue
+            try:
+                pickle.dumps(value)
+                kept[name] = value
+            except (pickle.PicklingError, AttributeError, TypeError):
+                lost.append(name)
+        return vars(self) | {"formula": replace(self.formula, context=kept), "lost": lost, "modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["formula"].context.update({k: importlib.import_module(m) for k, m in state.pop("modules").items()})
+        vars(self).update(state)
+
+    def _as_fitted(self, name: str, column: pd.Series) -> pd.Series:
+        """A new column in the type that it had in the fit, since `x == 2` or `x > "low"` depends on it."""
+        was, column = self.types.get(name), plain(column, name)
+        if was is None or column.isna().all():
+            return column
+        if isinstance(was, pd.CategoricalDtype):
+            seen = column.dropna().unique().tolist()
+            levels = list(dict.fromkeys([*was.categories.tolist(), *seen]))
+            return pd.Series(pd.Categorical(column.astype(object), levels, was.ordered))
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = plain(column.astype(object), name)
+        kinds = [_KINDS.get(dtype.kind, "numbers") for dtype in (was, column.dtype)]
+        if kinds[0] != kinds[1]:
+            raise SGPLError(f"{name!r} held {kinds[0]} in the fit, but holds {kinds[1]} in the new rows. Convert it.")
+        only_levels = all(f.bare for f in self.formula.factors.values() if name in f.columns)
+        return column.astype("category") if kinds[0] == "text" and only_levels else column
+
+    def trend(self, frame: pd.DataFrame, scaled: np.ndarray) -> tuple[np.ndarray, Rows]:
+        """X beta for every row of `frame`, NaN where it cannot be computed."""
+        if self.lost:
+            raise SGPLError(f"{listing(self.lost)} from context could not be pickled. Fit again to predict.")
+        if self.whole_column:
+            raise SGPLError(
+                f"{listing(self.whole_column)} depends on the whole column, so it would mean something else on "
+                "new rows. Fit with center() or scale(), or compute the column yourself for both frames."
+            )
+        keys = self.formula.predictors
+        rows, out = Rows(len(frame)), np.full(len(frame), np.nan)
+        data = {k: self._as_fitted(k, v) for k, v in columns_of(frame, self.formula.columns(keys)).items()}
+        values = evaluate(self.formula, keys, data, rows, dict(self.state))
+        for key, value in values.items():
+            if (value.levels is None) == (key in self.layout.levels):
+                kinds = ("a category", "numbers") if value.levels is None else ("numbers", "text")
+                raise SGPLError(f"{key} was {kinds[0]} in the fit, but is {kinds[1]} in the new rows. Convert it.")
+        if rows.keep.any():
+            centre = self.layout.shift[-1]
+            values[self.formula.response] = Values(np.full(np.count_nonzero(rows.keep), centre))
+            out[rows.keep] = centre - self.layout.design(values).residuals(scaled)
+        return out, rows
+
+
+def column_names(frame: Any) -> list[str]:
+    return [str(name) for name in frame.columns]
+
+
+def columns_of(frame: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
+    labels = dict(zip(column_names(frame), frame.columns))
+    for name in names:
+        if name not in labels:
+            raise SGPLError(f"The formula uses {name!r}, but there is no such column. {suggest(name, labels)}")
+        if getattr(getattr(frame[labels[name]], "dtype", None), "name", "") == "geometry":
+            raise SGPLError(f"{name!r} is a geometry column. Put a number from it, such as gdf.area, in a column.")
+    return {name: fresh(frame[labels[name]], name) for name in names}
+
+
+def _probes(columns: list[pd.Series], n: int) -> list[np.ndarray]:
+    """A spread of rows; then single ones, twice over, that are unlike their column: its ends and its gaps."""
+    odd = {0, n - 1}
+    for column in columns:
+        odd.add(int(column.isna().argmax()))
+        if column.dtype.kind in "biufM" and column.notna().any():
+            odd |= {int(column.argmin()), int(column.argmax())}
+    return [np.arange(n // 3, n, max(2, n // 20)), *(np.array([row, row]) for row in odd)]
+
+
+def _whole_column(formula: Formula, key: str, data: Mapping[str, pd.Series], values: Values, state: State) -> bool:
+    """Whether a term such as I(x - x.mean()) changes when computed again on a few of the rows."""
+    columns = {name: data[name] for name in formula.factors[key].columns}
+    for few in _probes(list(columns.values()), len(values.array)):
+        subset = {name: plain(column.iloc[few], name) for name, column in columns.items()}
+        try:
+            again = evaluate_one(formula, key, subset, len(few), stateful_call(state))
+            again = again if values.levels is None else again.recoded(key, values.levels)
+            if not np.allclose(again.array, values.array[few], rtol=1e-9, atol=0):
+                return True
+        except Exception:  # the user's code, which may need all its rows
+            return True
+    return False
+
+
+def learn(
+    formula: Formula, data: Mapping[str, pd.Series], rows: Rows, values: dict[str, Values], state: State
+) -> Model:
+    levels = {k: arrange(v.used_levels(), v.declared) for k, v in values.items() if v.levels is not None}
+    doubtful = [key for key in formula.predictors if not formula.factors[key].only(SAFE)]
+    kept = rows.select(data) if doubtful else {}
+    whole = [key for key in doubtful if _whole_column(formula, key, kept, values[key], state)]
+    first = int(rows.keep.argmax())
+    types = {name: plain(column.iloc[first : first + 1], name).dtype for name, column in data.items()}
+    return Model(formula, lay_out(formula, values, levels), state, types, whole)
