@@ -15,6 +15,8 @@ from scipy.sparse.linalg import splu
 
 import geosgpl
 from geosgpl import SGPLError
+from geosgpl._estimators import logdet
+from geosgpl._spatial import weights
 
 
 def contiguity(gdf):
@@ -134,3 +136,9 @@ def test_morans_i_equals_esda(town, method):
     theirs = [esda.Moran(values, w, permutations=0) for values in series]
     assert_allclose(result.moran(), [[m.I, m.EI, m.z_rand, m.p_rand] for m in theirs], rtol=1e-7, atol=1e-12)
     assert f"{theirs[-1].I:.3f}" in result.summary()
+
+
+def test_exact_traces_across_patches():
+    lon, lat = np.random.default_rng(0).random((2, 40_000))
+    w = weights.nearest(lon, lat, 5).matrix
+    assert_allclose(logdet.first_traces(w), [m.diagonal().sum() for m in (w, w @ w, w @ w @ w, (w @ w) @ (w @ w))])

@@ -97,12 +97,13 @@ def _effective(weights: np.ndarray) -> np.ndarray:
 class Tally:
     """How much data each of a bounded number of cells holds. Tallies of partitions merge."""
 
-    cells: np.ndarray
+    cells: np.ndarray  # sorted
     counts: np.ndarray
 
     def at(self, resolution: int) -> Tally:
-        cells, member = membership(self.cells, resolution)
-        return Tally(cells, np.bincount(member, self.counts))
+        parents = grid.parents(self.cells, resolution)
+        starts = grid.firsts(parents)
+        return Tally(parents[starts], np.add.reduceat(self.counts, starts))
 
     def bounded(self) -> Tally:
         tally = self
@@ -112,8 +113,8 @@ class Tally:
 
     def __add__(self, other: Tally) -> Tally:
         resolution = min(grid.resolution_of(self.cells), grid.resolution_of(other.cells))
-        both = Tally(np.append(self.cells, other.cells), np.append(self.counts, other.counts))
-        return both.at(resolution).bounded()
+        cells, member = membership(np.append(self.cells, other.cells), resolution)
+        return Tally(cells, np.bincount(member, np.append(self.counts, other.counts))).bounded()
 
     def coarsest(self) -> int:
         """The coarsest resolution that leaves enough clusters, or the tally's own if none does."""

@@ -19,19 +19,38 @@ from .._progress import tick
 _REGIONS = 128
 
 
+def _patch(w: Any, wt: Any, part: slice) -> Any:
+    """W among these rows, which come first, and the others that a closed walk of four steps from them can visit."""
+
+    def outside(indices: np.ndarray) -> np.ndarray:
+        return (indices < part.start) | (indices >= part.stop)
+
+    own = w[part]
+    near = np.append(own.indices, wt.indices[wt.indptr[part.start] : wt.indptr[part.stop]])
+    near = np.unique(near[outside(near)])
+    halo = np.union1d(near, w[near].indices)
+    halo = np.append(halo[outside(halo)], w.shape[0])  # the last stands for all the rest, and leads nowhere
+    rows = sp.vstack([own, w[halo[:-1]]], format="csr")
+    far, columns = np.flatnonzero(outside(rows.indices)), rows.indices - part.start
+    at = np.searchsorted(halo, rows.indices[far])
+    columns[far] = own.shape[0] + np.where(halo[at] == rows.indices[far], at, len(halo) - 1)
+    size = rows.shape[0] + 1
+    return sp.csr_matrix((rows.data, columns, np.append(rows.indptr, rows.nnz)), shape=(size, size))
+
+
 def first_traces(w: Any) -> np.ndarray:
-    """tr(W), tr(W^2), tr(W^3) and tr(W^4), exactly."""
+    """tr(W), tr(W^2), tr(W^3) and tr(W^4), exactly. Sparse products are far quicker on patches that fit the cache."""
     wt = w.T.tocsr()
 
     def work(part: slice) -> np.ndarray:
-        rows, columns = w[part], wt[part]
-        square = rows @ w
-        products = rows.multiply(columns), square.multiply(columns), square.multiply(columns @ wt)
+        forward = _patch(w, wt, part)
+        backward = forward.T.tocsr()
+        rows, columns = forward[: part.stop - part.start], backward[: part.stop - part.start]
+        square = rows @ forward
+        products = rows.multiply(columns), square.multiply(columns), square.multiply(columns @ backward)
         return np.array([0.0, *(product.data.sum() for product in products)])
 
-    n = w.shape[0]
-    pieces = max(1, min(16, n // 8192), round((w.nnz / n) ** 2 * n / 2e7))
-    return _threads.total(work, _threads.slices(n, -(-n // pieces)))
+    return _threads.total(work, _threads.slices(w.shape[0], 1 << 14))
 
 
 def rough_slope(traces: np.ndarray, lam: float) -> float:

@@ -150,4 +150,7 @@ def group(cells: np.ndarray) -> Groups:
     keys >>= unused
     order = sort_keys(keys, int(keys.max()).bit_length())
     starts = firsts(keys)
-    return Groups((keys[starts] << unused) + lowest, starts, np.diff(starts, append=len(keys)), order)
+    keys = keys[starts]
+    keys <<= unused
+    keys += lowest
+    return Groups(keys, starts, np.diff(starts, append=len(order)), order)

@@ -43,7 +43,7 @@ def one(folder, millions, method, workers):
 
         peak = peak_bytes(lambda: found.append(seconds(fit)))
     result, took = found
-    estimates = [f"{value:.4f} ({error:.4f})" for value, error in zip(result.params, result.bse)]
+    estimates = [f"{value:.4f} ({error:.2g})" for value, error in zip(result.params, result.bse)]
     print(json.dumps([f"{took:.1f}", f"{peak / 1e9:.2f}", *estimates]))
 
 

@@ -163,7 +163,7 @@ def scaling(args):
     def measure(*case):
         return json.loads(subprocess.check_output([sys.executable, __file__, "--one", json.dumps(case)]))
 
-    sizes, found = [MILLION, 3 * MILLION, 10 * MILLION], {}
+    sizes, found = [MILLION, 10 * MILLION], {}
     for n in sizes:
         gdf, file = geosgpl.simulate(n), Path(tempfile.gettempdir(), f"geosgpl-benchmark-{n}.npy")
         np.save(file, np.vstack([gdf.get_coordinates().T, gdf[["x", "y"]].T]))
@@ -199,10 +199,10 @@ def scaling(args):
         for ax, (at, unit, label) in zip(figure.subplots(1, 2), ((0, 1, "seconds"), (1, 1e6, "MB above the frame"))):
             for method, colour, marker in zip(METHODS, ["#0072B2", "#E69F00", "#009E73", "#D55E00"], "os^D"):
                 ax.loglog(
-                    [1, 3, 10], [found[method, n][at] / unit for n in sizes], marker=marker, color=colour, label=method
+                    [1, 10], [found[method, n][at] / unit for n in sizes], marker=marker, color=colour, label=method
                 )
             ax.set(xlabel="millions of points", ylabel=label)
-            ax.set_xticks([1, 3, 10], [1, 3, 10])
+            ax.set_xticks([1, 2, 5, 10], [1, 2, 5, 10])
             ax.set_xticks([], minor=True)
         ax.legend()
         figure.savefig(args.plot, dpi=100)
