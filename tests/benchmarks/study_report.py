@@ -24,7 +24,7 @@ def _table(title, frame, formats):
     return f"### {title}\n\n" + markdown(header, [k + c for k, c in zip(keys, cells)]) + "\n"
 
 
-def _figure(table, columns, label, file):
+def _figure(table, columns, label, file, limits=None):
     figure = Figure(figsize=(3.1 * len(columns), 5.6), layout="constrained")
     panels = figure.subplots(2, len(columns), sharex=True, sharey="col")
     for row, pattern in zip(panels, ("uniform", "clustered")):
@@ -32,7 +32,8 @@ def _figure(table, columns, label, file):
             for lam, (colour, marker) in STYLES.items():
                 ax.plot(table.loc[pattern, column].loc[lam], color=colour, marker=marker, label=f"lambda = {lam}")
             ax.axhline(1, color="black", ls="--", lw=0.8)
-            ax.set(yscale="log", title=f"{title}, {pattern}", xticks=[5000, 10_000, 25_000])
+            ax.set(**({"ylim": limits} if limits else {"yscale": "log"}))
+            ax.set(title=f"{title}, {pattern}", xticks=[5000, 10_000, 25_000])
             ax.tick_params(labelsize="small")
             ax.title.set_fontsize("medium")
         row[0].set_ylabel(label)
@@ -78,7 +79,7 @@ def sound(raw, out):
     ratio = pd.DataFrame({m: shared.slope_mse["gm"] / shared.slope_mse[m] for m in [*methods, "pairs7"]})
     for name in ("spatial", "variance"):
         ratio[name] = shared[f"{name}_mse"]["gm"] / shared[f"{name}_mse"]["pairs7"]
-    _figure(ratio, {m: m for m in methods}, "slope: MSE of GM / MSE", out / "sound_efficiency.png")
+    _figure(ratio, {m: m for m in methods}, "slope: MSE of GM / MSE", out / "sound_efficiency.png", (0, 1.08))
 
     pairs = every.loc["pairs"].join(every.loc["pairs7"], rsuffix="7")
     text = _table(
