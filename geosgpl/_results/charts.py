@@ -74,7 +74,7 @@ def runs(each: pd.DataFrame, table: pd.DataFrame, formula: str, ax: Any) -> Any:
         row = table.iloc[j]
         panel.hist(each.iloc[:, j].dropna(), bins="sqrt", color=SKY, label="single runs")
         panel.axvline(row.estimate, color="black", label="estimate")
-        panel.axvspan(row.conf_low, row.conf_high, color=ORANGE, alpha=0.25, zorder=0, lw=0, label="95% interval")
+        panel.axvspan(row.conf_low, row.conf_high, color=ORANGE, alpha=0.35, zorder=1.5, lw=0, label="95% interval")
         panel.set(xlabel=_units(row.term, formula), ylabel="runs")
     if ax:
         ax.legend()
