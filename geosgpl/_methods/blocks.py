@@ -13,7 +13,6 @@ from .._estimators.covariance import Scores, Tally
 from .._options import Options
 from .._prepare.design import Design, Layout
 from .._progress import stage
-from .._spatial import grid
 from .estimate import NEAR_ONE, Estimate, cell_facts, cluster_errors, edge_warning, grouped, model_errors
 
 FEWEST_CELLS = 5
@@ -64,7 +63,7 @@ def fit(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) -> E
             design.layout,
             sums,
             Tally(groups.cells, groups.counts),
-            replace(options, resolution=grid.resolution_of(groups.cells)),
+            replace(options, resolution=groups.resolution),
             lambda solution, resolution: blocks.scores(design, groups, solution, resolution),
         )
     return replace(found, facts=cell_facts(groups.cells) | found.facts, groups=groups)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +49,8 @@ def _implied(column: Column, weights: Weights, found: Estimate) -> tuple[float, 
     w, lam, rng = weights.matrix, column.spatial, np.random.default_rng(0)
     n, place = w.shape[0], np.argsort(weights.order)
     a, b = (place[rows] for rows in _paired_rows(found, rng))
-    reach = abs(lam) * logdet.radius_bound(w)
+    bound = logdet.radius_bound(w)
+    reach = abs(lam) * bound
     if reach >= 1 and not weights.standardised:
         low, high = logdet.extreme_eigenvalues(w)
         if max(lam * low, lam * high) >= 1:
@@ -60,11 +60,7 @@ def _implied(column: Column, weights: Weights, found: Estimate) -> tuple[float, 
     batches = int(np.clip(1_000_000 // n, 1, _SIMULATIONS // 8))  # large data averages over its own rows
     for _ in range(batches):
         e = rng.normal(size=(n, 8))
-        u = (
-            lu.solve(e)
-            if lu is not None
-            else logdet.neumann(w * (np.sign(lam) / logdet.radius_bound(w)), reach, e, 1e-3)
-        )
+        u = lu.solve(e) if lu is not None else logdet.neumann(w * (np.sign(lam) / bound), reach, e, 1e-3)
         squares += (np.mean(u[a] ** 2) + np.mean(u[b] ** 2)) / 2
         products += np.mean(u[a] * u[b])
     return products / squares, column.variance * squares / batches
@@ -151,7 +147,6 @@ def compare(fit: Fit, k: int | None, w: Any, ml_limit: int) -> Comparison:
             stats.loc[["pair_corr", "marginal_var"], name] = column.spatial, column.variance
         elif name == "ols":
             stats.loc["marginal_var", name] = column.variance
-            solved[name] = replace(column, df=fit.nobs - len(fit.names))
         else:
             stats.loc[["lam", "sigma2"], name] = column.spatial, column.variance
             if pairwise is not None and weights is not None and not column.note:

@@ -6,6 +6,7 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -30,20 +31,17 @@ class Column:
     note: str = ""
 
 
-def _column(
-    design: Design, beta: np.ndarray, cov: np.ndarray, sigma2: float, *spatial: float, note: str = ""
-) -> Column:
+def _column(design: Design, beta: np.ndarray, cov: np.ndarray, sigma2: float, **rest: Any) -> Column:
     layout = design.layout
     bse = np.sqrt(np.diag(layout.unscale @ cov @ layout.unscale.T))
-    lam, lam_se = (*spatial, np.nan, np.nan)[:2]
-    return Column(layout.coefficients(beta), bse, sigma2 * layout.scale[-1] ** 2, lam, lam_se, note=note)
+    return Column(layout.coefficients(beta), bse, sigma2 * layout.scale[-1] ** 2, **rest)
 
 
 def ols(design: Design) -> Column:
     total = gram.gram(design)
     v, df = gram.least_squares(total), len(design) - design.width + 1
     sigma2 = float(gram.quadratic(total, v)) / df
-    return _column(design, -v[:-1], sigma2 * gram.inverse(total[:-1, :-1]), sigma2)
+    return _column(design, -v[:-1], sigma2 * gram.inverse(total[:-1, :-1]), sigma2, df=df)
 
 
 def free_memory() -> int:
@@ -98,7 +96,9 @@ def spreg_gm(design: Design, weights: Weights) -> Column:
     lam = float(model.betas[-1, 0]) / scale
     edge = abs(lam) * scale >= 0.99 or lam * radius >= 1
     note = f"Lambda is {lam:.3g}, at or past the edge of its range, so do not rely on this column." * edge
-    return _column(design, model.betas[:-1, 0] * unit, model.vm * unit**2, model.sig2.item() * unit**2, lam, note=note)
+    return _column(
+        design, model.betas[:-1, 0] * unit, model.vm * unit**2, model.sig2.item() * unit**2, spatial=lam, note=note
+    )
 
 
 def spreg_ml(design: Design, weights: Weights) -> Column | None:
@@ -115,5 +115,10 @@ def spreg_ml(design: Design, weights: Weights) -> Column | None:
         return None
     lam, lam_se = float(model.lam) / radius, float(np.sqrt(model.vm[-1, -1])) / radius
     return _column(
-        design, model.betas[:-1, 0] * unit, model.vm[:-1, :-1] * unit**2, model.sig2.item() * unit**2, lam, lam_se
+        design,
+        model.betas[:-1, 0] * unit,
+        model.vm[:-1, :-1] * unit**2,
+        model.sig2.item() * unit**2,
+        spatial=lam,
+        spatial_se=lam_se,
     )

@@ -51,6 +51,11 @@ def scramble(keys: np.ndarray, salt: int = 0) -> np.ndarray:
     return out
 
 
+def lowest_hashes(keys: np.ndarray, share: float, salt: int = 0) -> np.ndarray:
+    """Whether each key is in the given share of all keys that hash lowest: a sample that ignores order."""
+    return scramble(keys, salt) <= np.uint64(min(int(share * 2**64), 2**64 - 1))
+
+
 def firsts(ordered: np.ndarray) -> np.ndarray:
     """Where each stretch of equal values begins."""
     change = np.ones(len(ordered), bool)

@@ -29,15 +29,14 @@ def distinct(lon: np.ndarray, lat: np.ndarray) -> Points:
 def pilot(lon: np.ndarray, lat: np.ndarray) -> Points:
     """The distinct locations with the lowest hashes: a random sample that ignores row order and partitions."""
 
-    def lowest(part: slice, limit: np.uint64) -> np.ndarray:
+    def lowest(part: slice, share: float) -> np.ndarray:
         x, y = (np.rint(values[part] * 1e7).astype(np.int64) for values in (lon, lat))
         keys = (x << 32) + y
-        return keys[grid.scramble(keys.view(np.uint64)) <= limit]
+        return keys[grid.lowest_hashes(keys.view(np.uint64), share)]
 
     share = 1.5 * PILOT / max(len(lon), 1)
     while True:
-        limit = np.uint64(min(int(share * 2**64), 2**64 - 1))
-        keys = np.unique(np.concatenate(_threads.each(partial(lowest, limit=limit), _threads.slices(len(lon)))))
+        keys = np.unique(np.concatenate(_threads.each(partial(lowest, share=share), _threads.slices(len(lon)))))
         if len(keys) >= PILOT or share >= 1:
             break
         share *= 1.5 * PILOT / max(len(keys), 1)

@@ -72,7 +72,7 @@ def _gather(
         return None
     design, lon, lat, position = usable
     cells = grid.index(lon, lat, options.resolution)
-    rows = np.flatnonzero(grid.scramble(cells, options.seed) <= np.uint64(min(int(share * 2**64), 2**64 - 1)))
+    rows = np.flatnonzero(grid.lowest_hashes(cells, share, options.seed))
     if not len(rows):
         return None
     lot = grid.scramble((position[rows] + first).astype(np.uint64), options.seed)
