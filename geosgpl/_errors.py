@@ -7,7 +7,8 @@ import importlib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -30,6 +31,17 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SGPLWarning, stacklevel=level)
+
+
+@contextmanager
+def warned_on_failure(messages: list[str]) -> Iterator[None]:
+    """Issue warnings that would have come with the result if there is none, since one may be the cause."""
+    try:
+        yield
+    except SGPLError:
+        for message in messages:
+            warn(message)
+        raise
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -4,7 +4,7 @@ from pathlib import Path
 import geosgpl
 
 STEPS = [
-    {"_errors", "_options", "_progress", "_threads", "_binding", "_version", "datasets"},
+    {"_errors", "_advice", "_memory", "_options", "_progress", "_threads", "_binding", "_version", "datasets"},
     {"_prepare", "_files"},
     {"_spatial"},
     {"_estimators"},

@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 
 from .._errors import SGPLError, listing, suggest, warn
-from .factors import plain
+from .columns import plain
 
 _LONGITUDES = ("longitude", "lon", "long", "lng", "decimallongitude", "londd", "longdd")
 _LATITUDES = ("latitude", "lat", "decimallatitude", "latdd")

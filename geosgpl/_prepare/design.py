@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from .. import _threads
 from .._errors import SGPLError
 from .._options import MAX_COLUMNS
+from . import dates
 from .factors import Values
 from .formula import Formula, coding, full_rank
 
@@ -139,7 +140,8 @@ def _part(key: str, values: Values, levels: list[Any] | None, reduced: bool) -> 
         names = [key] if values.fields is None else [f"{key}[{field}]" for field in values.fields]
         return _Part(key, len(names)), names
     if reduced and len(levels) < 2:
-        raise SGPLError(f"{key} has the one level {levels[0]!r} in the rows used, so it is constant. Remove it.")
+        kind = " among its dates" if dates.look_like_dates(levels) else ""
+        raise SGPLError(f"{key} has the one level {levels[0]!r}{kind} in the rows used, so it is constant. Remove it.")
     table, names = coding(key, values.contrasts, levels, reduced)
     if np.count_nonzero(table, axis=1).max() > 1:
         return _Part(key, len(names), table), names

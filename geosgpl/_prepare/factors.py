@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import itertools
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _memory
 from .._errors import SGPLError, listing
-from .._options import MAX_COLUMNS
+from .._options import MAX_COLUMNS, MAX_SPLINE_DEGREE
+from . import dates
+from .columns import is_long, is_number, numbers_as_text, plain, text_advice
 from .expressions import BASES, ROW_WISE, Expression
 from .formula import FUNCTIONS, Category, Formula
+from .quoting import quoted
 
 MISSING, INFINITE, UNDEFINED = "missing values", "infinite values", "undefined terms such as log(0)"
-_NUMBER = re.compile(r"[-+($€£\s]*\.?\d[\d.,'\s]*([eE][-+]?\d+)?[-)%€\s]*")
 State = dict[str, dict[str, Any]]
 
 
@@ -45,6 +48,10 @@ class Values:
     def recoded(self, key: str, levels: list[Any]) -> Values:
         """The same rows as codes into other levels."""
         position = {level: i for i, level in enumerate(levels)}
+        if not position.keys() >= set(self.levels or ()) and (days := dates.of_levels(levels)):
+            by_day = dict(zip(days, range(len(days))))  # new rows may write the same dates in another way
+            own = zip(self.levels or (), dates.of_levels(self.levels or []) or ())
+            position = {level: by_day[day] for level, day in own if day in by_day} | position
         lookup = np.array([position.get(level, -1) for level in self.levels or ()], dtype=np.int16)
         codes = lookup[self.array]
         if (codes < 0).any():
@@ -63,35 +70,8 @@ class _Unusable(Exception):
         self.rows = rows
 
 
-def fresh(column: Any, name: str) -> pd.Series:
-    if not isinstance(column, pd.Series):
-        raise SGPLError(f"The frame has more than one column named {name!r}. Rename or drop the copies.")
-    return pd.Series(column.array, name=name, copy=False)
-
-
-def plain(column: Any, name: str) -> pd.Series:
-    """A column on a fresh index, with nullable, Arrow and object numbers as NumPy's."""
-    column = fresh(column, name)
-    if isinstance(column.dtype, pd.CategoricalDtype) or (column.dtype.kind == "f" and column.dtype == "float64"):
-        return column
-    kind = column.dtype.kind
-    if kind == "O":
-        inferred = pd.api.types.infer_dtype(column, skipna=True)
-        numeric = {"integer": "i", "boolean": "b", "floating": "f", "decimal": "f", "mixed-integer-float": "f"}
-        kind = numeric.get(inferred, "O")
-    if kind not in "biuf":
-        return column
-    if kind == "f" or column.hasnans:
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=name, copy=False)
-    return (
-        column
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
-        else column.astype({"b": bool, "i": np.int64, "u": np.uint64}[kind])
-    )
-
-
 def arrange(levels: Collection[Any], declared: list[Any] | None) -> list[Any]:
-    """Levels in their declared order, or else sorted."""
+    """Levels in their declared order, or else sorted, with dates by date however they are written."""
     if declared is not None:
         present = set(levels)
         levels = [level for level in declared if level in present]
@@ -100,23 +80,36 @@ def arrange(levels: Collection[Any], declared: list[Any] | None) -> list[Any]:
             levels = sorted(levels)
         except TypeError:
             levels = sorted(levels, key=str)
+        if days := dates.of_levels(levels):
+            levels = [level for _, level in sorted(zip(days, levels), key=lambda pair: pair[0])]
     if all(isinstance(level, float) and level.is_integer() for level in levels):
         return [int(level) for level in levels]  # one missing value turns 7 into 7.0
     return levels
 
 
-def too_many_levels(key: str, count: int) -> SGPLError:
+def too_many_levels(factor: Expression, levels: Collection[Any]) -> SGPLError:
+    sample = list(itertools.islice(levels, 1000))
+    if dates.look_like_dates(sample):
+        fix = trend_advice(factor)
+    elif factor.bare and 2 * sum(isinstance(level, str) and is_number(level) for level in sample) > len(sample):
+        return SGPLError(text_advice(factor.columns[0], levels))
+    else:
+        fix = "Group its levels, or leave it out if it is an identifier."
     return SGPLError(
-        f"{key} has {count:,} or more levels, over the limit of {MAX_COLUMNS} design columns. "
-        "Group its levels, or leave it out if it is an identifier."
+        f"{factor.text} has {len(levels):,} or more levels, over the limit of {MAX_COLUMNS} design columns. {fix}"
     )
 
 
-def _category(key: str, value: Category) -> Values:
-    data = pd.Series(value.data)
+def trend_advice(factor: Expression) -> str:
+    name = quoted(factor.columns[0]) if len(factor.columns) == 1 else "date"
+    return f"For a trend by the day over these dates, write center({name}), or bs({name}, df=4) for a curve."
+
+
+def _category(factor: Expression, value: Category) -> Values:
+    key, data = factor.text, pd.Series(value.data)
     codes, found = pd.factorize(data)
     if len(found) > MAX_COLUMNS + 1:
-        raise too_many_levels(key, len(found))
+        raise too_many_levels(factor, found)
     seen = found.tolist()
     declared = data.cat.categories.tolist() if isinstance(data.dtype, pd.CategoricalDtype) else None
     if value.levels is not None:
@@ -126,25 +119,10 @@ def _category(key: str, value: Category) -> Values:
     return Values(codes.astype(np.int16), seen, value.contrasts, declared=declared)
 
 
-def _numbers_as_text(column: pd.Series) -> bool:
-    sample = column.iloc[:: max(1, len(column) // 500)].dropna().astype(str)
-    return sum(bool(_NUMBER.fullmatch(text)) for text in sample) > 0.8 * len(sample)
-
-
-def _text_error(name: str, column: pd.Series) -> SGPLError:
-    text = column.dropna().astype(str)
-    odd = text[pd.to_numeric(text, errors="coerce").isna()]
-    example = f" (such as {odd.iloc[0]!r})" if len(odd) else ""
-    return SGPLError(
-        f"The column {name!r} holds numbers stored as text{example}. Convert it with pd.to_numeric, "
-        f"or write C({name}) if they are category codes."
-    )
-
-
 def _as_values(factor: Expression, value: Any, n: int, response: bool) -> Values:
     key = factor.text
     if isinstance(value, Category) and not response:
-        return _category(key, value)
+        return _category(factor, value)
     value, fields = getattr(value, "__wrapped__", value), None
     if isinstance(value, Mapping | pd.DataFrame):
         fields = [k for k in value if not str(k).startswith("__")]
@@ -153,13 +131,15 @@ def _as_values(factor: Expression, value: Any, n: int, response: bool) -> Values
         value = pd.Series(value, copy=False)
     if isinstance(value, pd.Series):
         value = plain(value, key)
-        if value.dtype.kind in "mM":
-            raise SGPLError(f"{key} holds dates or durations. Turn them into numbers, such as days, or use C({key}).")
-        if value.dtype.kind in "OUS":
-            if not isinstance(value.dtype, pd.CategoricalDtype) and _numbers_as_text(value):
-                raise _text_error(key, value)
+        value = value.astype(float) if is_long(value) else value
+        is_date = value.dtype.kind == "M" or dates.is_written(value)
+        if value.dtype.kind == "m" or (is_date and response):
+            raise SGPLError(f"{key} holds dates or durations. Inside center() they count as days, or use C().")
+        if value.dtype.kind in "OUSM":
+            if not (is_date or isinstance(value.dtype, pd.CategoricalDtype)) and numbers_as_text(value):
+                raise SGPLError(text_advice(factor.columns[0] if factor.bare else key, value.unique()))
             if not response:
-                return _category(key, Category(value))
+                return _category(factor, Category(value))
     if isinstance(value, Category) or np.asarray(value).dtype.kind not in "biuf":
         raise SGPLError(
             f"{key} is text or a category, where numbers are needed. Recode it as numbers, such as 0 and 1."
@@ -172,17 +152,34 @@ def _as_values(factor: Expression, value: Any, n: int, response: bool) -> Values
     return Values(array, fields=fields)
 
 
+def _basis_width(key: str, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> int:
+    """An upper bound on the columns of a spline or polynomial, from the values of its arguments."""
+    name = key.split("(")[0]
+    given = dict(zip(("degree",) if name == "poly" else ("df", "knots", "degree")[: 3 if name == "bs" else 2], args))
+    given |= kwargs
+    df, degree = (int(np.max(given[option])) if given.get(option) is not None else 0 for option in ("df", "degree"))
+    if name == "bs" and degree > MAX_SPLINE_DEGREE:
+        raise SGPLError(f"{key} is over the limit of {MAX_SPLINE_DEGREE} for a spline's degree. Raise df instead.")
+    return max(df, np.size(given.get("knots", [])) + degree, 1)
+
+
 def stateful_call(state: State) -> Callable[..., Any]:
     """Runs center, bs and the like, learning into `state` on first use and reusing it afterwards."""
+    columns = 0
 
     def call(key: str, function: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
-        data = np.asarray(data, dtype=float)
+        nonlocal columns
+        data = np.asarray(dates.days(data), dtype=float)
         bad = ~np.isfinite(data)
         if bad.ndim == 1 and bad.any():
             raise _Unusable(bad)
-        sizes = [a for a in (*args, kwargs.get("df"), kwargs.get("degree")) if isinstance(a, int | float)]
-        if key.split("(")[0] in BASES and max(sizes, default=0) > MAX_COLUMNS:
-            raise SGPLError(f"{key} is over the limit of {MAX_COLUMNS} design columns. Lower its degree or df.")
+        args, kwargs = _in_days(args, kwargs)
+        if key.split("(")[0] in BASES:
+            width = _basis_width(key, args, kwargs)
+            columns += width
+            if columns > MAX_COLUMNS:
+                raise SGPLError(f"{key} is over the limit of {MAX_COLUMNS} design columns. Lower its degree or df.")
+            _memory.require(32 * width * data.size, key, "Lower its degree or df.")
         result = function(data, *args, _state=state.setdefault(key, {}), **kwargs)
         names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
         return dict(zip(names, np.asarray(result).T)) if names and not isinstance(result, dict) else result
@@ -190,20 +187,35 @@ def stateful_call(state: State) -> Callable[..., Any]:
     return call
 
 
+def _in_days(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Arguments with any dates among them, such as a spline's knots, as days."""
+
+    def converted(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [converted(item) for item in value]
+        date = dates.literal(value) if isinstance(value, str) else None
+        return value if date is None else float(dates.days(date.tz_localize(None).to_datetime64()))
+
+    return tuple(map(converted, args)), {name: converted(value) for name, value in kwargs.items()}
+
+
 def evaluate_one(formula: Formula, key: str, data: Mapping[str, pd.Series], n: int, stateful: Any) -> Values:
     factor = formula.factors[key]
     try:
-        value = factor.evaluate(data, FUNCTIONS | formula.context, stateful)
+        value = factor.evaluate(data, FUNCTIONS | formula.context, stateful, formula.date_orders)
         return _as_values(factor, value, n, key == formula.response)
     except (SGPLError, _Unusable, MemoryError):
         raise
     except Exception as error:  # the formula is the user's code, and can raise anything
+        types = {}
         for name in factor.columns:
-            if data[name].dtype.kind == "O" and _numbers_as_text(data[name]):
-                raise _text_error(name, data[name]) from error
+            column = data[name]
+            types[name] = "dates" if dates.is_written(column) else "text" if column.dtype.kind == "O" else column.dtype
+            if isinstance(types[name], str) and types[name] == "text" and numbers_as_text(column):
+                raise SGPLError(text_advice(name, column.unique())) from error
         raise SGPLError(
             f"{key} cannot be computed ({type(error).__name__}: {error}). Check its arguments and the types of "
-            f"its columns ({', '.join(f'{c}: {data[c].dtype}' for c in factor.columns)})."
+            f"its columns ({', '.join(f'{name}: {kind}' for name, kind in types.items())})."
         ) from error
 
 
@@ -239,8 +251,11 @@ def evaluate(
     stateful: Callable[..., Any] | None = None,
 ) -> dict[str, Values]:
     """The factors on every usable row; empty if there is none. An empty `state` is learnt from those rows."""
-    for name in formula.columns([k for k in keys if not formula.factors[k].handles_missing]):
+    strict = [k for k in keys if not formula.factors[k].handles_missing]
+    for name in formula.columns(strict):
         column = plain(data[name], name)
+        if name in formula.dated(strict) and dates.is_written(column):
+            rows.drop((column.astype(str).str.strip() == "").to_numpy(), MISSING)
         if column.dtype.kind != "f" or not np.isfinite(column.to_numpy()).all():
             rows.drop(column.isna().to_numpy(), MISSING)
             if column.dtype.kind == "f":
@@ -252,7 +267,8 @@ def evaluate(
         if learning:
             state.clear()
         try:
-            values = {k: evaluate_one(formula, k, subset, n, stateful or stateful_call(state)) for k in keys}
+            call = stateful or stateful_call(state)
+            values = {k: evaluate_one(formula, k, subset, n, call) for k in keys}
         except _Unusable as found:
             rows.drop_kept(found.rows, UNDEFINED)
             continue

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import ast
+import copy
 import inspect
 import itertools
 import math
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import formulaic
@@ -16,13 +17,16 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor, Term
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from .._errors import SGPLError, suggest
 from .._options import MAX_COLUMNS, MAX_FORMULA_LENGTH, MAX_INTERACTION, MAX_NESTING
+from . import dates
 from .expressions import BASES, CONTRASTS, MOMENTS, SAFE, Expression, bind
+from .quoting import Masked
 
 _EXAMPLE = "Write it as in 'price ~ area + C(grade)'."
 _MOST_PRODUCTS = 30_000  # formulaic expands a power as a full Cartesian product
@@ -48,6 +52,7 @@ class Formula:
     terms: list[tuple[str, ...]]  # factors by their text; the intercept has none
     factors: dict[str, Expression]  # the response included
     context: dict[str, Any] = field(default_factory=dict)
+    date_orders: dict[str, dates.Orders] = field(default_factory=dict)  # how the fitted columns wrote their dates
 
     @property
     def predictors(self) -> list[str]:
@@ -56,6 +61,11 @@ class Formula:
     def columns(self, factors: Collection[str] | None = None) -> list[str]:
         chosen = self.factors if factors is None else factors
         return list(dict.fromkeys(c for key in chosen for c in self.factors[key].columns))
+
+    def dated(self, factors: Collection[str] | None = None) -> list[str]:
+        """The columns that are used as only dates and numbers can be."""
+        chosen = self.factors if factors is None else factors
+        return list(dict.fromkeys(c for key in chosen for c in self.factors[key].dated))
 
 
 def _count_terms(node: Any) -> int:
@@ -77,7 +87,9 @@ def _count_terms(node: Any) -> int:
                 f"In a formula, {name}{symbol}{power} crosses {name} with itself, which is just {name}. "
                 f"For the power, write I({name}**{power or 2})."
             )
-        order = int(power[:6]) if power.isdecimal() else 1
+        if not power.isdecimal():
+            raise SGPLError("The power of a sum of terms must be a plain whole number, as in (a + b + c)**2.")
+        order = min(int(power.lstrip("0")[:7] or 0), 10**6)
         too_many = order * math.log(base) > math.log(_MOST_PRODUCTS)
         total = _MOST_PRODUCTS if too_many else sum(math.comb(base, j + 1) for j in range(order))
     elif symbol in ("*", ":"):
@@ -90,29 +102,62 @@ def _count_terms(node: Any) -> int:
     return total
 
 
-def _disguised(text: str) -> tuple[str, Callable[[str], str]]:
-    """formulaic cannot parse a name such as `m²` inside a call, so those pass through it under stand-ins."""
-    names = [name for name in dict.fromkeys(re.findall("`([^`]*)`", text)) if not name.isascii()]
-    for i, name in enumerate(names):
-        text = text.replace(f"`{name}`", f"`<name {i} of the formula>`")
-    return text, partial(re.sub, r"<name (\d+) of the formula>", lambda found: names[int(found[1])])
+class _Operands:
+    """A formula's factors, numbered so that formulaic sees only f0, f1 and the operators between them."""
+
+    def __init__(self, masked: Masked) -> None:
+        self.masked = masked
+        self.numbers: dict[str, int] = {}  # by meaning, so that `x` and x are one factor
+        self.trees: list[ast.expr | str] = []
+
+    def stand_in(self, token: Token) -> str:
+        tree: ast.expr | str
+        if token.token in self.masked.literals:
+            raise SyntaxError(f"{self.masked.restore(token.token)} is text, not a column.")
+        if token.kind is Token.Kind.PYTHON:
+            try:
+                tree, meaning = self.masked.tree(token.token), ast.dump(self.masked.tree(token.token, ticks=""))
+            except SyntaxError as error:
+                raise SyntaxError(f"{self.masked.restore(token.token)!r} is not valid Python ({error.msg}).") from None
+        elif token.kind is Token.Kind.NAME:
+            tree = self.masked.restore(token.token, ticks="")
+            meaning = ast.dump(ast.Name(tree, ast.Load()))
+        else:
+            return "%in%" if token.token == "in" else token.token
+        if meaning not in self.numbers:
+            self.numbers[meaning] = len(self.trees)
+            self.trees.append(tree)
+        return f"f{self.numbers[meaning]}"
+
+    def keys(self, intercept: bool) -> list[str]:
+        """Each factor's name. A column keeps its backticks if it would otherwise be named like something else."""
+        taken = {ast.unparse(tree) for tree in self.trees if not isinstance(tree, str)}
+        taken |= {"", "Intercept"} if intercept else {""}
+        return [(f"`{t}`" if t in taken else t) if isinstance(t, str) else ast.unparse(t) for t in self.trees]
+
+    def restore(self, message: object) -> str:
+        keys = dict(enumerate(self.keys(False)))
+        return re.sub(r"\bf(\d+)\b", lambda found: keys.get(int(found[1]), found[0]), str(message))
 
 
-def _sides(text: Any) -> tuple[list[Any], list[Any], Callable[[str], str]]:
+def _sides(text: Any) -> tuple[list[Any], list[Any], _Operands]:
     if not isinstance(text, str):
         raise SGPLError(f"The formula must be text, not {type(text).__name__}. {_EXAMPLE}")
     if len(text) > MAX_FORMULA_LENGTH:
         raise SGPLError(f"The formula is over the limit of {MAX_FORMULA_LENGTH:,} characters. Shorten it.")
-    if max(itertools.accumulate((c in "([{") - (c in ")]}") for c in text), default=0) > MAX_NESTING:
-        raise SGPLError(f"The formula nests brackets past the limit of {MAX_NESTING}. Compute a column first.")
-    safe, restore = _disguised(text)
+    operands, numbered = _Operands(Masked(text, {}, {})), ""
     try:
-        _count_terms(DefaultFormulaParser().get_ast(safe))
-        parsed: Any = formulaic.Formula(safe)
+        operands = _Operands(masked := Masked.of(text))
+        if max(itertools.accumulate((c in "([{") - (c in ")]}") for c in masked.text), default=0) > MAX_NESTING:
+            raise SGPLError(f"The formula nests brackets past the limit of {MAX_NESTING}. Compute a column first.")
+        numbered = " ".join(map(operands.stand_in, tokenize(masked.text)))
+        _count_terms(DefaultFormulaParser().get_ast(numbered))
+        parsed: Any = formulaic.Formula(numbered)
     except SGPLError as error:
-        raise SGPLError(restore(str(error))) from None
+        raise SGPLError(operands.restore(error)) from None
     except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, AttributeError, StopIteration) as error:
         reason = (str(error).splitlines() or ["bad syntax"])[0]
+        reason = operands.restore(reason) if numbered else operands.masked.restore(reason)
         raise SGPLError(
             f"The formula {text!r} cannot be read: {reason} {_EXAMPLE} Names with spaces go in backticks."
         ) from error
@@ -120,23 +165,28 @@ def _sides(text: Any) -> tuple[list[Any], list[Any], Callable[[str], str]]:
         raise SGPLError(f"The formula {text!r} needs exactly one response to the left of ~. {_EXAMPLE}")
     if not len(parsed.rhs):
         raise SGPLError(f"The formula {text!r} has no terms to the right of ~. {_EXAMPLE}")
-    return list(parsed.lhs), list(parsed.rhs), restore
+    return list(parsed.lhs), list(parsed.rhs), operands
 
 
 def _parse(text: Any, columns: Collection[str], context: Mapping[str, Any]) -> Formula:
-    left, right, restore = _sides(text)
+    left, right, operands = _sides(text)
+    keys = operands.keys(intercept=any(term.degree == 0 for term in right))
     factors: dict[str, Expression] = {}
     terms = []
     for term in left + right:
         if len(term.factors) > MAX_INTERACTION:
-            raise SGPLError(f"The term {term} is over the limit of {MAX_INTERACTION} factors. Simplify it.")
-        named = [f for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
-        if len(named) < len(term.factors) and (named or term is left[0]):
-            raise SGPLError(f"The term {term} has a bare number in it. Put arithmetic inside I(), as in I(2 * x).")
-        terms.append(tuple(restore(f.expr) for f in named))
-        for key, f in zip(terms[-1], named):
-            if key not in factors:
-                factors[key] = bind(key, f.eval_method is Factor.EvalMethod.LOOKUP, columns, FUNCTIONS, context)
+            raise SGPLError(
+                f"The term {operands.restore(term)} is over the limit of {MAX_INTERACTION} factors. Simplify it."
+            )
+        numbers = [int(f.expr[1:]) for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
+        if len(numbers) < len(term.factors) and (numbers or term is left[0]):
+            raise SGPLError(
+                f"The term {operands.restore(term)} has a bare number in it. Put arithmetic inside I(), as in I(2 * x)."
+            )
+        terms.append(tuple(keys[i] for i in numbers))
+        for i in numbers:
+            if keys[i] not in factors:
+                factors[keys[i]] = bind(keys[i], copy.deepcopy(operands.trees[i]), columns, FUNCTIONS, context)
     used = {name: context[name] for factor in factors.values() for name in factor.names}
     return Formula(text, terms[0][0], terms[1:], factors, used)
 
@@ -196,6 +246,12 @@ def full_rank(terms: Sequence[tuple[str, ...]], categorical: Collection[str]) ->
     ]
 
 
+def _level_named(text: str, levels: list[Any]) -> Any:
+    """The level that a formula means by this text, which for dates need not be spelt alike."""
+    days = None if text in levels else dates.of_levels(levels)
+    return dict(zip(days or (), levels)).get(dates.literal(text), text) if days else text
+
+
 def coding(key: str, contrasts: Any, levels: list[Any], reduced: bool) -> tuple[np.ndarray, list[str]]:
     """The (levels, columns) matrix that codes a category, and the names of its columns."""
     try:
@@ -203,6 +259,8 @@ def coding(key: str, contrasts: Any, levels: list[Any], reduced: bool) -> tuple[
             contrasts = contrasts()
         if not isinstance(contrasts, Contrasts):
             contrasts = TreatmentContrasts() if contrasts is None else CustomContrasts(contrasts)
+        if isinstance(contrasts, TreatmentContrasts) and isinstance(contrasts.base, str):
+            contrasts = TreatmentContrasts(_level_named(contrasts.base, levels))
         matrix = np.asarray(contrasts.get_coding_matrix(levels, reduced_rank=reduced), dtype=float)
         fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
     except (ValueError, TypeError, IndexError, AttributeError) as error:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import SGPLError
+from .._errors import SGPLError, warned_on_failure
+from .columns import column_names, columns_of, fresh
 from .design import Design
-from .factors import Rows, State, evaluate, fresh
+from .factors import Rows, State, evaluate
 from .formula import Formula, parse
 from .locations import Locations, active_geometry, earth_crs, locate, review
-from .model import Model, column_names, columns_of, learn
+from .model import Model, date_orders, learn
+from .screening import Screen
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ def account(dropped: Mapping[str, int], total: int, missing: str) -> list[str]:
     return [f"Dropped {lost:,} of {total:,} rows: {causes(dropped)}."] if lost else []
 
 
-def require_variation(formula: Formula, spread: float) -> None:
-    if not spread:
+def require_variation(formula: Formula, low: float, high: float) -> None:
+    if low == high:
         raise SGPLError(f"The response {formula.response} is constant in the rows used. Choose one that varies.")
 
 
@@ -85,16 +87,21 @@ def prepare(frame: Any, text: str, context: Mapping[str, Any] | None = None, mis
     formula = parse(text, [*column_names(frame), *extra], context)
     data = columns_of(frame, [name for name in formula.columns() if name not in extra])
     data |= {name: fresh(extra[name], name) for name in formula.columns() if name in extra}
+    formula = replace(formula, date_orders=date_orders(formula, data))
     where = locate(np.asarray(geometry.array), crs)
     warnings = review(where.evidence, crs)
     rows = placed_rows(where)
     state: State = {}
     values = evaluate(formula, formula.factors, data, rows, state)
-    warnings += account(rows.dropped, len(frame), missing)
-    require_variation(formula, float(np.ptp(values[formula.response].array)))
-    model = learn(formula, data, rows, values, state)
+    source = frame.attrs.get("geosgpl_source")
+    dropped, total = dict(rows.dropped), len(frame)
+    if source and source.get("unread") and source["rows"] == len(frame):  # the frame is still the whole file
+        dropped["features that cannot be read"], total = source["unread"], total + source["unread"]
+    with warned_on_failure(warnings):
+        warnings += Screen.of(formula, data, rows, values).warnings(formula)
+        warnings += account(dropped, total, missing)
+        require_variation(formula, values[formula.response].array.min(), values[formula.response].array.max())
+        model = learn(formula, data, rows, values, state)
     lon, lat = (where.lon[rows.keep], where.lat[rows.keep]) if rows.dropped else (where.lon, where.lat)
-    index, source = frame.index.copy(deep=True), frame.attrs.get("geosgpl_source")
-    return Prepared(
-        model, model.layout.design(values), lon, lat, index, rows.keep, crs, dict(rows.dropped), warnings, source
-    )
+    index = frame.index.copy(deep=True)
+    return Prepared(model, model.layout.design(values), lon, lat, index, rows.keep, crs, dropped, warnings, source)

@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import SGPLError, listing, suggest
+from .._errors import SGPLError, listing
+from . import dates
+from .columns import columns_of, is_long, plain
 from .design import Layout, lay_out
 from .expressions import SAFE
-from .factors import Rows, State, Values, arrange, evaluate, evaluate_one, fresh, plain, stateful_call
+from .factors import Rows, State, Values, arrange, evaluate, evaluate_one, stateful_call
 from .formula import Formula
 
 _KINDS = {"O": "text", "U": "text", "M": "dates", "m": "durations"}
@@ -54,17 +56,31 @@ class Model:
         was, column = self.types.get(name), plain(column, name)
         if was is None or column.isna().all():
             return column
+        factors = [factor for factor in self.formula.factors.values() if name in factor.columns]
+        if was.kind in "mM" or name in self.formula.date_orders:
+            return self._times_as_fitted(name, column, any(factor.exotic for factor in factors))
         if isinstance(was, pd.CategoricalDtype):
             seen = column.dropna().unique().tolist()
             levels = list(dict.fromkeys([*was.categories.tolist(), *seen]))
             return pd.Series(pd.Categorical(column.astype(object), levels, was.ordered))
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = plain(column.astype(object), name)
-        kinds = [_KINDS.get(dtype.kind, "numbers") for dtype in (was, column.dtype)]
+        kinds = [_KINDS.get(was.kind, "numbers"), _KINDS.get(_type(column).kind, "numbers")]
         if kinds[0] != kinds[1]:
             raise SGPLError(f"{name!r} held {kinds[0]} in the fit, but holds {kinds[1]} in the new rows. Convert it.")
-        only_levels = all(f.bare for f in self.formula.factors.values() if name in f.columns)
-        return column.astype("category") if kinds[0] == "text" and only_levels else column
+        return column.astype("category") if kinds[0] == "text" and all(f.bare for f in factors) else column
+
+    def _times_as_fitted(self, name: str, column: pd.Series, same_unit: bool) -> pd.Series:
+        was = self.types[name]
+        if was.kind == "M":
+            column = dates.timestamps(name, column)
+        if column.dtype.kind != ("m" if was.kind == "m" else "M") and (was.kind != "O" or column.dtype.kind != "O"):
+            raise SGPLError(f"{name!r} held dates or durations in the fit, but not in the new rows. Convert it.")
+        if getattr(was, "tz", None) and getattr(column.dtype, "tz", None):
+            column = column.dt.tz_convert(was.tz)
+        if same_unit and was.kind in "mM":  # code such as date.astype(int) depends on it
+            column = column.dt.as_unit(getattr(was, "unit", None) or np.datetime_data(was)[0])
+        return column
 
     def trend(self, frame: pd.DataFrame, scaled: np.ndarray) -> tuple[np.ndarray, Rows]:
         """X beta for every row of `frame`, NaN where it cannot be computed."""
@@ -90,18 +106,8 @@ class Model:
         return out, rows
 
 
-def column_names(frame: Any) -> list[str]:
-    return [str(name) for name in frame.columns]
-
-
-def columns_of(frame: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
-    labels = dict(zip(column_names(frame), frame.columns))
-    for name in names:
-        if name not in labels:
-            raise SGPLError(f"The formula uses {name!r}, but there is no such column. {suggest(name, labels)}")
-        if getattr(getattr(frame[labels[name]], "dtype", None), "name", "") == "geometry":
-            raise SGPLError(f"{name!r} is a geometry column. Put a number from it, such as gdf.area, in a column.")
-    return {name: fresh(frame[labels[name]], name) for name in names}
+def _type(column: pd.Series) -> Any:
+    return np.dtype(np.int64) if is_long(column) else column.dtype
 
 
 def _probes(columns: list[pd.Series], n: int) -> list[np.ndarray]:
@@ -137,5 +143,15 @@ def learn(
     kept = rows.select(data) if doubtful else {}
     whole = [key for key in doubtful if _whole_column(formula, key, kept, values[key], state)]
     first = int(rows.keep.argmax())
-    types = {name: plain(column.iloc[first : first + 1], name).dtype for name, column in data.items()}
-    return Model(formula, lay_out(formula, values, levels), state, types, whole)
+    return Model(formula, lay_out(formula, values, levels), state, types_of(data, first), whole)
+
+
+def types_of(data: Mapping[str, pd.Series], row: int) -> dict[str, Any]:
+    """The type of each column, judged by one usable row."""
+    return {name: _type(plain(column.iloc[row : row + 1], name)) for name, column in data.items()}
+
+
+def date_orders(formula: Formula, data: Mapping[str, pd.Series]) -> dict[str, dates.Orders]:
+    """For each column of written dates, the orders of day and month that fit it."""
+    written = [name for name in formula.columns() if dates.is_written(data[name])]
+    return {name: dates.orders_of(name, data[name]) if name in formula.dated() else dates.ANY_ORDER for name in written}

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import SGPLError, optional, suggest
+from .._prepare.quoting import Masked
 
 BLUE, ORANGE, GREEN, VERMILION, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#777777"
 _MOST_PANELS = 12
@@ -36,7 +38,8 @@ def _panels(names: list[str], title: str, height: float) -> list[Any]:
 
 
 def _units(term: str, formula: str) -> str:
-    response = formula.split("~")[0].strip()
+    masked = Masked.of(formula)
+    response = masked.restore(re.sub(r" (\w+_) ", r"\1", masked.text.split("~")[0])).strip()
     return "correlation" if term == "pair_corr" else literal(response + ("" if term == "Intercept" else " per unit"))
 
 

@@ -11,14 +11,16 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from .._errors import SGPLError
+from .. import _advice
+from .._errors import SGPLError, warned_on_failure
 from .._methods.estimate import check_cluster_resolution
 from .._options import Options
+from .._prepare.columns import column_names
 from .._prepare.coordinates import Position
 from .._prepare.design import Layout
 from .._prepare.formula import parse
 from .._prepare.locations import active_geometry, earth_crs
-from .._prepare.model import Model, column_names
+from .._prepare.model import Model
 from .._progress import reporting, stage
 from .._results.fit import Distant, Fit
 from .._spatial import resolution
@@ -67,8 +69,8 @@ def fit(
 ) -> Fit:
     if options.method not in ("pairs", "blocks"):
         raise SGPLError(
-            f'method={options.method!r} needs all the rows in memory. On Dask use "pairs" or "blocks", or bring '
-            "a region into memory with ddf[...].compute() and fit that."
+            f'method={options.method!r} needs all the rows in memory. On Dask use method="pairs" or '
+            f'method="blocks", or {_advice.IN_MEMORY}.'
         )
     start = time.perf_counter()
     position, crs = _placed(frame, x, y, wkt, crs)
@@ -78,7 +80,7 @@ def fit(
     parts = frame.to_delayed()
     with reporting(options.progress):
         with stage(0.0, 0.1, "surveying"):
-            reader, survey, data = prepare(parts, Reader(formula, position, crs), options)
+            reader, survey, data = prepare(parts, Reader(formula, position, crs), options, frame._meta)
         chosen = options
         if options.resolution == "auto":
             with stage(0.1, 0.2, "choosing a resolution"):
@@ -88,7 +90,7 @@ def fit(
             chosen = replace(options, resolution=level)
         chosen = replace(chosen, progress=None, context=None)  # these travel to the workers
         check_cluster_resolution(chosen, chosen.resolution)
-        with stage(0.2, 1.0, "fitting"):
+        with stage(0.2, 1.0, "fitting"), warned_on_failure(data.warnings):
             if options.method == "pairs":
                 data, estimate, extra = _pairs.fit(parts, reader, survey, data, chosen)
             else:

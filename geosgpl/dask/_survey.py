@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import SGPLError
+from .. import _advice
+from .._errors import SGPLError, warned_on_failure
 from .._options import MAX_COLUMNS, Options
+from .._prepare import dates
+from .._prepare.columns import columns_of
 from .._prepare.coordinates import Position
 from .._prepare.design import Design, Layout, lay_out
 from .._prepare.expressions import MOMENTS, ROW_WISE
@@ -19,7 +22,8 @@ from .._prepare.factors import Rows, State, Values, arrange, evaluate, stateful_
 from .._prepare.formula import Formula, moment_state
 from .._prepare.frame import Prepared, account, placed_rows, require_variation
 from .._prepare.locations import Locations, locate, review
-from .._prepare.model import Model, columns_of
+from .._prepare.model import Model, date_orders, types_of
+from .._prepare.screening import Screen
 from .._progress import stage
 from .._spatial import resolution
 from .._spatial.resolution import Points
@@ -37,7 +41,7 @@ def require_row_wise(formula: Formula) -> None:
         if not known or factor.nested_moments or any(isinstance(v, pd.Series | np.ndarray) for v in context.values()):
             raise SGPLError(
                 f"On Dask, {key} could differ from one partition to the next. Use center(x) or scale(x) for "
-                "anything that needs the whole column, or compute it first: ddf.assign(z=ddf.x - ddf.x.mean())."
+                f"anything that needs the whole column, or {_advice.WHOLE_COLUMN}."
             )
 
 
@@ -55,7 +59,9 @@ class Reader:
     state: State = field(default_factory=dict)
 
     def _provisional(self, key: str, function: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
-        return stateful_call(self.state)(key, function, data, *args, **kwargs) if key in self.state else data
+        return (
+            stateful_call(self.state)(key, function, data, *args, **kwargs) if key in self.state else dates.days(data)
+        )
 
     def load(self, part: pd.DataFrame, stateful: Any = None) -> tuple[Locations, Rows, dict[str, Values]]:
         position, formula = self.position, self.formula
@@ -75,11 +81,14 @@ class Reader:
             else None
         )
 
+    def date_orders(self, part: pd.DataFrame) -> _DateOrders:
+        return _DateOrders(date_orders(self.formula, columns_of(part, self.formula.columns())))
+
     def moments(self, part: pd.DataFrame) -> _Moments | None:
         found = {}
 
         def record(key: str, function: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
-            x = np.asarray(data, dtype=float)
+            x = np.asarray(dates.days(data), dtype=float)
             found[key] = (function, args, kwargs), (len(x), float(x.mean()), float(x.var() * len(x)))
             return self._provisional(key, function, data, *args, **kwargs)
 
@@ -89,7 +98,11 @@ class Reader:
     def survey(self, part: pd.DataFrame) -> Survey:
         where, rows, values = self.load(part)
         y = values[self.formula.response].array if values else np.zeros(0)
+        data = columns_of(part, self.formula.columns())
         return Survey(
+            self.formula,
+            Screen.of(self.formula, data, rows, values),
+            types_of(data, int(rows.keep.argmax())) if values else {},
             [len(part)],
             rows.dropped,
             where.evidence,
@@ -114,6 +127,18 @@ class Located:
 
 
 @dataclass(frozen=True)
+class _DateOrders:
+    orders: dict[str, dates.Orders]
+
+    def __add__(self, other: _DateOrders) -> _DateOrders:
+        common = {name: self.orders[name] & other.orders[name] for name in self.orders.keys() & other.orders.keys()}
+        for name, orders in common.items():
+            if not orders:
+                raise SGPLError(f"The dates of {name!r} have the day first in some rows only. Write them in one way.")
+        return _DateOrders(self.orders | other.orders | common)
+
+
+@dataclass(frozen=True)
 class _Moments:
     calls: dict[str, tuple[Any, tuple[int, float, float]]]  # the call; its count, mean and sum of squares
 
@@ -128,6 +153,9 @@ class _Moments:
 
 @dataclass(frozen=True)
 class Survey:
+    formula: Formula
+    screen: Screen
+    types: dict[str, Any]
     lengths: list[int]
     dropped: Counter[str]
     evidence: np.ndarray
@@ -142,10 +170,13 @@ class Survey:
             (mine, order), (theirs, their_order) = self.levels[key], other.levels[key]
             levels[key] = mine | theirs, order if order == their_order else None
             if len(levels[key][0]) > MAX_COLUMNS + 1:
-                raise too_many_levels(key, len(levels[key][0]))
+                raise too_many_levels(self.formula.factors[key], levels[key][0])
         if self.sample and other.sample and (odd := self.levels.keys() ^ other.levels.keys()):
             raise SGPLError(f"{min(odd)} is text in some partitions and numbers in others. Give it one type.")
         return Survey(
+            self.formula,
+            self.screen + other.screen,
+            self.types or other.types,
             self.lengths + other.lengths,
             self.dropped + other.dropped,
             self.evidence + other.evidence,
@@ -164,9 +195,15 @@ class Survey:
         return sum(self.lengths) - sum(self.dropped.values())
 
 
-def prepare(parts: Sequence[Any], reader: Reader, options: Options) -> tuple[Reader, Survey, Prepared]:
+def prepare(
+    parts: Sequence[Any], reader: Reader, options: Options, meta: pd.DataFrame
+) -> tuple[Reader, Survey, Prepared]:
     """The reader with all that it learnt, and the prepared data with no rows in it."""
     formula = reader.formula
+    if any(column.dtype.kind in "OU" for column in columns_of(meta, formula.dated()).values()):
+        with stage(0.0, 0.1, "reading dates"):
+            formula = replace(formula, date_orders=fold(parts, reader.date_orders).orders)
+        reader = replace(reader, formula=formula)
     for _ in range(max(factor.moment_depth for factor in formula.factors.values())):
         with stage(0.0, 0.3, "centring"):
             moments = fold(parts, reader.moments)
@@ -174,10 +211,13 @@ def prepare(parts: Sequence[Any], reader: Reader, options: Options) -> tuple[Rea
             reader = replace(reader, state={k: moment_state(m, *call) for k, (call, m) in moments.calls.items()})
     with stage(0.0, 1.0, "surveying"):
         found: Survey = fold(parts, reader.survey)
-    warnings = review(found.evidence, reader.crs) + account(found.dropped, sum(found.lengths), options.missing)
-    require_variation(formula, found.extremes[1] - found.extremes[0])
-    layout = lay_out(formula, found.sample, {key: arrange(*levels) for key, levels in found.levels.items()})
-    none, model = np.zeros(0), Model(formula, layout, reader.state)
+    warnings = review(found.evidence, reader.crs)
+    with warned_on_failure(warnings):
+        warnings += found.screen.warnings(formula)
+        warnings += account(found.dropped, sum(found.lengths), options.missing)
+        require_variation(formula, *found.extremes)
+        layout = lay_out(formula, found.sample, {key: arrange(*levels) for key, levels in found.levels.items()})
+    none, model = np.zeros(0), Model(formula, layout, reader.state, found.types)
     design = layout.design(found.sample).take(slice(0))
     data = Prepared(model, design, none, none, pd.Index([]), none > 0, reader.crs, dict(found.dropped), warnings)
     return reader, found, data
