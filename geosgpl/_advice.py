@@ -39,6 +39,8 @@ _PAIRS = {
     LAZY_CELLS: "Write the estimates to a .gpkg.",
     CALL_MORAN: "not computed for so many rows",
     "overwrite=True": "--overwrite",
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--no-dayfirst",
     "n_pairs=None": "--n-pairs all",
     "a whole number of 1 or more or None": "a whole number of 1 or more, or all",
     ", None or a NumPy Generator": ", or none",

@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 from typing import Any, NoReturn
 
-from . import datasets
+from . import _advice, datasets
 from ._errors import SGPLError
 from ._options import METHODS, parse_options
 from ._version import __version__
@@ -53,6 +53,7 @@ _READ: dict[str, tuple[Any, str]] = {
     "decimal": (str, "decimal mark"),
     "thousands": (str, "thousands separator"),
     "skiprows": (int, "rows above the header"),
+    "dayfirst": (bool, "whether 01/02/2023 is the first of February"),
 }
 
 
@@ -74,26 +75,31 @@ def _parser() -> argparse.ArgumentParser:
     for title, flags in (("fitting", _FIT), ("reading (detected if left out)", _READ)):
         group = fit.add_argument_group(title)
         for name, (kind, text) in flags.items():
-            group.add_argument("--" + name.replace("_", "-"), type=kind, default=argparse.SUPPRESS, help=text)
+            how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
+            group.add_argument("--" + name.replace("_", "-"), default=argparse.SUPPRESS, help=text, **how)
     plugin = commands.add_parser("qgis-plugin", help="build the QGIS plugin's zip")
     plugin.add_argument("output", nargs="?", default="geosgpl-qgis.zip")
     return parser
 
 
 def _is_many(file: str) -> bool:
-    path = Path(file)
-    if path.is_dir():  # but a folder can also be a geodatabase or Shapefiles
-        from ._files.read import parquet_files
+    from ._files.paths import literal
+    from ._files.read import folder_files
 
-        return bool(parquet_files(file))
-    return not path.exists() and any(c in file for c in "*?[")
+    path = literal(file)
+    return bool(folder_files(path)) if path.exists() else any(c in file for c in "*?[")
+
+
+def _for_shell(message: object) -> str:
+    return _advice.for_shell(str(message), {*_FIT, *_READ, "method", "ml_limit"})
 
 
 def _fit(args: argparse.Namespace) -> str:
     from . import _fitting
+    from ._files import targets
     from ._files.read import read
     from ._prepare.formula import parse
-    from ._results import export, layers
+    from ._results import layers, summary
     from ._results.result import finish
 
     given = vars(args)
@@ -105,10 +111,11 @@ def _fit(args: argparse.Namespace) -> str:
         comparing["ml_limit"] = args.ml_limit
     options = parse_options(args.method, progress=args.progress, **fitting)
     if args.output:
-        export.check_target(args.output, args.overwrite, None, layers.NAMES[args.method])
-    if args.scheduler or _is_many(args.file):
+        targets.check(args.output, args.overwrite, None, layers.NAMES[args.method])
+    in_memory = args.compare or args.method not in ("pairs", "blocks")
+    if args.scheduler or (_is_many(args.file) and not in_memory):
         if args.compare:
-            raise SGPLError("--compare needs all the rows in memory. Run it on one file, without --scheduler.")
+            raise SGPLError("--compare needs all the rows in memory. Leave out --scheduler.")
         from .dask._parquet import fit_files
 
         fit = fit_files(args.file, args.formula, options, reading, args.scheduler)
@@ -124,7 +131,8 @@ def _fit(args: argparse.Namespace) -> str:
     if args.output:
         result.to_file(args.output, overwrite=args.overwrite)
     if not args.json:
-        return result.summary() + (f"\n\n{comparison}" if comparison else "")
+        reports = [summary.report(fit), *([comparison._report()] if comparison else [])]
+        return "\n\n".join(report.reworded(_for_shell).text() for report in reports)
     record = result.to_dict()
     if comparison:
         tables = {name: getattr(comparison, name) for name in ("params", "bse", "stats")}
@@ -135,7 +143,7 @@ def _fit(args: argparse.Namespace) -> str:
 
 def _say(kind: str, message: object) -> None:
     if sys.stderr is not None:
-        print(f"geosgpl: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+        print(f"geosgpl: {kind}: {' '.join(_for_shell(message).splitlines())}", file=sys.stderr)
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from . import _methods
+from ._errors import warned_on_failure
 from ._options import Options
 from ._prepare.frame import prepare
 from ._progress import reporting, stage
@@ -20,7 +21,7 @@ def fit(frame: Any, formula: str, options: Options) -> Fit:
         with stage(0.0, 0.1, "preparing"):
             data = prepare(frame, formula, options.context, options.missing)
         if options.w is not None:
-            options = replace(options, w=weights.supplied(options.w, data.lon, data.lat, data.index, data.keep))
-        with stage(0.1, 1.0, "fitting"):
+            options = replace(options, w=weights.supplied(options.w, data, frame))
+        with stage(0.1, 1.0, "fitting"), warned_on_failure(data.warnings):
             estimate = _methods.estimate(data.design, data.lon, data.lat, options)
     return Fit(data, estimate, options, time.perf_counter() - start)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from . import _memory
 from ._errors import SGPLError, suggest
 
 MAX_FORMULA_LENGTH = 10_000
@@ -100,6 +101,7 @@ def check_runs(runs: int, columns: int) -> None:
             f"{runs:,} runs of {columns} columns are over the limit of {MAX_RUN_ENTRIES:,} for runs times columns "
             'squared. Lower runs, or use method="blocks".'
         )
+    _memory.require(16 * runs * columns**2, f"{runs:,} runs of {columns} columns", "Lower runs.")
 
 
 def _check_names(method: str, given: Mapping[str, Any]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from ._errors import SGPLError
 from ._estimators.logdet import neumann
 from ._options import MAX_NEIGHBOURS, number, one_of, whole, whole_seed
-from ._spatial.weights import nearest
+from ._spatial import nearest, sphere
 
 _MEAN_CENTRES = 5
 _CLUSTER_SPREAD = 0.05
@@ -57,6 +57,6 @@ def simulate(
     lon, lat = (rng.random((n, 2)) if uniform else _clustered(n, rng)).T.copy()
     x, u = rng.normal(size=n), rng.normal(scale=np.sqrt(sigma2), size=n)
     if lam:
-        w = nearest(lon, lat, k)
-        u[w.order] = neumann(w.matrix, lam, u[w.order], 1e-8)
+        order = sphere.spatial_order(lon, lat)
+        u[order] = neumann(nearest.matrix(lon[order], lat[order], k, tie_m=0), lam, u[order], 1e-8)
     return gpd.GeoDataFrame({"x": x, "y": intercept + slope * x + u}, geometry=gpd.points_from_xy(lon, lat, crs=4326))

@@ -8,6 +8,7 @@ import geopandas as gpd
 import h3
 import libpysal
 import numpy as np
+import pandas as pd
 import spreg
 from numpy.testing import assert_allclose
 
@@ -39,6 +40,24 @@ def at(lon, lat, seed=0):
     x = rng.normal(size=len(lon))
     table = {"x": x, "y": 1 + 2 * x + 0.3 * rng.normal(size=len(x))}
     return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(lon, lat), crs=4326)
+
+
+def plain(gdf):
+    """A table with the columns lon and lat in place of the geometry."""
+    return pd.DataFrame(gdf.drop(columns="geometry")).assign(lon=gdf.geometry.x, lat=gdf.geometry.y)
+
+
+SAVE = {
+    "csv": lambda gdf, path: plain(gdf).to_csv(path, index=False),
+    "xlsx": lambda gdf, path: plain(gdf).to_excel(path, index=False),
+    "dta": lambda gdf, path: plain(gdf).to_stata(path, write_index=False, version=118),
+    "parquet": lambda gdf, path: gdf.to_parquet(path),
+    "feather": lambda gdf, path: gdf.to_feather(path),
+    "fgb": lambda gdf, path: gdf.to_file(path, SPATIAL_INDEX="NO"),
+    # MapInfo keeps coordinates as integers within these bounds.
+    "tab": lambda gdf, path: gdf.to_file(path, driver="MapInfo File", BOUNDS="-123,47,-122,48"),
+    **{ending: lambda gdf, path: gdf.to_file(path) for ending in ("gpkg", "shp", "geojson", "mif")},
+}
 
 
 def cells_of(gdf, resolution):

@@ -1,10 +1,12 @@
+import ast
 import json
+import re
 import shlex
 import subprocess
 import sys
 
 import pytest
-from helpers import fit
+from helpers import ROOT, fit, plain
 
 from geosgpl._cli import main
 
@@ -12,7 +14,7 @@ from geosgpl._cli import main
 @pytest.fixture
 def table(town, tmp_path):
     path = tmp_path / "town.csv"
-    town.assign(lon=town.geometry.x, lat=town.geometry.y).drop(columns="geometry").to_csv(path, index=False)
+    plain(town).to_csv(path, index=False)
     return str(path)
 
 
@@ -59,6 +61,8 @@ def test_errors_are_one_paragraph(table, capsys, arguments, message):
         "I((lambda: x)())",
         "C('a' * 10**10)",
         "np.log(z, out=x)",
+        "np.maximum([[x], [x]], [x, x])",
+        "np.maximum([[[1], [1]]], x)",
         "I(x + (1 << 10**10))",
     ],
 )
@@ -66,3 +70,44 @@ def test_formulas_cannot_run_code(table, tmp_path, capsys, term):
     target = tmp_path / "touched"
     assert main(["fit", table, "y ~ " + term.format(path=target.as_posix())]) == 2
     assert "not allowed" in capsys.readouterr().err and not target.exists()
+
+
+@pytest.mark.filterwarnings("always::geosgpl.SGPLWarning")
+@pytest.mark.parametrize(
+    ("change", "arguments", "advice"),
+    [
+        (None, ["y ~ x", "--resolution", "15"], "another --resolution, a lower --k-ring or --min-points, or --method"),
+        (None, ["y ~ lag(x)"], "as a column of the file"),
+        (None, ["y ~ x", "--n-pairs", "20", "--runs", "3"], "--runs 12 would"),
+        (None, ["y ~ np.log(x)", "--missing", "raise"], "--missing drop"),
+        (None, ["y ~ x", "--method", "ml", "--runs", "3"], "use --method pairs"),
+        (None, ["y ~ x", "--x", "lat", "--y", "lon", "--crs", "4326"], "with --x and the other with --y"),
+        (None, ["y ~ x", "--crs", "3857"], "--crs EPSG:4326"),
+        (lambda t: t.assign(x=t.x.astype(str).mask(t.index < 9, "runs=3")), ["y ~ x"], "'runs=3'). Make it a column"),
+        (lambda t: t.assign(d=t.g.map({"a": "1/2/2020"}).fillna("1/3/2020")), ["y ~ center(d)"], "--no-dayfirst"),
+        (lambda t: t.rename(columns={"lon": "easting", "lat": "northing"}), ["y ~ x"], "Name it with --crs,"),
+    ],
+)
+def test_advice_can_be_followed_on_the_command_line(town, table, capsys, change, arguments, advice):
+    if change:
+        change(plain(town)).to_csv(table, index=False)
+    main(["fit", table, *arguments])
+    said = " ".join("".join(capsys.readouterr()).split())
+    assert advice in said and not re.search(r"gdf|g?pd\.|set_crs|method=|context=", said)
+
+
+def test_no_message_has_python_advice_of_its_own():
+    """Such advice belongs in _advice.py, unless only Python can lead to the message."""
+    python_only = {"_accessor.py", "_advice.py", "alignment.py", "weights.py", "fit.py", "datasets.py"}
+    for file in (ROOT / "geosgpl").rglob("*.py"):
+        tree = ast.parse(file.read_text(encoding="utf-8"))
+        docstrings = [node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)]
+        for node in ast.walk(tree) if file.name not in python_only and "qgis" not in file.parts else ():
+            if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in docstrings:
+                assert not re.search(r"\b(gdf|ddf|g?pd)[.\[]|set_crs", node.value), file
+
+
+def test_the_plugin_replaces_no_other_archive(tmp_path, capsys):
+    (tmp_path / "sales.zip").write_bytes(b"mine")
+    assert [main(["qgis-plugin", str(tmp_path / name)]) for name in ("sales.zip", "a.zip", "a.zip")] == [2, 0, 0]
+    assert (tmp_path / "sales.zip").read_bytes() == b"mine"

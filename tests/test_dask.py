@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same, cells_of, fit
+from helpers import assert_same, cells_of, fit, plain, warnings_of
 from numpy.testing import assert_allclose
 
 import geosgpl
@@ -19,10 +19,6 @@ dask_geopandas = pytest.importorskip("dask_geopandas")
 distributed = pytest.importorskip("distributed")
 pytest.importorskip("geosgpl.dask")
 FORMULA = "y ~ scale(x) + center(np.log(z)) + g + C(count)"
-
-
-def plain(gdf):
-    return pd.DataFrame(gdf.drop(columns="geometry")).assign(lon=gdf.geometry.x, lat=gdf.geometry.y)
 
 
 def split(table, cuts):
@@ -143,3 +139,33 @@ def test_parquet_folders_on_the_command_line(town, tmp_path, capsys, client, kin
         victim.write_bytes(damaged)
         assert main(["fit", str(tmp_path), "y ~ x"]) == 2
         assert "part7.parquet" in capsys.readouterr().err
+
+
+def test_dates_and_warnings_do_not_depend_on_the_partitions(town):
+    sold = pd.Timestamp("2023-01-01") + pd.to_timedelta(town.index // 10, "D")
+    town = town.assign(sold=sold.strftime("%d/%m/%Y"), day=town.index // 10)
+    town.loc[[5, 900], "z"], town.loc[[50, 1000], "x"], town.loc[1100, "g"] = -9999, 5000.5, "A"
+    frame, formula = split(plain(town), [100, 310, 400]), "y ~ x + z + g + center(sold) + I(sold > '2023-02-03')"
+    (result, said), (expected, in_memory) = (warnings_of(lambda f=f: fit(f, formula, "blocks")) for f in (frame, town))
+    assert_same(result, fit(town, "y ~ x + z + g + center(day) + I(day > 33)", "blocks"))
+    assert said == in_memory and all(words in " ".join(said) for words in ("-9999 in 2", "5000.5", "'A' and 'a'"))
+    assert_allclose(result.predict(town[:50]), expected.fittedvalues[:50])
+
+
+def test_a_partitioned_folder_gives_the_single_files_answer(town, tmp_path, capsys):
+    town = town.assign(
+        month=town["count"] * 3,
+        g=town.g.mask(town.index < 9, ""),
+        sold=town.g.map({"a": "01/02/2023"}).fillna("03/04/2023"),
+    )
+    town.to_parquet(tmp_path / "one.parquet")
+    for month, part in town.groupby("month"):
+        (tmp_path / "hive" / f"month={month:02d}").mkdir(parents=True)
+        part.drop(columns="month").to_parquet(tmp_path / "hive" / f"month={month:02d}" / "0.parquet")
+    for flags in (["blocks"], ["ml"], ["blocks", "--compare"]):
+        records = []
+        for name in ("one.parquet", "hive"):
+            formula = "y ~ I((month == 3) | (month == 12)) + I(g == 'b') + center(sold)"
+            assert main(["fit", str(tmp_path / name), formula, "--json", "--dayfirst", "--method", *flags]) == 0
+            records.append(json.loads(capsys.readouterr().out))
+        assert records[0]["params"] == pytest.approx(records[1]["params"]) and records[1]["nobs"] == 1191

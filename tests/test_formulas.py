@@ -4,6 +4,7 @@ import tracemalloc
 import formulaic
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from helpers import assert_same, fit
 from numpy.testing import assert_allclose
@@ -120,6 +121,7 @@ def test_a_term_that_needs_the_whole_column_cannot_predict(town):
         ("digits ~ x", "numbers stored as text"),
         ("I(0 * x + 1) ~ x", "constant"),
         ("I(2 * x + 1) ~ x", "perfect"),
+        ("y ~ (x + z + g)**(+9)", "plain whole number"),
         ("y ~ x | z", "no meaning"),
         ("y + z ~ x", "one response"),
         ("y - z ~ x", r"I\(a - b\)"),
@@ -154,8 +156,15 @@ def test_errors_name_the_cause(town, method, formula, message):
         "price ~ " + "lat + " * 5000 + "lat",
         "price ~ poly(lat, 100000)",
         "price ~ bs(lat, df=100000000)",
+        "price ~ bs(lat, df=np.abs(400000))",
+        "price ~ cr(lat, np.maximum([400000], 1))",
+        "price ~ bs(lat, knots=long)",
+        "price ~ bs(lat, None, None, 400)",
+        "price ~ I(I('%3999999999d') % 1)",
+        "price ~ C(np.where(view > 0, '%3999999999d', '') % 1)",
+        f"price ~ C(np.where(view > 0, '{'a' * 9000}', 'b'))",
     ],
-    ids=range(8),
+    ids=range(15),
 )
 def test_limits_are_refused_before_allocating(king, formula):
     tracemalloc.start()
@@ -216,3 +225,83 @@ def test_nearby_residuals_improve_held_out_predictions(king, method):
     assert both < trend
     far = held[:3].set_geometry(held[:3].translate(3e6))
     assert_allclose(result.predict(far, spatial=True), result.predict(far))
+
+
+@pytest.mark.parametrize(
+    ("name", "quoted", "bare"),
+    [
+        ("use", "I((`use` == 'use') | (`use` == 'house'))", "I(g != 'c')"),
+        ("class", "C(`class`, Treatment('use'))", "C(g, Treatment('a'))"),
+        ("a", "I(`a` == 'c`a`(')", "I(g == 'c')"),
+        ("it's ~ \\", 'I(`it\'s ~ \\` == "use")', "I(g == 'a')"),
+        ("C(count)", "`C(count)` + C(count)", "g + C(count)"),
+        ("Intercept", "`Intercept`:x", "g:x"),
+        ("1", "`1`", "g"),
+        ("q", "np.exp(`x`) * q - np.exp(x):`q`", "np.exp(x) + g"),
+    ],
+)
+def test_backticks_change_no_name_and_no_literal(town, name, quoted, bare):
+    words = pd.Categorical(town.g.map({"a": "use", "b": "house", "c": "c`a`("}), ["use", "house", "c`a`("])
+    assert_same(fit(town.assign(**{name: words}), f"y ~ {quoted}"), fit(town, f"y ~ {bare}"))
+
+
+def test_terms_keep_their_backticks_inside_calls(town):
+    result = fit(town.assign(**{"a b": town.z}), "y ~ `a b` + np.log(`z`) + I(x>`cut`)", context={"cut": 0})
+    assert list(result.params.index) == ["Intercept", "a b", "np.log(`z`)", "I(x > `cut`)"]
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["np.maximum(x, y, z)", "log(z, x)", "np.clip(x, 0, 1, z)", "np.round(x, 1, z)", "np.log(z, where=z > 1)"],
+)
+def test_an_argument_that_numpy_would_write_into_is_refused(town, term):
+    with pytest.raises(SGPLError, match=r"takes \d argument|undefined"):
+        fit(town, f"y ~ {term}")
+
+
+@pytest.mark.parametrize(
+    "term", ["np.exp(x, out=z)", "I(x.fillna(0, inplace=True) is None or z)", "spoil(x)", "I(spoil(own)[0] * x)"]
+)
+def test_no_formula_changes_the_frame(town, term):
+    def spoil(values):
+        values = np.asarray(values)
+        values.setflags(write=True)
+        values *= 2
+        return values
+
+    town.loc[0, "x"] = np.nan if "fillna" in term else 1.0
+    before, own = town.copy(deep=True), np.ones(3)
+    fit(town, f"y ~ {term}", context={"spoil": spoil, "own": own}).predict(town)
+    pd.testing.assert_frame_equal(town, before)
+    assert own.sum() == 3
+
+
+def test_numbers_compared_with_text(town):
+    for term in ("I((count == '1') | (x > 0))", "I((g != 1) & flag)"):
+        with pytest.raises(SGPLError, match="compares numbers with text"):
+            fit(town, f"y ~ {term}")
+
+
+def test_memory_follows_the_number_of_runs(king):
+    def peak(runs):
+        tracemalloc.start()
+        result = fit(king, "price ~ sqft_living", runs=runs)
+        result.summary(), result.pairs(), result.cells()
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found, result.runs.n_pairs.sum()
+
+    (few, few_pairs), (many, many_pairs) = peak(2000), peak(5000)
+    assert (many - few) / (many_pairs - few_pairs) < 24  # what the check of free memory counts on
+
+
+def test_a_job_too_large_for_the_memory_is_refused_first(king):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    fit(king, "price ~ sqft_living")
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 700_000_000, before[1]))
+    try:
+        with pytest.raises(SGPLError, match="50,000 runs.*GB.*Lower runs"):
+            fit(king, "price ~ sqft_living", runs=50_000)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)

@@ -6,12 +6,15 @@ import geopandas as gpd
 import h3
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import shapely
 from helpers import assert_same, at, fit, warnings_of
 from numpy.testing import assert_allclose
 
 from geosgpl import SGPLError, SGPLWarning
+from geosgpl._prepare.locations import locate
+from geosgpl._results.shapes import cell_polygons
 
 FORMULA = "y ~ x + g + C(count) + flag"
 ENGINEERING = 'LOCAL_CS["site",LOCAL_DATUM["site",0],UNIT["metre",1],AXIS["X",EAST],AXIS["Y",NORTH]]'
@@ -180,3 +183,44 @@ def test_doubtful_positions_warn(town, method):
 
 def test_only_geodataframes_have_the_accessor():
     assert not hasattr(pd.DataFrame({"x": [1]}), "sgpl")
+
+
+@pytest.mark.parametrize("code", [3006, 2285, 32632, 28992, "prj"])
+def test_swapped_projected_axes(code):
+    crs = pyproj.CRS(32632 if code == "prj" else code)
+    west, south, east, north = crs.area_of_use.bounds
+    lon, lat = np.random.default_rng(0).uniform(0, 0.1, (2, 500))
+    right = at(west + 0.3 + lon, min(north, 60) - 0.3 - lat).to_crs(crs)
+    crs = crs.to_wkt("WKT1_ESRI") if code == "prj" else crs
+    swapped = right.set_geometry(gpd.points_from_xy(right.geometry.y, right.geometry.x, crs=crs), crs=crs)
+    for frame in (right, swapped.set_crs(crs, allow_override=True)):
+        said = warnings_of(lambda frame=frame: fit(frame, method="blocks"))[1]
+        assert any("swapped" in message for message in said) == (frame is not right)
+
+
+@pytest.mark.parametrize("kind", ["polygons", "lines", "from 0 to 360"])
+def test_shapes_across_the_antimeridian_stay_there(kind):
+    lon, lat = np.random.default_rng(0).uniform(-0.02, 0.02, (2, 300))
+    middle = 0 if kind == "from 0 to 360" else 180
+    shapes = shapely.box(middle + lon - 0.01, lat - 17, middle + lon + 0.01, lat - 16.99)
+    shapes = shapely.boundary(shapes) if kind == "lines" else shapes
+    torn = shapely.transform(shapes, lambda xy: np.column_stack([(xy[:, 0] + middle) % 360 - middle, xy[:, 1]]))
+    found = locate(torn, pyproj.CRS(4326))
+    assert_allclose((found.lon - middle + 180) % 360 - 180, lon, atol=0.0101 if kind == "lines" else 1e-9)
+
+
+def test_wide_shapes_that_cross_nothing_and_one_round_the_pole():
+    ring = [(lon, 80) for lon in range(-170, 180, 20)]
+    wide = [shapely.box(-180, -90, 180, -60), shapely.box(-120, 0, 120, 9).segmentize(10), shapely.Polygon(ring)]
+    found = locate(np.array(wide), pyproj.CRS(4326))
+    assert_allclose([*found.lon[:2], *found.lat], [0, 0, -75, 4.5, 90], atol=1e-6)
+
+
+@pytest.mark.parametrize("resolution", [0, 2, 4, 7])
+def test_every_cell_on_the_antimeridian_has_its_area(resolution):
+    names = sorted({h3.latlng_to_cell(lat, 180, resolution) for lat in np.linspace(-70, 70, 1500)})
+    shapes = cell_polygons(np.array([h3.str_to_int(name) for name in names], np.uint64), pyproj.CRS(4326))
+    whole = [shapely.Polygon([(lon % 360, lat) for lat, lon in h3.cell_to_boundary(name)]) for name in names]
+    ordinary = [max(abs(lat) for lat, _ in h3.cell_to_boundary(name)) < 75 for name in names]
+    assert shapes.is_valid.all()
+    assert_allclose(shapely.area(np.array(shapes))[ordinary], shapely.area(whole)[ordinary], rtol=1e-6)

@@ -127,5 +127,5 @@ def test_coincident_points_are_never_their_own_neighbours(pile):
     w = weights.nearest(lon, lat, 5)
     assert not w.matrix.diagonal().any()
     a, b = (w.order[side] for side in w.matrix.nonzero())
-    assert len(a) == 25_000
+    assert np.allclose(w.matrix.sum(axis=1), 1) and np.bincount(a).max() <= 105
     assert sphere.distances(lon, lat, a[a < pile], b[a < pile]).max() == 0

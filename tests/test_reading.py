@@ -43,6 +43,12 @@ TABLES = {
     "footer": (TEXT + "\nSource: the county\n").encode(),
     "trailing separators": TEXT.replace("\n", ",\n").encode(),
     "n/a": TEXT.replace("\n,", "\nN/A,").encode(),
+    "<Null>": TEXT.replace("\n,", "\n<Null>,").encode(),
+    "dollars": TEXT.replace("1250000.5", '"$1,250,000.50"').replace("980.25", "$ 980.25").encode(),
+    "euros": GERMAN.replace("50;", "50\u00a0€;", 1).replace("980,25", "980,25 €").encode(),
+    "spaces before quotes": TEXT.replace(',"', ', "').encode(),
+    "separators after the rows only": TEXT.replace("\n", ",\n").replace("lat,", "lat").encode(),
+    "joined files": "\n".join(TEXT.split("\n")[i] for i in (0, 1, 2, 0, 3, 4)).encode(),
     "gzip": gzip.compress(TEXT.encode()),
 }
 
@@ -182,3 +188,30 @@ def test_other_containers(tmp_path):
     check(read(tmp_path / "a.csv.zip"))
     CLEAN.assign(rooms=[1.5, 2, "3+", "#N/A"]).to_excel(tmp_path / "a.xlsx", index=False)
     assert list(read(tmp_path / "a.xlsx").rooms.fillna("")) == ["1.5", "2", "3+", ""]
+
+
+def test_signs_on_numbers(tmp_path):
+    text = "lon,lat,debt,share,mixed\n1,2,($5.50),12%,$1\n1,2,-$3,-0.5 %,€2\n1,2,$-2,,$3\n1,2, $ - ,100%,$4\n"
+    with pytest.warns(SGPLWarning, match="'share' were read as fractions"):
+        frame = write(tmp_path, text)
+    assert_allclose(frame[["debt", "share"]].T, [[-5.5, -3, -2, 0], [0.12, -0.005, np.nan, 1]])
+    assert frame.mixed.tolist() == ["$1", "€2", "$3", "$4"]
+
+
+@pytest.mark.parametrize("at", [0, 2, 5])
+@pytest.mark.parametrize("commas", range(7))
+def test_an_address_of_two_lines_is_no_stray_quote(tmp_path, at, commas):
+    table = CLEAN.copy()
+    table.insert(at, "address", "12 Mill Lane\r\nFlat 2" + ", rear" * commas)
+    frame = write(tmp_path, table.to_csv(index=False))
+    check(frame)
+    assert frame.address[0] == table.address[0].replace("\r", "")
+
+
+def test_faults_far_below_the_head_are_found_with_their_line(tmp_path):
+    rows = ["lon,lat,note,p", *(f"1.5,2.5,x,{i}" for i in range(3000))]
+    for fault, message in (("1,2,x,3,4", "Line 2001 has 5 fields"), ('1,2,"x,3', "quotation mark in line 2001")):
+        with pytest.raises(SGPLError, match=message):
+            write(tmp_path, "\n".join([*rows[:2000], fault, *rows[2000:]]), formula="p ~ 1")
+    with pytest.warns(SGPLWarning, match="Line 3002 has fewer"):
+        assert len(write(tmp_path, "\n".join([*rows, "1.5"]))) == 3001

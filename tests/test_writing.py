@@ -1,12 +1,14 @@
 import json
 import os
+import sqlite3
 import sys
+from contextlib import closing
 
 import geopandas as gpd
 import pandas as pd
 import pyogrio
 import pytest
-from helpers import fit
+from helpers import SAVE, fit
 from numpy.testing import assert_allclose
 
 import geosgpl
@@ -128,3 +130,83 @@ def test_format_1_keeps_its_names(town, tmp_path):
     assert {*keys.split(), "estimates", "clusters", "details", "warnings", "notes", "versions"} <= set(
         fit(town).to_dict()
     )
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson", "shp", "parquet"])
+@pytest.mark.parametrize("name", ["fit!sales", "a;b?c=1", "50%20 #1 [x]", "~fit"])
+def test_paths_are_literal(town, tmp_path, monkeypatch, suffix, name):
+    monkeypatch.chdir(tmp_path)
+    SAVE[suffix](town, f"sales.{suffix}")
+    before, result = contents(tmp_path), fit(town, method="ml")
+    written = result.to_file(f"{name}.{suffix}")
+    assert tmp_path / f"{name}.{suffix}" in written and contents(tmp_path).items() >= before.items()
+    assert set(contents(tmp_path)) == {*before, *(file.name for file in written)}
+    (tmp_path / name).mkdir()
+    for overwrite in (False, True):
+        result.to_file(f"{name}/{name}.{suffix}", overwrite=overwrite)
+    back = geosgpl.read(f"{name}/{name}.{suffix}", layer="observations" if suffix == "gpkg" else None)
+    assert_allclose(back.resid, result.resid, atol=1e-12)
+
+
+def test_only_an_earlier_fit_is_overwritten(town, tmp_path):
+    result = fit(town)
+
+    def refused(name, message="no fit wrote"):
+        before = contents(tmp_path)
+        with pytest.raises(SGPLError, match=message):
+            result.to_file(tmp_path / name, overwrite=True)
+        assert contents(tmp_path) == before
+
+    for layer in ("observations", "Cells", "estimates"):
+        town.to_file(tmp_path / f"{layer}.gpkg", layer=layer)
+        refused(f"{layer}.gpkg")
+    for suffix in ("geojson", "shp", "parquet"):
+        SAVE[suffix](town, tmp_path / f"mine.{suffix}")
+        refused(f"mine.{suffix}")
+        result.to_file(tmp_path / f"fit.{suffix}")
+        SAVE[suffix](town, own := tmp_path / f"fit_cells.{suffix}")
+        refused(f"fit.{suffix}")
+        fit(town, method="ml").to_file(tmp_path / f"fit.{suffix}", overwrite=True)
+        assert len(geosgpl.read(own)) == len(town)
+    (tmp_path / "table.prj").write_text("of a CSV")
+    refused("table.shp")
+    result.to_file(tmp_path / "edited.gpkg")
+    with closing(sqlite3.connect(tmp_path / "edited.gpkg")) as db:
+        db.execute("ALTER TABLE cells ADD COLUMN my_notes TEXT")
+    refused("edited.gpkg")
+    for name, locked in (("a.gpkg", "a.gpkg"), ("a.shp", "a_cells.dbf")):
+        result.to_file(tmp_path / name)
+        (tmp_path / locked).chmod(0o444)
+        refused(name, "read-only")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file size")
+def test_a_disk_that_fills_at_any_point_gives_an_error_or_a_whole_file(tmp_path):
+    import resource
+
+    result, limits = fit(geosgpl.simulate(3000), method="ml"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    size = result.to_file(tmp_path / "whole.gpkg")[0].stat().st_size
+    for limit in range(size // 3, size, size // 25):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limits[1]))
+        try:
+            with pytest.raises(SGPLError, match="Nothing was changed"):
+                result.to_file(tmp_path / "fit.gpkg")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert list(contents(tmp_path)) == ["whole.gpkg"]
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson", "shp", "parquet"])
+@pytest.mark.parametrize("first", [617700169958293503, -8617700169958293503, 2**63 + 1])
+def test_long_labels_are_written_whole(town, tmp_path, suffix, first):
+    labels = [first + i for i in range(len(town))]
+    fit(town.set_axis(labels), method="ml").to_file(tmp_path / f"fit.{suffix}")
+    back = geosgpl.read(tmp_path / f"fit.{suffix}", layer="observations" if suffix == "gpkg" else None)
+    assert list(map(int, back.label)) == labels
+
+
+def test_values_that_a_shapefile_would_cut(town, tmp_path):
+    for frame in (town.assign(y=town.y * 1e-14), town.set_axis([f"{'x' * 300}{i}" for i in town.index])):
+        with pytest.raises(SGPLError, match="cannot hold"):
+            fit(frame, method="ml").to_file(tmp_path / "fit.shp")
+    assert not contents(tmp_path)

@@ -127,6 +127,7 @@ def run_scores(design: Design, draws: Draws, fit: Solution, clusters: np.ndarray
             return sum_by(group.ravel(), count, values.transpose(0, 2, 1).reshape(group.size, -1))
 
         found = np.zeros((2, count, design.width))
+        found[1, :, -1] = np.bincount(member[span], minlength=count)
         if ends[runs.start] - draws.sizes[runs.start] < _LEVERAGE_PAIRS:
             found[1, :, :-1] = by_cluster((1 - rho) * (bread @ s) ** 2 + (1 + rho) * (bread @ d) ** 2)
         s *= on_s
@@ -135,7 +136,6 @@ def run_scores(design: Design, draws: Draws, fit: Solution, clusters: np.ndarray
         return found
 
     influence, leverage = _threads.total(work, _batches(design, draws))
-    leverage[:, -1] = np.bincount(member, minlength=count)
     return Scores(clusters, influence / len(draws.sizes), leverage)
 
 
@@ -157,7 +157,7 @@ def pooled_scores(
     design: Design, draws: Draws, fit: Solution, clusters: np.ndarray, member: np.ndarray
 ) -> tuple[Scores, np.ndarray]:
     """Influence on the pooled solution by cluster, and by run for the Monte Carlo error."""
-    run, count, rho = draws.run, len(clusters), fit.rho[0]
+    count, rho = len(clusters), fit.rho[0]
     lever = levers(design, fit.bread[0])
 
     def work(part: slice) -> np.ndarray:
@@ -171,13 +171,13 @@ def pooled_scores(
                     np.bincount(group, on_rho, size),
                 ]
             )
-            for group, size in ((member[part], count), (run[part], len(draws.sizes)))
+            for group, size in ((member[part], count), (draws.run_of(part), len(draws.sizes)))
         ]
         share = sum(w * leverage_by(member[part], count, z, lever) for w, z in ((1 - rho, s), (1 + rho, d)))
         return np.vstack([np.column_stack([share, np.bincount(member[part], minlength=count)]), *influence])
 
     leverage, influence, by_run = np.split(
-        _threads.total(work, _threads.slices(len(run), design.chunk)), [count, 2 * count]
+        _threads.total(work, _threads.slices(len(draws.a), design.chunk)), [count, 2 * count]
     )
     return Scores(clusters, influence, leverage), by_run
 

@@ -32,6 +32,13 @@ def moran(w: Any, series: list[np.ndarray]) -> np.ndarray:
     return np.array(found)
 
 
+def first_runs(draws: Draws, pairs: int = 100_000) -> Draws:
+    """As many whole runs as hold this many pairs, and at least one."""
+    runs = slice(0, max(1, int(np.searchsorted(np.cumsum(draws.sizes), pairs, side="right"))))
+    span = draws.span(runs)
+    return Draws(draws.cell[span], draws.a[span], draws.b[span], draws.sizes[runs])
+
+
 def between_pairs(
     draws: Draws, lon: np.ndarray, lat: np.ndarray, e_a: np.ndarray, e_b: np.ndarray, member: np.ndarray
 ) -> tuple[float, float, float]:
@@ -39,16 +46,14 @@ def between_pairs(
 
     Returns it with a standard error clustered by `member`, and the median metres between those pairs.
     """
-    runs = max(1, int(np.searchsorted(np.cumsum(draws.sizes), 100_000, side="right")))
-    span = draws.span(slice(0, runs))
-    points = sphere.unit_vectors(lon[draws.a[span]], lat[draws.a[span]])
+    points = sphere.unit_vectors(lon[draws.a], lat[draws.a])
     # A fourth coordinate keeps the runs apart in one tree.
-    other = sphere.nearest_others(np.column_stack([points, 3.0 * draws.run[span]]), 1)[:, 0]
-    centre = (e_a[span].mean() + e_b[span].mean()) / 2
-    e_a, e_b = e_a[span] - centre, e_b[span] - centre
+    other = sphere.nearest_others(np.column_stack([points, 3.0 * draws.run]), 1)[:, 0]
+    centre = (e_a.mean() + e_b.mean()) / 2
+    e_a, e_b = e_a - centre, e_b - centre
     mean, square = (e_a + e_b) / 2, (e_a**2 + e_b**2) / 2
     correlation = mean @ mean[other] / square.sum()
-    influence = np.bincount(member[span], mean * mean[other] - correlation * square) / square.sum()
+    influence = np.bincount(member, mean * mean[other] - correlation * square) / square.sum()
     apart = np.median(sphere.metres(np.linalg.norm(points - points[other], axis=1)))
     return float(correlation), float(np.linalg.norm(influence)), float(apart)
 
@@ -61,7 +66,7 @@ def local_correction(
     The weight of the nearest, second nearest and so on comes from predicting the fitted rows from their own
     neighbours, so it is near zero when there is no dependence. Neighbours beyond the usual reach count for nothing.
     """
-    order = sphere.spatial_order(lon, lat)
+    order = sphere.spatial_order(lon, lat, [resid])
     points, resid = sphere.unpiled(sphere.unit_vectors(lon[order], lat[order])), resid[order]
     k, index = max(1, min(LOCAL_NEIGHBOURS, len(points) // 20)), sphere.tree(points)
     rows = np.arange(0, len(points), max(1, len(points) // 50_000))

@@ -1,56 +1,104 @@
-"""Columns of text to numbers, whichever way the decimals and thousands are written."""
+"""Columns of text to numbers, whichever way the decimals, thousands and currency are written."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 
-import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from .._errors import SGPLError
+from .. import _threads
+from .._errors import SGPLError, warn
+from .._prepare.columns import EXACT_FLOAT
 
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "<na>", "-", "--", "–", "—", ".", "?", "\\n"}
-_MISSING |= {"#n/a", "#na", "#value!", "#div/0!", "#num!", "#ref!", "#null!"}
+_MISSING = ["", "na", "n/a", "n.a.", "nan", "null", "<null>", "<na>", "-", "--", "–", "—", ".", "?", "\\n"]
+_MISSING += ["#n/a", "#na", "#value!", "#div/0!", "#num!", "#ref!", "#null!"]
 _GAPS = " \u00a0\u202f\u2009'’"
 _OTHER = {".": ",", ",": "."}
-_FLAGS = {"true": True, "false": False}
+_UNIT = r"%|[A-Z]{0,3}\p{Sc}|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|BRL|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč|Ft"
+_SPACE = "[ \u00a0\u202f]*"
+_SAMPLE = 200
+
+
+def _class(characters: str) -> str:
+    return "[" + "".join(f"\\x{{{ord(character):x}}}" for character in characters) + "]"
 
 
 def _pattern(decimal: str, thousands: str | None) -> str:
-    group, point = f"[{re.escape(thousands or _GAPS + _OTHER[decimal])}]", re.escape(decimal)
+    group, point = _class(thousands or _GAPS + _OTHER[decimal]), re.escape(decimal)
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{2,3}})*{group}[0-9]{{3}})"
-    return rf"[-+−]?(?:(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
+    return rf"^[-+−]?(?:(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)$"
+
+
+def _all_match(text: pa.Array, pattern: str) -> bool:
+    """Of the values that are not null. Most columns that fail do so in their first rows."""
+    return all(pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py() for part in (text[:_SAMPLE], text))
+
+
+def _first(text: pa.Array, pattern: str) -> str | None:
+    for part in (text[:_SAMPLE], text):
+        if (at := pc.index(pc.match_substring_regex(part, pattern), True).as_py()) >= 0:
+            return part[at].as_py()
+    return None
+
+
+def _without(text: pa.Array, unwanted: pa.Array) -> pa.Array:
+    return pc.if_else(unwanted, pa.scalar(None, text.type), text) if pc.any(unwanted).as_py() else text
+
+
+def _without_unit(text: pa.Array) -> tuple[pa.Array, str]:
+    """Amounts without their currency or per cent sign, and that sign, if the column has just one."""
+    sample = pc.drop_null(text)[:_SAMPLE]
+    if not _all_match(sample, rf"^(?:[-+−(){_GAPS}.,0-9eE]|{_UNIT})+$"):
+        return text, ""
+    units = pc.extract_regex(text, f"(?P<unit>{_UNIT})")
+    found = pc.unique(pc.drop_null(units).field("unit")).to_pylist()
+    # Beside per cent signs, a bare 0.5 could be a half or half a per cent.
+    if len(found) != 1 or (found == ["%"] and units.null_count > text.null_count):
+        return text, ""
+    replace = pc.replace_substring_regex
+    bare = replace(text, rf"^([-+−(]?)(?:{_UNIT}){_SPACE}|{_SPACE}(?:{_UNIT})(\)?)$", r"\1\2", max_replacements=1)
+    bare = replace(bare, r"^\((.*)\)$", r"-\1")  # accountants' negatives
+    return replace(bare, "^-$", "0"), found[0]  # and their zero
 
 
 class _Column:
-    """A column's distinct texts, and the decimal marks under which they all read as numbers."""
+    """A column's texts, and the decimal marks under which they all read as numbers."""
 
-    def __init__(self, text: pd.Series, thousands: str | None) -> None:
-        self.codes, distinct = pd.factorize(text)
-        self.text = pd.Series(distinct, dtype=str).str.strip()
-        self.blank = self.text.str.lower().isin(_MISSING)
+    def __init__(self, text: pa.Array, thousands: str | None) -> None:
+        text = pc.utf8_trim_whitespace(text)
+        self.text = _without(text, pc.is_in(pc.ascii_lower(text), pa.array(_MISSING)))
         # "None" is a gap among numbers, but an ordinary level among words.
-        self.void = self.blank | (self.text == "None")
-        self.thousands, filled = thousands, self.text[~self.void]
-        coded = filled.str.match(r"0[0-9]+$").any() or filled.str.match(r"[0-9]{19,}$").any()  # 01234 is a label
-        self.marks = set() if coded else {m for m in ".," if filled.str.fullmatch(_pattern(m, thousands)).all()}
-        self.marked = filled[filled.str.contains(r"[.,]")]
+        self.digits, self.unit, self.thousands = _without(self.text, pc.equal(text, "None")), "", thousands
+        self.marks = self._marks()
+        if not self.marks:
+            self.digits, self.unit = _without_unit(self.digits)
+            self.marks = self._marks() if self.unit else set()
 
-    def spread(self, values: pd.Series) -> pd.Series:
-        return pd.Series(values.array.take(self.codes, allow_fill=True))
+    def _marks(self) -> set[str]:
+        marks = {mark for mark in ".," if _all_match(self.digits, _pattern(mark, self.thousands))}
+        return set() if marks and _first(self.digits, "^(0[0-9]+|[0-9]{19,})$") else marks  # 01234 is a label
 
     def numbers(self, decimal: str) -> pd.Series:
-        text = self.text.mask(self.void, "nan").str.replace("−", "-")
-        text = text.str.replace(f"[{re.escape((self.thousands or '') + _GAPS + _OTHER[decimal])}]", "", regex=True)
-        whole = not self.void.any() and text.str.fullmatch(r"[-+]?[0-9]+").all()
-        values = text.str.replace(decimal, ".", regex=False).to_numpy(dtype=object).astype(np.int64 if whole else float)
-        return pd.Series(pd.api.extensions.take(values, self.codes, allow_fill=True))
+        text, stray = self.digits, _class((self.thousands or "") + _GAPS + _OTHER[decimal])
+        if decimal == "," or _first(text, f"{stray}|[−+]"):
+            text = pc.replace_substring_regex(text, rf"{stray}|^\+", "")
+            text = pc.replace_substring(pc.replace_substring(text, "−", "-"), decimal, ".")
+        floats = text.cast(pa.float64())
+        if self.unit == "%":
+            return floats.to_pandas() / 100
+        largest = pc.max(pc.abs(floats)).as_py() or 0
+        if (not text.null_count or largest >= EXACT_FLOAT) and largest < 2**63 and _all_match(text, "^-?[0-9]+$"):
+            return text.cast(pa.int64()).to_pandas(types_mapper=lambda _: pd.Int64Dtype() if text.null_count else None)
+        return floats.to_pandas()
 
     def words(self) -> pd.Series:
-        text = self.text.mask(self.blank)
-        flags = text.str.lower().map(_FLAGS)
-        return self.spread(flags.astype("boolean") if flags.notna().sum() == text.notna().sum() else text)
+        if _all_match(self.text, "(?i)^(true|false)$"):
+            return pc.equal(pc.ascii_lower(self.text), "true").to_pandas().astype("boolean")
+        return self.text.to_pandas()
 
 
 def _certain(columns: Iterable[_Column]) -> set[str]:
@@ -58,8 +106,8 @@ def _certain(columns: Iterable[_Column]) -> set[str]:
 
 
 def convert(
-    texts: Mapping[str, pd.Series],
-    others: Iterable[pd.Series],
+    texts: Mapping[str, pa.Array],
+    others: Iterable[pa.Array],
     coordinates: Collection[str],
     decimal: str | None,
     thousands: str | None,
@@ -69,22 +117,30 @@ def convert(
     if decimal not in (None, ".", ",") or (decimal and decimal == thousands):
         raise SGPLError(f"decimal must be '.' or ',', and differ from thousands, not {decimal!r}.")
     decimal = decimal or _OTHER.get(thousands or "")
-    columns = {name: _Column(text, thousands) for name, text in texts.items()}
+    columns = dict(zip(texts, _threads.each(partial(_Column, thousands=thousands), list(texts.values()))))
+    if len(coordinates) == 1:  # shapes, or both coordinates in one
+        columns[min(coordinates)].marks = set()
     by_place = _certain(column for name, column in columns.items() if name in coordinates)
     by_rest = _certain(
         [*(c for name, c in columns.items() if name not in coordinates), *(_Column(t, thousands) for t in others)]
     )
     # A geocoder adds coordinates with decimal points even to a table that has decimal commas.
     rest = by_rest or by_place - ({"."} if semicolons else set())
-    out = {}
-    for name, column in columns.items():
+
+    def typed(name: str) -> pd.Series:
+        column = columns[name]
         marks = column.marks
-        if len(marks) == 2 and len(column.marked):
+        if len(marks) == 2 and (example := _first(column.digits, "[.,]")):
             marks = {decimal} if decimal else (by_place or by_rest) if name in coordinates else rest
             if len(marks) != 1:
                 raise SGPLError(
-                    f"In the column {name!r}, {column.marked.iloc[0]!r} could have a decimal mark or a thousands "
-                    "separator. Say which is the decimal mark: decimal='.' or decimal=',' (--decimal)."
+                    f"In the column {name!r}, {example!r} could have a decimal mark or a thousands separator. "
+                    "Say which is the decimal mark: decimal='.' or decimal=','."
                 )
-        out[name] = column.numbers(max(marks)) if marks else column.words()
-    return pd.DataFrame(out)
+        return column.numbers(max(marks)) if marks else column.words()
+
+    frame = pd.DataFrame(dict(zip(columns, _threads.each(typed, list(columns)))), copy=False)
+    for name, column in columns.items():
+        if column.marks and column.unit == "%":
+            warn(f"The percentages of {name!r} were read as fractions, as a spreadsheet holds them: 12% is 0.12.")
+    return frame

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import _advice
 from .._errors import SGPLError
 from .._estimators import blocks, gram
 from .._estimators.covariance import Scores, Tally
@@ -27,7 +28,7 @@ def from_sums(
     shared = sums.shared_cells
     problem = (
         f"Only {shared} cells hold two or more rows at resolution {options.resolution}, too few to {{}} the "
-        'correlation. Try another resolution (gdf.sgpl.scan shows them), or method="ml".'
+        f'correlation. Try {_advice.SCAN}, or method="ml".'
     )
     if shared < FEWEST_CELLS:
         raise SGPLError(problem.format("estimate"))
@@ -40,7 +41,7 @@ def from_sums(
         errors = cluster_errors(scores, layout, options, lambda: sums.total, sums.rows)
     floor = (
         f"The correlation stopped at the most negative value that a cell of {max(sums.cells):,} rows allows. The "
-        'coefficients hold; for negative dependence use method="pairs" or "ml".'
+        'coefficients hold; for negative dependence use method="pairs" or method="ml".'
     )
     return Estimate(
         -found.v[:-1],

@@ -15,7 +15,7 @@ from .estimate import Estimate, cluster_errors, model_errors, point_clusters
 
 def fit(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) -> Estimate:
     with stage(0.0, 0.35, "finding neighbours"):
-        weights = options.w or neighbours.nearest(lon, lat, options.k)
+        weights = options.w or neighbours.nearest(lon, lat, options.k, design.values)
     with stage(0.35, 0.95, "maximising"):
         found = ml.solve(design, weights, options.seed)
     if options.cov_type == "model":
@@ -38,14 +38,13 @@ def fit(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) -> E
         f"Lambda stopped at the edge of its range ({found.lam:.4g}), where its standard error does not hold. Look "
         "for duplicated rows or a missing trend, or try other neighbours."
     )
-    islands = f"{weights.islands:,} rows have no neighbours in w, and count as independent."
     return Estimate(
         -found.v[:-1],
         found.lam,
         found.sigma2 * design.layout.scale[-1] ** 2,
         errors,
         facts,
-        [bound] if found.at_bound else [],
-        [islands] if weights.islands else [],
+        weights.warnings + ([bound] if found.at_bound else []),
+        weights.notes,
         weights=weights,
     )

@@ -6,17 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import _advice
 from .._errors import SGPLError, listing
 from .._estimators import gram, pairs
 from .._estimators.covariance import Scores, Tally, membership
 from .._options import Options, check_draws, check_runs
 from .._prepare.design import Design
 from .._progress import stage
-from .._spatial import grid, matching, sampling
+from .._spatial import grid, matching, sampling, sphere, weights
 from .._spatial.resolution import Points
 from .._spatial.sampling import Draws
 from .estimate import (
     NEAR_ONE,
+    Errors,
     Estimate,
     cell_facts,
     cluster_errors,
@@ -90,6 +92,23 @@ def _with_lone(scores: Scores, design: Design, fit: pairs.Solution, places: Poin
     return scores + pairs.lone_scores(design.take(lone), fit, cells, scores.resolution)
 
 
+def _at_least(errors: Errors, mc_error: np.ndarray, names: list[str]) -> Errors:
+    """Errors no smaller than the spread of the runs implies.
+
+    A run fits an extreme row exactly, so its residual is near zero and the sandwich does not see what it moved.
+    """
+    low = np.flatnonzero(np.diag(errors.cov) < mc_error**2)
+    if not len(low):
+        return errors
+    cov = errors.cov.copy()
+    cov[low, low] = mc_error[low] ** 2
+    warning = (
+        f"The runs disagree on {listing((names[j] for j in low), 3)} by more than the clustered errors allow, so the "
+        'Monte Carlo error is reported instead. Look for a few extreme rows, or use method="blocks".'
+    )
+    return replace(errors, cov=cov, warnings=[*errors.warnings, warning])
+
+
 def draw(candidates: grid.Groups, options: Options, columns: int) -> Draws:
     check_runs(options.runs, columns)
     if not len(candidates.cells):
@@ -110,19 +129,19 @@ def from_draws(
 ) -> Estimate:
     """SG-PL on pairs already drawn. `whole` says that the design holds all the data, not a subset of cells."""
     sizes, runs = draws.sizes, len(draws.sizes)
-    fix = "Try another resolution (gdf.sgpl.scan shows them), a lower k_ring or min_points, "
+    fix = f"Try {_advice.SCAN}, a lower k_ring or min_points, "
     fix = "Raise n_pairs, " if sizes.min() == options.n_pairs else fix
     where = f"in a run, from {len(candidates.cells):,} candidate cells at resolution {options.resolution}"
-    warnings = _count_pairs(design, int(sizes.min()), where, fix + 'or method="blocks" or "ml".')
+    warnings = _count_pairs(design, int(sizes.min()), where, fix + 'or method="blocks" or method="ml".')
     notes = []
     if options.n_pairs is not None and sizes.min() < options.n_pairs:
         notes.append(f"Fewer than the {options.n_pairs:,} pairs asked for fit in isolated cells. That is ordinary.")
-    uses = np.bincount(draws.cell, minlength=len(candidates.cells))
+    uses = draws.uses(len(candidates.cells))
     used = np.flatnonzero(uses)
     start = Tally(candidates.cells[used], uses[used]).start(options.cluster_resolution)
     clusters, position = membership(candidates.cells[used], start)
     uses[used] = position
-    clustering = clusters, uses[draws.cell]
+    clustering = clusters, uses.astype(np.int32)[draws.cell]
 
     with stage(0.0, 0.5, "solving"):
         each, p_all, q_all = pairs.each_run(design, draws)
@@ -144,6 +163,8 @@ def from_draws(
             by_run = np.column_stack([-fit.v[:, :-1] @ design.layout.unscale.T, fit.rho])
             variance = np.mean(fit.squares / (2 * sizes))
         errors = cluster_errors(scores, design.layout, options, lambda: gram.gram(design), len(design))
+    mc_error = by_run.std(axis=0, ddof=1) / np.sqrt(runs) if runs > 1 else np.full(design.width, np.nan)
+    errors = _at_least(errors, mc_error, [*design.layout.names, "the pair correlation"])
     sampled_rows = np.zeros(len(design), bool)
     sampled_rows[draws.a] = sampled_rows[draws.b] = True
     facts = cell_facts(candidates.cells) | {
@@ -163,7 +184,7 @@ def from_draws(
         groups=candidates,
         draws=draws,
         runs=replace(each, bread=np.zeros(0)),
-        mc_error=by_run.std(axis=0, ddof=1) / np.sqrt(runs) if runs > 1 else np.full(design.width, np.nan),
+        mc_error=mc_error,
     )
 
 
@@ -185,8 +206,11 @@ def sampled(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) 
 
 def nearest(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) -> Estimate:
     with stage(0.0, 0.8, "pairing"):
-        a, b = matching.closest_pairs(lon, lat, options.radius)
+        a, b = matching.closest_pairs(lon, lat, options.radius, design.values)
+        level = np.flatnonzero(np.abs(lat[a] - lat[b]) < 1e-8)
+        in_place = np.count_nonzero(sphere.distances(lon, lat, a[level], b[level]) == 0)
     warnings = _count_pairs(design, len(a), "of near neighbours", "Use more rows, or a larger radius (in metres).")
+    warnings += weights.panel_warning(in_place / len(a))
     draws = Draws(np.zeros(len(a), np.int8), a, b, np.array([len(a)]))
     lone, notes = _unpaired_references(design, draws)
     with stage(0.8, 0.9, "solving"):

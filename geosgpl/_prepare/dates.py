@@ -87,7 +87,7 @@ def _readings(texts: pd.Series) -> dict[str, pd.Series]:
     time = _time_of_day(parts)
     found = {order: _in_order(parts, order) + time for order in sorted(ANY_ORDER)}
     # A value that starts with its year is clear on its own, whatever the others are.
-    clear = parts[0].str.len() == 4
+    clear = parts[0].astype(str).str.fullmatch(r"\d{4}").fillna(False).astype(bool)
     return {order: dates.mask(clear, found["ymd"]) for order, dates in found.items()}
 
 
@@ -192,3 +192,16 @@ def of_levels(levels: list[Any], known: Orders = ANY_ORDER) -> list[pd.Timestamp
     except SGPLError:
         return None
     return found.tolist() if found.dtype.kind == "M" and not found.hasnans else None
+
+
+def converted(frame: pd.DataFrame, dayfirst: bool | None) -> pd.DataFrame:
+    """The frame with its written dates as timestamps, in the order that the user has given; if none, as it is."""
+    if dayfirst is None:
+        return frame
+    frame, order = frame.copy(deep=False), "dmy" if dayfirst else "mdy"
+    for name in [name for name, column in frame.items() if column.dtype.name != "geometry" and is_written(column)]:
+        if order not in orders_of(str(name), frame[name]):
+            first = "day" if dayfirst else "month"
+            raise SGPLError(f"The dates of {name!r} do not have the {first} first. Leave out dayfirst={dayfirst}.")
+        frame[name] = timestamps(str(name), frame[name], frozenset({order}))
+    return frame

@@ -131,6 +131,11 @@ class Design:
         return np.concatenate(_threads.each(lambda s: self.matrix(s if rows is None else rows[s]) @ v, parts))
 
     @property
+    def values(self) -> list[np.ndarray]:
+        """Every factor's array, the response last."""
+        return [self.arrays[part.key] for block in self.layout.blocks for part in block]
+
+    @property
     def response(self) -> np.ndarray:
         return self.arrays[self.layout.blocks[-1][0].key]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import geopandas as gpd
@@ -10,7 +11,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from .. import _binding, _threads
+from .. import _advice, _binding, _threads
 from .._errors import SGPLError
 
 WGS84 = "EPSG:4326"
@@ -30,7 +31,7 @@ def earth_crs(crs: Any) -> pyproj.CRS:
     if crs is None:
         raise SGPLError(
             "The data has no CRS, so its coordinates cannot be placed on the Earth. Name the one that they are "
-            "in: gdf.set_crs(4326) for longitude and latitude, or --crs EPSG:4326 on the command line."
+            f"in: {_advice.SET_CRS}."
         )
     try:
         crs = pyproj.CRS.from_user_input(crs)
@@ -40,7 +41,7 @@ def earth_crs(crs: Any) -> pyproj.CRS:
     if not (crs.is_geographic or crs.is_projected) or not 6.3e6 < ellipsoid.semi_major_metre < 6.4e6:
         raise SGPLError(
             f"The CRS {crs.name!r} is not tied to the Earth's surface, and H3 cells need one that is. Georeference "
-            "the data, or give a small local grid in metres a stand-in: set_crs(3857, allow_override=True)."
+            f"the data, or give a small local grid in metres a stand-in: {_advice.STAND_IN_CRS}."
         )
     return crs
 
@@ -55,7 +56,7 @@ def transformer(crs: pyproj.CRS, inverse: bool = False) -> Any:
     except pyproj.exceptions.ProjError as error:
         raise SGPLError(
             f"The CRS {crs.name!r} cannot be converted to longitude and latitude ({error}). Set the right one "
-            "with set_crs(..., allow_override=True)."
+            f"with {_advice.REPLACE_CRS}."
         ) from error
 
 
@@ -96,28 +97,83 @@ def _point_coordinates(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _point_coordinates(blanked(shapes, shapely.is_empty(shapes)))
 
 
+def _longest_step(shapes: np.ndarray) -> np.ndarray:
+    """The most degrees of longitude that an edge of each shape spans, apart from edges along a world map's rim."""
+    parts, owner = shapes, np.arange(len(shapes))
+    while (shapely.get_type_id(parts) > 3).any():
+        parts, inner = shapely.get_parts(parts, return_index=True)
+        owner = owner[inner]
+    polygon = shapely.get_type_id(parts) == 3
+    rings, inner = shapely.get_rings(parts[polygon], return_index=True)
+    parts, owner = np.append(parts[~polygon], rings), np.append(owner[~polygon], owner[polygon][inner])
+    xy, part = shapely.get_coordinates(parts, return_index=True)
+    step = np.abs(np.diff(xy[:, 0]))
+    edge = (part[1:] == part[:-1]) & (np.abs(step - 360) > 1e-6)
+    longest = np.zeros(len(shapes))
+    np.maximum.at(longest, owner[part[1:][edge]], step[edge])
+    return longest
+
+
+def _in_one_piece(shapes: np.ndarray) -> np.ndarray:
+    """Shapes with every longitude within 180 degrees of their first."""
+    xy, owner = shapely.get_coordinates(shapes, return_index=True)
+    first = xy[np.searchsorted(owner, owner), 0]
+    xy[:, 0] -= 360 * (np.round((xy[:, 0] - first) / 360) + (first > 180))
+    return shapely.set_coordinates(shapely.force_2d(shapes), xy)
+
+
+def _middle_on_sphere(shape: Any) -> tuple[float, float]:
+    lon, lat = np.radians(shapely.get_coordinates(shape)[:-1]).T
+    x, y, z = np.mean([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
 def _shape_points(shapes: np.ndarray, transform: Any) -> tuple[np.ndarray, np.ndarray]:
     """Interior points found in degrees, so that they do not depend on the CRS."""
-    if transform is None:
-        return _interior(shapes)
     try:
         degrees = project(shapes, transform)
     except shapely.errors.GEOSException:  # a ring that failed to project no longer closes
         return transform(*_interior(shapes))
     lon, lat = _interior(degrees)
-    bounds = shapely.bounds(degrees)
     with np.errstate(invalid="ignore"):
-        torn = ~(bounds[:, 2] - bounds[:, 0] < 180)  # across the antimeridian or round a pole
-    if torn.any():
-        lon[torn], lat[torn] = transform(*_interior(shapes[torn]))
+        west, _, east, _ = shapely.bounds(degrees).T
+        failed = ~np.isfinite(east - west)
+        torn = np.flatnonzero(~failed & (east - west > 180) & (east - west <= 360))
+    if len(torn) and len(torn := torn[_longest_step(degrees[torn]) > 180]):  # Shapely knows nothing of the antimeridian
+        joined = _in_one_piece(degrees[torn])
+        lon[torn], lat[torn] = _interior(joined)
+        for row in torn[_longest_step(joined) > 180]:  # round a pole
+            lon[row], lat[row] = _middle_on_sphere(degrees[row])
+            failed[row] = True
+    if transform is not None and failed.any():
+        lon[failed], lat[failed] = transform(*_interior(shapes[failed]))
     return lon, lat
 
 
-def _inside(lon: np.ndarray, lat: np.ndarray, area: Any) -> np.ndarray:
-    return ((lon - area.west) % 360 <= (area.east - area.west) % 360) & (area.south <= lat) & (lat <= area.north)
+@lru_cache(maxsize=16)
+def _registered_area(wkt: str) -> Any:
+    """A CRS from a .prj file or a PROJ string does not carry its area of use."""
+    code = pyproj.CRS(wkt).to_authority(min_confidence=70)
+    return pyproj.CRS(":".join(code)).area_of_use if code else None
 
 
-def _settle(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray, area: Any) -> list[Any]:
+def _inside(points: tuple[np.ndarray, np.ndarray], area: Any, margin: float) -> np.ndarray:
+    lon, lat = points
+    width = ((area.east - area.west) % 360 or 360) + 2 * margin
+    with np.errstate(invalid="ignore"):
+        return ((lon - area.west + margin) % 360 <= width) & (area.south - margin <= lat) & (lat <= area.north + margin)
+
+
+def _count_swapped(x: np.ndarray, y: np.ndarray, transform: Any, area: Any) -> float:
+    """About how many points lie in or near the CRS's area only when x and y change places."""
+    step = max(1, len(x) // 200)
+    x, y = x[::step].copy(), y[::step].copy()
+    given, swapped = transform(x, y), transform(y, x)
+    found = [_inside(swapped, area, margin) & ~_inside(given, area, margin) for margin in (0, 3)]
+    return step * int(np.count_nonzero(found[0] | found[1]))
+
+
+def _settle(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray, elsewhere: float) -> list[Any]:
     """Wrap longitudes and blank impossible positions in place. Returns the counts that `review` reads."""
     size_x, size_y = np.abs(x), np.abs(y)
     valid = (np.abs(lon) <= 360) & (np.abs(lat) <= 90)
@@ -127,7 +183,6 @@ def _settle(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray, area
         bad = ~valid & np.isfinite(x) & np.isfinite(y)
         wild, mirrored = int(bad.sum()), int((bad & (size_x <= 90) & (size_y <= 360)).sum())
         lon[~valid] = lat[~valid] = np.nan
-    elsewhere = 0 if area is None else np.count_nonzero(_inside(lat, lon, area) & ~_inside(lon, lat, area))
     over = np.abs(lon) > 180
     lon[over] -= np.copysign(360.0, lon[over])
     small = np.count_nonzero((size_x <= 180) & (size_y <= 90))
@@ -139,7 +194,7 @@ def locate(source: np.ndarray | tuple[np.ndarray, np.ndarray], crs: pyproj.CRS) 
     _binding.check()
     n = len(source[0] if isinstance(source, tuple) else source)
     transform = transformer(crs)
-    area = crs.area_of_use if crs.is_geographic and transform is not None else None
+    area = None if transform is None else crs.area_of_use or _registered_area(crs.to_wkt())
     lon, lat, absent = np.empty(n), np.empty(n), np.zeros(n, bool)
 
     def work(part: slice) -> list[int]:
@@ -153,7 +208,7 @@ def locate(source: np.ndarray | tuple[np.ndarray, np.ndarray], crs: pyproj.CRS) 
             absent[part][other] = shapely.is_empty(shapes)
             x[other], y[other] = shapely.bounds(shapes).T[:2]
             lon[part][other], lat[part][other] = _shape_points(shapes, transform)
-        return _settle(x, y, lon[part], lat[part], area)
+        return _settle(x, y, lon[part], lat[part], _count_swapped(x, y, transform, area) if area else 0)
 
     return Locations(lon, lat, absent, np.sum(_threads.each(work, _threads.slices(n)), axis=0))
 
@@ -161,13 +216,13 @@ def locate(source: np.ndarray | tuple[np.ndarray, np.ndarray], crs: pyproj.CRS) 
 def review(evidence: np.ndarray, crs: pyproj.CRS) -> list[str]:
     """Refuse coordinates that cannot be what their CRS says, and return warnings about doubtful ones."""
     n, wild, mirrored, elsewhere, small, origin = (int(count) for count in evidence)
-    swap = "Build the points with longitude first: gpd.points_from_xy(longitude, latitude)."
+    swap = _advice.SWAP_AXES
     if crs.is_geographic and mirrored == wild > 0.01 * n:
         raise SGPLError(f"{wild:,} of {n:,} latitudes are beyond 90 degrees: the axes look swapped. {swap}")
     if crs.is_geographic and wild > 0.25 * n:
         raise SGPLError(
             f"The CRS {crs.name!r} is in degrees, but {wild:,} of {n:,} coordinates are too large for that and "
-            "look like metres or feet. Name their real CRS with set_crs(..., allow_override=True) or --crs."
+            f"look like metres or feet. Name their real CRS with {_advice.REPLACE_CRS}."
         )
     found = []
     if elsewhere > 0.9 * n:
@@ -175,7 +230,7 @@ def review(evidence: np.ndarray, crs: pyproj.CRS) -> list[str]:
     if crs.is_projected and small == n > 0:
         found.append(
             f"The CRS {crs.name!r} is projected, but every coordinate is small enough to be degrees. "
-            "If they are, use set_crs(4326, allow_override=True)."
+            f"If they are, use {_advice.DEGREES_CRS}."
         )
     if origin >= 3:
         found.append(

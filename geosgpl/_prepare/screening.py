@@ -96,10 +96,11 @@ class _Codes:
 
 def _ends(values: np.ndarray) -> np.ndarray:
     """Positions of the `_TAIL` lowest and highest values."""
-    if len(values) <= 2 * _TAIL:
+    if len(values) <= 2:
         return np.arange(len(values))
     sample = np.sort(values[:: max(1, len(values) // 2000)])
-    low, high = sample[_TAIL - 1], sample[-_TAIL]
+    rank = min(_TAIL, (len(sample) - 1) // 2)
+    low, high = sample[rank], sample[-1 - rank]
     outer = np.flatnonzero((values < low) | (values > high))  # sorting these alone is far quicker
     outer = outer[np.argsort(values[outer], kind="stable")]
     return np.union1d(outer[:_TAIL], outer[-_TAIL:])
@@ -139,18 +140,21 @@ class _Tails:
 
     def dominant(self) -> tuple[int, float, float] | None:
         """How many rows outweigh all the others, their share of the sum of squares, and the farthest's column."""
+        if not self.n:
+            return None
         distance = np.abs(self.rows[:, 0] - self.mean)
         order = np.argsort(-distance)
         reach = max(self.high - self.mean, self.mean - self.low)
         distance = np.append(distance[order], 0.0)
         after = np.cumsum(distance[::-1] ** 2)[::-1] + self.squares
-        for count in range(min(_TAIL, len(order), (self.n + len(order)) // 20), 0, -1):
-            others = np.append(self.rows[order[count:], 0], [self.low, self.high])
-            share = 1 - after[count] / after[0]
-            apart = distance[count - 1] > 5 * max(distance[count], reach)
+        most, share = min(_TAIL, len(order), (self.n + len(order)) // 20), 1 - after / after[0]
+        found = [c for c in range(most, 0, -1) if distance[c - 1] > 5 * max(distance[c], reach) and share[c] > 0.5]
+        if most >= 5 and share[5] > 0.95:  # a tail so heavy that it needs no gap
+            found.append(5)
+        for count in found:
             # Beside a constant, a few rows are a rare category, whose own error shows that.
-            if np.ptp(others) and ((apart and share > 0.5) or (count == 5 and share > 0.95)):
-                return count, float(share), float(self.rows[order[0], 1])
+            if np.ptp(np.append(self.rows[order[count:], 0], [self.low, self.high])):
+                return count, float(share[count]), float(self.rows[order[0], 1])
         return None
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _methods
-from .._errors import SGPLError
+from .._errors import SGPLError, warn
 from .._estimators import logdet
 from .._methods.estimate import Estimate
 from .._options import MAX_NEIGHBOURS, Options, whole
@@ -115,6 +116,10 @@ def compare(fit: Fit, k: int | None, w: Any, ml_limit: int) -> Comparison:
         start = time.perf_counter()
         if w is not None or (k or Options.k) < fit.nobs:
             weights = fit.neighbours(k, w)
+            notes += weights.warnings + weights.notes
+            for message in weights.warnings:
+                if message not in fit.warnings:
+                    warn(message)
         else:
             notes.append(f"ML and GM could not be computed: {fit.nobs} rows are too few for that many neighbours.")
         neighbour_seconds = time.perf_counter() - start
@@ -123,7 +128,7 @@ def compare(fit: Fit, k: int | None, w: Any, ml_limit: int) -> Comparison:
         found = peers.spreg_ml(design, weights) if fit.nobs <= ml_limit else None
         if found is None:
             labels["ml"] = "ML_Error (sparse)"
-            found = _from_estimate(fit, own(method="ml", w=weights, cov_type="model"))
+            found = _from_estimate(fit, own(method="ml", w=replace(weights, warnings=[]), cov_type="model"))
         return found
 
     with stage(0.1, 0.2, "pairs"):

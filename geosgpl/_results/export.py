@@ -7,86 +7,28 @@ import os
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import Iterable, Mapping
-from contextlib import closing
+import warnings
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from .._errors import SGPLError, listing
+from .. import _advice
+from .._errors import SGPLError
+from .._files import paths, targets
 from .._prepare.locations import WGS84, earth_crs
 from . import layers
 from .fit import Fit
 from .tables import csv_text
 
-FORMATS = {
-    ".gpkg": "GPKG",
-    ".geojson": "GeoJSON",
-    ".json": "GeoJSON",
-    ".shp": "ESRI Shapefile",
-    ".parquet": "Parquet",
-    ".geoparquet": "Parquet",
-}
-_OURS = ("pairs", "cells", "observations", "estimates")
-_KEY = "geosgpl"
-_SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx")
 _FAILURES = (OSError, sqlite3.Error, DataLayerError, DataSourceError)
-
-
-def _is_source(path: Path, source: Mapping[str, Any] | None) -> bool:
-    inputs = source["paths"] if source and path.exists() else []
-    return any(os.path.exists(name) and path.samefile(name) for name in inputs)
-
-
-def _family(path: Path) -> list[Path]:
-    """Every file that a fit written to `path` may occupy, in a format that holds one layer."""
-    files = [path, *(path.with_name(f"{path.stem}_{name}{path.suffix}") for name in _OURS[1:3])]
-    if path.suffix.lower() == ".shp":
-        files = [file.with_suffix(part) for file in files for part in _SHAPEFILE_PARTS]
-    return [*files, path.with_name(f"{path.name}.estimates.csv"), path.with_name(f"{path.name}.record.json")]
-
-
-def _layers_in(path: Path) -> list[str]:
-    if not path.exists() or not path.stat().st_size:
-        return []
-    try:
-        with open(path, "rb") as file:
-            if file.read(15) != b"SQLite format 3":
-                raise DataSourceError("wrong signature")
-        return [str(name) for name, _ in pyogrio.list_layers(path)]
-    except DataSourceError as error:
-        raise SGPLError(f"{path} exists and is not a readable GeoPackage. Choose another name.") from error
-
-
-def check_target(path: Any, overwrite: bool, source: Mapping[str, Any] | None, names: Iterable[str]) -> Path:
-    """Refuse, before any work, a target that cannot or may not be written."""
-    path = Path(path).expanduser()
-    if path.suffix.lower() not in FORMATS:
-        raise SGPLError(f"Cannot tell the format of {path.name!r}. End the name in {', '.join(FORMATS)}.")
-    path = path.resolve()
-    if not path.parent.is_dir() or path.is_dir():
-        raise SGPLError(f"Cannot write {path}: it must be a file in a folder that exists. Create the folder first.")
-    if path.suffix.lower() == ".gpkg":
-        present, wanted = _layers_in(path), {*names, "estimates"}
-        taken = [name for name in present if name.lower() in wanted]
-        destroys = source is not None and _is_source(path, source) and source["layer"] in taken
-        if clash := [name for name in taken if name not in wanted]:
-            raise SGPLError(f"{path} has a layer {clash[0]!r} of its own, whose name clashes. Choose another file.")
-        if Path(f"{path}-wal").exists() or Path(f"{path}-journal").exists():
-            raise SGPLError(f"{path} is open in another program. Close it there, or choose another name.")
-    else:
-        taken = [file.name for file in _family(path) if file.exists()]
-        destroys = any(_is_source(file, source) for file in _family(path))
-    if destroys:
-        raise SGPLError(f"Writing {path} would replace the data that the fit was read from. Choose another name.")
-    if taken and not overwrite:
-        raise SGPLError(
-            f"Writing {path} would replace {listing(taken)}. Pass overwrite=True (--overwrite), or choose another name."
-        )
-    return path
+_LABELS = ("label", "index_a", "index_b")
+_MOST_DIGITS = 18  # GDAL can read a longer integer in GeoJSON or a Shapefile back as a float
 
 
 def _drop_layer(path: Path, name: str) -> None:
@@ -105,61 +47,96 @@ def _drop_layer(path: Path, name: str) -> None:
                 db.execute(f"DELETE FROM gpkg_{catalogue} WHERE table_name = ?", [name])
 
 
-def _stage_package(fit: Fit, path: Path, staged: Path, record: str) -> None:
-    names = (*layers.available(fit), "estimates")
-    if present := _layers_in(path):
-        shutil.copyfile(path, staged)
-        for name in set(present) & set(_OURS) - set(names):
-            # Left by an earlier fit with another method; it would be read as part of this one.
-            ours = _KEY in (pyogrio.read_info(staged, layer=name)["layer_metadata"] or {})
-            if ours and not (_is_source(path, fit.data.source) and (fit.data.source or {})["layer"] == name):
-                _drop_layer(staged, name)
-    for name in names:
-        frame = fit.table() if name == "estimates" else layers.stored(fit, name)
+def _check_package(staged: Path, written: dict[str, pd.DataFrame]) -> None:
+    """GDAL does not report every failed write, such as that of the spatial index on a full disk."""
+    with closing(sqlite3.connect(staged)) as db:
+        for name, frame in written.items():
+            counts = {name: len(frame)}
+            if isinstance(frame, gpd.GeoDataFrame):
+                counts[f"rtree_{name}_geom"] = int(np.count_nonzero(~frame.geometry.is_empty & frame.geometry.notna()))
+            for table, count in counts.items():
+                if db.execute(f'SELECT count(*) FROM "{table}"').fetchone() != (count,):
+                    raise OSError(f"the table {table} is incomplete")
+    for name in written:
+        if targets.RECORD_KEY not in (pyogrio.read_info(staged, layer=name)["layer_metadata"] or {}):
+            raise OSError(f"the layer {name} lacks its record")
+
+
+def _stage_package(fit: Fit, target: targets.Target, staged: Path, record: str) -> None:
+    frames = {name: layers.stored(fit, name) for name in layers.available(fit)}
+    frames["estimates"] = fit.table().replace({"df": {float("inf"): float("nan")}})
+    if target.path.exists() and target.path.stat().st_size:
+        shutil.copyfile(target.path, staged)
+        for name in set(target.earlier) - set(frames):  # of another method; it would be read as part of this fit
+            _drop_layer(staged, name)
+    for name, frame in frames.items():
         pyogrio.write_dataframe(
-            frame.replace({"df": {float("inf"): float("nan")}}) if name == "estimates" else frame,
+            frame,
             staged,
             layer=name,
             driver="GPKG",
-            layer_metadata={_KEY: record},
+            layer_metadata={targets.RECORD_KEY: record},
             dataset_options={"VERSION": "1.2"},  # older QGIS warns about later versions
         )
-        if pyogrio.read_info(staged, layer=name)["features"] != len(frame):
-            raise OSError(f"the layer {name} is incomplete")
+    _check_package(staged, frames)
 
 
-def _stage_files(fit: Fit, staged: Path, record: str) -> None:
-    driver = FORMATS[staged.suffix.lower()]
+def _check_file(frame: gpd.GeoDataFrame, file: Path) -> None:
+    """Read a layer back. GDAL cuts values to fit a Shapefile's fields, and misses a disk that fills on closing."""
+    back = pyogrio.read_dataframe(file)
+    parts = [file.with_suffix(".prj"), file.with_suffix(".cpg")] if file.suffix == ".shp" else []
+    if back.shape != frame.shape or back.geometry.isna().any() or not all(part.stat().st_size for part in parts):
+        raise OSError(f"{file.name} is incomplete")
+    for name, column in frame.items():
+        same = True
+        if column.dtype.kind == "f":
+            same = np.allclose(back[name], column, rtol=0, atol=1e-6 * column.abs().max(), equal_nan=True)
+        elif name in _LABELS and column.dtype.kind != "i" and file.suffix == ".shp":
+            same = max(len(label.encode()) for label in column) <= 254
+        if not same:
+            raise SGPLError(f"This format cannot hold the values of {name!r} in full. Write a .gpkg or .parquet file.")
+
+
+def _stage_files(fit: Fit, path: Path, folder: Path, record: str) -> dict[Path, Path]:
+    """Write under plain names. Returns where each file is to go."""
+    driver, moves = targets.FORMATS[path.suffix.lower()], {}
     if not layers.available(fit):
-        raise SGPLError("A Dask blocks fit has no layer that fits in memory. Use .gpkg, or cells().to_parquet(...).")
+        raise SGPLError(f"This Dask fit has no layer that fits in memory. {_advice.LAZY_CELLS}")
     for i, name in enumerate(layers.available(fit)):
-        file = staged.with_name(f"{staged.stem}_{name}{staged.suffix}") if i else staged
+        staged, final = folder / (name + path.suffix.lower()), targets.layer_file(path, name, i == 0)
         # The GeoJSON standard admits no other CRS.
         frame = layers.stored(fit, name, earth_crs(WGS84) if driver == "GeoJSON" else None)
+        moves[staged] = final
         if driver == "Parquet":
-            frame.to_parquet(file)
+            frame.to_parquet(staged)
             continue
-        pyogrio.write_dataframe(frame, file, driver=driver, encoding="UTF-8")
-        # GDAL does not report every failed write, such as a full disk on closing.
-        back = pyogrio.read_dataframe(file.with_suffix(".shp") if "Shape" in driver else file)
-        if back.shape != frame.shape or back.iloc[-1, -2:].isna().any():
-            raise OSError(f"{file.name} is incomplete")
+        for label in (label for label in _LABELS if label in frame and frame[label].dtype.kind == "i"):
+            if max(len(str(end)) for end in (frame[label].min(), frame[label].max())) > _MOST_DIGITS:
+                frame[label] = frame[label].astype(str)
+        title = final.stem.encode(errors="replace").decode() if driver == "GeoJSON" else None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # of values cut short, which is checked next
+            pyogrio.write_dataframe(frame, staged, layer=title, driver=driver, encoding="UTF-8")
+            _check_file(frame, staged)
+        if staged.suffix == ".shp":
+            moves |= {part: final.with_suffix(part.suffix) for part in paths.companions(staged)}
     table: pd.DataFrame = fit.table().map(csv_text).replace(float("inf"), float("nan"))
-    table.to_csv(staged.with_name(f"{staged.name}.estimates.csv"), index=False)
-    staged.with_name(f"{staged.name}.record.json").write_text(record + "\n", encoding="utf-8")
+    table.to_csv(folder / "estimates.csv", index=False)
+    (folder / "record.txt").write_text(record + "\n", encoding="utf-8")
+    return moves | dict(zip((folder / "estimates.csv", folder / "record.txt"), targets.side_files(path)))
 
 
-def _move_in(new: list[Path], old: list[Path], folder: Path, attic: Path) -> None:
+def _move_in(new: dict[Path, Path], old: list[Path], attic: Path) -> None:
     """Swap a set of files for another, and put the old ones back if that is interrupted."""
-    for file in new:
+    for file, final in new.items():
         with open(file, "rb+") as handle:
             os.fsync(handle.fileno())
-        if (folder / file.name).exists():
-            shutil.copymode(folder / file.name, file)
+        if final.exists():
+            shutil.copymode(final, file)
     if len(new) == 1:
-        os.replace(new[0], folder / new[0].name)
+        os.replace(*new.popitem())
         return
-    moves = [(file, attic / file.name) for file in old] + [(file, folder / file.name) for file in new]
+    moves = [(file, attic / str(i)) for i, file in enumerate(old)] + list(new.items())
     try:
         for origin, target in moves:
             os.replace(origin, target)
@@ -171,23 +148,24 @@ def _move_in(new: list[Path], old: list[Path], folder: Path, attic: Path) -> Non
 
 
 def write(fit: Fit, path: Any, overwrite: bool) -> list[Path]:
-    path = check_target(path, overwrite, fit.data.source, layers.available(fit))
-    record = json.dumps(fit.record(), allow_nan=False)
+    target = targets.check(path, overwrite, fit.data.source, layers.available(fit))
+    path, record = target.path, json.dumps(fit.record(), allow_nan=False)
     try:
-        with tempfile.TemporaryDirectory(prefix=".geosgpl-", dir=path.parent) as scratch:
-            fresh, attic = Path(scratch, "new"), Path(scratch, "old")
-            fresh.mkdir()
-            attic.mkdir()
+        with ExitStack() as stack:
+            beside = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".geosgpl-", dir=path.parent)))
+            folder = beside if paths.is_ordinary(beside) else stack.enter_context(paths.scratch())
             if path.suffix.lower() == ".gpkg":
-                _stage_package(fit, path, fresh / path.name, record)
-                new, old = [fresh / path.name], []
+                _stage_package(fit, target, folder / "fit.gpkg", record)
+                new, old = {folder / "fit.gpkg": path}, []
             else:
-                _stage_files(fit, fresh / path.name, record)
-                new, old = sorted(fresh.iterdir()), [file for file in _family(path) if file.exists()]
-            _move_in(new, old, path.parent, attic)
+                new, old = _stage_files(fit, path, folder, record), [path.with_name(name) for name in target.earlier]
+            if folder != beside:
+                new = {Path(shutil.move(file, beside)): final for file, final in new.items()}
+            written = sorted(new.values())
+            _move_in(new, old, beside)
     except _FAILURES as error:
         raise SGPLError(
             f"Could not write {path} ({error}). Nothing was changed. Check the free space and permissions, and "
             "that no other program has the file open."
         ) from error
-    return [path.parent / file.name for file in new]
+    return written

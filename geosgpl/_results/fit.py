@@ -108,10 +108,10 @@ class Fit:
         """The neighbours asked for; by default the fit's own, or else the five nearest."""
         data = self.data
         if w is not None:
-            return weights.supplied(w, data.lon, data.lat, data.index, data.keep)
+            return weights.supplied(w, data)
         if k is None and self.estimate.weights is not None:
             return self.estimate.weights
-        return weights.nearest(data.lon, data.lat, k or Options.k)
+        return weights.nearest(data.lon, data.lat, k or Options.k, data.design.values)
 
     def moran(self, neighbours: weights.Weights) -> pd.DataFrame:
         series = {"residuals": self.resid[neighbours.order]}
@@ -126,9 +126,10 @@ class Fit:
     def between_pairs(self) -> dict[str, float]:
         found, data = self.estimate, self.data
         assert found.draws is not None and found.groups is not None and found.errors.clustered is not None
-        e_a, e_b = (data.design.residuals(found.scaled, rows) for rows in (found.draws.a, found.draws.b))
-        member = membership(found.groups.cells[found.draws.cell], found.errors.clustered.resolution)[1]
-        values = residuals.between_pairs(found.draws, data.lon, data.lat, e_a, e_b, member)
+        draws = residuals.first_runs(found.draws)
+        e_a, e_b = (data.design.residuals(found.scaled, rows) for rows in (draws.a, draws.b))
+        member = membership(found.groups.cells[draws.cell], found.errors.clustered.resolution)[1]
+        values = residuals.between_pairs(draws, data.lon, data.lat, e_a, e_b, member)
         return dict(zip(("nearby_corr", "nearby_corr_se", "nearby_distance_m"), values))
 
     def record(self) -> dict[str, Any]:

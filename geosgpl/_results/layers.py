@@ -8,12 +8,14 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from .. import _memory
 from .._errors import SGPLError
 from .._options import whole
 from .._spatial import grid, sphere
 from . import shapes
 from .fit import Fit
 
+_BYTES_PER_LINE = 500
 NAMES = {
     "pairs": ("pairs", "cells", "observations"),
     "blocks": ("cells", "observations"),
@@ -36,8 +38,9 @@ def pairs(fit: Fit, run: int | None = 0, crs: Any = None) -> gpd.GeoDataFrame:
     draws = found.draws
     assert draws is not None
     a, b = draws.a[span], draws.b[span]
+    _memory.require(_BYTES_PER_LINE * len(a), f"{len(a):,} pairs as lines", "Ask for one run at a time.")
     table = {
-        "run": draws.run[span],
+        "run": draws.run_of(span),
         "cell": None if found.groups is None else grid.strings(found.groups.cells[draws.cell[span]]),
         "index_a": data.labels(a).to_flat_index().array,
         "index_b": data.labels(b).to_flat_index().array,
@@ -75,7 +78,7 @@ def cells(fit: Fit, run: int | None = 0, candidates: bool = False, crs: Any = No
     assert found.groups is not None
     uses = selected = np.ones(len(found.groups.cells), int)
     if found.draws is not None:
-        uses, selected = (np.bincount(found.draws.cell[s], minlength=len(uses)) for s in (slice(None), span))
+        uses, selected = found.draws.uses(len(uses)), found.draws.uses(len(uses), span)
     shown = (selected > 0) | bool(candidates)
     groups = found.groups.where(shown)
     table = cell_table(groups, fit.data.design.residuals(found.scaled, groups.rows()))

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._errors import SGPLError
+from .. import _memory
 from .._estimators import gram, logdet
 from .._prepare.design import Design
 from .._spatial.weights import Weights
@@ -44,26 +42,9 @@ def ols(design: Design) -> Column:
     return _column(design, -v[:-1], sigma2 * gram.inverse(total[:-1, :-1]), sigma2, df=df)
 
 
-def free_memory() -> int:
-    import psutil
-
-    limits = [psutil.virtual_memory().available]
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):  # a container's own cap
-            limits.append(int(Path(name).read_text()))
-    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(cap)
-    return min(limits)
-
-
 def check_ml_memory(n: int) -> None:
-    need, free = _ML_BYTES_PER_ENTRY * n * n, free_memory()
-    if need > free:
-        raise SGPLError(
-            f"spreg's ML_Error would need about {need / 1e9:,.1f} GB of memory for {n:,} rows, and "
-            f"{free / 1e9:,.1f} GB is free. Keep ml_limit below {n:,}: the same likelihood is then solved with a "
-            "sparse log-determinant."
-        )
+    fix = f"Keep ml_limit below {n:,}: the same likelihood is then solved with a sparse log-determinant."
+    _memory.require(_ML_BYTES_PER_ENTRY * n * n, f"spreg's ML_Error on {n:,} rows", fix)
 
 
 def load_spreg() -> None:

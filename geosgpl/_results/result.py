@@ -140,7 +140,10 @@ class Result(Immutable):
         The neighbours are the `k` nearest or `w`; by default an ml fit's own, and otherwise the five nearest.
         """
         self._fit.need_all_rows("moran()")
-        return self._fit.moran(self._fit.neighbours(k if k is None else whole("k", k, 1, MAX_NEIGHBOURS), w))
+        neighbours = self._fit.neighbours(k if k is None else whole("k", k, 1, MAX_NEIGHBOURS), w)
+        for message in neighbours.warnings:
+            warn(message)
+        return self._fit.moran(neighbours)
 
     def compare(
         self,

@@ -22,17 +22,24 @@ def _cut(shape: Any) -> list[Any]:
     return [part for part in parts if part.geom_type == shape.geom_type and not part.is_empty]
 
 
+def _unwrapped(lon: np.ndarray) -> np.ndarray:
+    """Continuous longitudes. np.unwrap would move them by rounding errors too, which can leave a ring open."""
+    return lon - 360 * np.append(0, np.cumsum(np.round(np.diff(lon) / 360)))
+
+
 def _split_cell(cell: int) -> Any:
     lat, lon = np.array([*h3.cell_to_boundary(cell), h3.cell_to_boundary(cell)[0]]).T
-    lon = np.unwrap(lon, period=360)
+    lon = _unwrapped(lon)
     if abs(lon[-1] - lon[0]) > 180:  # the boundary goes round a pole
         pole = np.copysign(90.0, lat[0])
         lon, lat = np.append(lon, [lon[-1], lon[0]]), np.append(lat, [pole, pole])
-    return shapely.union_all(_cut(shapely.make_valid(shapely.Polygon(np.column_stack([lon, lat])))), grid_size=1e-10)
+    mended = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapely.Polygon(np.column_stack([lon, lat])))))
+    parts = [part for piece in mended if piece.geom_type == "Polygon" for part in _cut(piece)]
+    return shapely.union_all(parts, grid_size=1e-10)
 
 
 def _split_line(ends: np.ndarray) -> Any:
-    ends = np.column_stack([np.unwrap(ends[:, 0], period=360), ends[:, 1]])
+    ends = np.column_stack([_unwrapped(ends[:, 0]), ends[:, 1]])
     parts = _cut(shapely.LineString(ends))
     return shapely.MultiLineString(parts) if len(parts) > 1 else parts[0] if parts else shapely.LineString(ends[[0, 0]])
 

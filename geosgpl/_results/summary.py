@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from .. import _advice
 from .._prepare.frame import causes
 from .fit import Fit
 from .tables import Report, Table, number, p_value
@@ -44,7 +45,7 @@ def _moran(fit: Fit) -> list[tuple[str, str]]:
     if fit.distant or fit.nobs < 10:
         return []
     if fit.nobs > _MORAN_ROWS and fit.estimate.weights is None:
-        return [("Residual Moran's I", "call .moran()")]
+        return [("Residual Moran's I", _advice.CALL_MORAN)]
     neighbours = fit.neighbours(None, None)
     labels = ("Residual Moran's I", "  after filtering")
     return [

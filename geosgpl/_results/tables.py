@@ -7,7 +7,7 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 WIDTH = 80
@@ -137,6 +137,14 @@ class Report:
     title: str
     tables: Sequence[Table]
     notes: Sequence[str] = field(default_factory=list)
+
+    def reworded(self, change: Callable[[str], str]) -> Report:
+        """The report with its notes and the values of its facts changed."""
+        tables = [
+            table if table.header else Table([], [[(label, change(value)) for label, value in table.rows]])
+            for table in self.tables
+        ]
+        return Report(self.title, tables, list(map(change, self.notes)))
 
     def text(self) -> Text:
         lines = [*_wrap(self.title, indent="  "), "=" * WIDTH]

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._progress import stage
 from . import sphere
 
 
-def closest_pairs(lon: np.ndarray, lat: np.ndarray, radius: float | None) -> tuple[np.ndarray, np.ndarray]:
+def closest_pairs(
+    lon: np.ndarray, lat: np.ndarray, radius: float | None, values: Sequence[np.ndarray] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """Rows a and b. Two points that are each other's nearest would be paired by the one-at-a-time rule too."""
-    rows = sphere.spatial_order(lon, lat)
+    rows = sphere.spatial_order(lon, lat, values)
     exact = sphere.unit_vectors(lon[rows], lat[rows])
     blur = 1e-13
     points = sphere.jittered(exact, blur)

@@ -11,13 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _threads
+from .. import _memory, _threads
+from .._options import check_draws
 from . import grid
 
 _FREE = np.iinfo(np.int32).max
 _BLOCKED = _FREE - 1
 _STATE_SIZE = 1 << 22
 _TABLE_SIZE = 1 << 25
+_BYTES_PER_PAIR = 24
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,17 @@ class Draws:
 
     @property
     def run(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+        return self.run_of(slice(None))
+
+    def run_of(self, span: slice) -> np.ndarray:
+        """The run of each of these pairs."""
+        return np.searchsorted(np.cumsum(self.sizes), np.arange(*span.indices(len(self.a))), side="right")
+
+    def uses(self, cells: int, span: slice = slice(None)) -> np.ndarray:
+        """How many of these pairs each candidate cell gave."""
+        chosen = self.cell[span]
+        counts = (np.bincount(chosen[part], minlength=cells) for part in _threads.slices(len(chosen), 1 << 22))
+        return sum(counts, np.zeros(cells, int))
 
     def span(self, runs: slice) -> slice:
         return slice(int(self.sizes[: runs.start].sum()), int(self.sizes[: runs.stop].sum()))
@@ -94,15 +106,24 @@ def draw(candidates: grid.Groups, k_ring: int, n_pairs: int | None, runs: int, s
         unique, back = np.unique(chosen, return_inverse=True)
         return grid.neighbours(cells[unique], cells, k_ring).take(back, axis=0)
 
-    def work(part: slice) -> list[np.ndarray]:
-        return _walk(n, disk, near, want, part.stop - part.start, np.random.default_rng([seed, 1, part.start]))
+    def work(part: slice) -> tuple[np.ndarray, list[int]]:
+        chosen = _walk(n, disk, near, want, part.stop - part.start, np.random.default_rng([seed, 1, part.start]))
+        if part.start == 0:  # only now is it known how many pairs fit in a run
+            check_draws(runs, min(map(len, chosen)))
+            need = _BYTES_PER_PAIR * runs * max(map(len, chosen))
+            _memory.require(need, f"{runs:,} runs of {len(chosen[0]):,} pairs", "Lower runs or n_pairs.")
+        return np.concatenate(chosen, dtype=np.int32), [len(run) for run in chosen]
 
     together = max(1, min(50, _STATE_SIZE // n))
-    chosen = [run for part in _threads.each(work, _threads.slices(runs, together)) for run in part]
-    cell = np.concatenate(chosen)
-    rng = np.random.default_rng([seed, 2])
-    counts, starts = candidates.counts[cell], candidates.starts[cell]
-    first, second = rng.integers(counts), rng.integers(counts - 1)
-    second += second >= first
-    sizes = np.array([len(run) for run in chosen])
-    return Draws(cell, candidates.order[starts + first], candidates.order[starts + second], sizes)
+    found = _threads.each(work, _threads.slices(runs, together))
+    cell, sizes = np.concatenate([cells for cells, _ in found]), np.concatenate([sizes for _, sizes in found])
+    del found
+    rng, parts = np.random.default_rng([seed, 2]), _threads.slices(len(cell), 1 << 20)
+    a, b = np.empty((2, len(cell)), np.int32 if len(candidates.order) < 2**31 else np.int64)
+    for part in parts:
+        a[part] = rng.integers(candidates.counts[cell[part]])
+    for part in parts:
+        starts, second = candidates.starts[cell[part]], rng.integers(candidates.counts[cell[part]] - 1)
+        second += second >= a[part]
+        a[part], b[part] = candidates.order[starts + a[part]], candidates.order[starts + second]
+    return Draws(cell, a, b, sizes)

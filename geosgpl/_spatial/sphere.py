@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,35 @@ def distances(lon: np.ndarray, lat: np.ndarray, a: np.ndarray, b: np.ndarray) ->
     return metres(np.linalg.norm(unit_vectors(lon[a], lat[a]) - unit_vectors(lon[b], lat[b]), axis=1))
 
 
-def spatial_order(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Rows along a Z-order curve. Neighbours then sit together in memory, which speeds up all that follows."""
+def _rounded(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates that are equal when the places are."""
+    lat = lat.round(9)
+    return np.where(np.abs(lat) == 90, 0.0, lon.round(9)), lat
+
+
+def place_starts(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Where the rows of each location begin, for rows in `spatial_order`."""
+    x, y = _rounded(lon, lat)
+    return np.flatnonzero(np.append(True, (x[1:] != x[:-1]) | (y[1:] != y[:-1])))
+
+
+def _settled(rows: np.ndarray, keys: np.ndarray, lon: np.ndarray, lat: np.ndarray, values: Sequence[np.ndarray]) -> Any:
+    """Rows that the curve cannot tell apart, by location and then in an order that follows from their values.
+
+    That order is scrambled, since otherwise rows would be next to each other because their responses are alike.
+    """
+    x, y = _rounded(lon[rows], lat[rows])
+    order = np.lexsort((*(column for array in values for column in np.atleast_2d(array[rows].T)), y, x, keys))
+    rows, starts = rows[order], place_starts(x[order], y[order])
+    place = np.repeat(starts, np.diff(starts, append=len(rows)))
+    return rows[np.lexsort((grid.scramble(np.arange(len(rows), dtype=np.uint64)), place))]
+
+
+def spatial_order(lon: np.ndarray, lat: np.ndarray, values: Sequence[np.ndarray] = ()) -> np.ndarray:
+    """Rows along a Z-order curve. Neighbours then sit together in memory, which speeds up all that follows.
+
+    Given the rows' `values`, with the response last, the outcome does not depend on the order that they came in.
+    """
     spread = np.zeros(1 << 9, np.uint64)
     for bit in range(9):
         spread |= (np.arange(1 << 9, dtype=np.uint64) >> np.uint64(bit) & np.uint64(1)) << np.uint64(2 * bit)
@@ -45,13 +73,18 @@ def spatial_order(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     step = max(np.round(max(np.ptp(lon), np.ptp(lat)), 8), 1e-8) * 1.000137 / ((1 << 18) - 1) + 1e-13
 
     def work(part: slice) -> None:
-        for axis, values in enumerate((lon, lat)):
-            level = ((values[part].round(9) - corner[axis]) / step).astype(np.intp)
+        for axis, degrees in enumerate(_rounded(lon[part], lat[part])):
+            level = np.maximum((degrees - corner[axis]) / step, 0).astype(np.intp)
             bits = spread.take(level >> 9, mode="clip") << np.uint64(18) | spread[level & 511]
             keys[part] |= bits << np.uint64(axis)
 
     _threads.each(work, _threads.slices(len(lon)))
-    return grid.sort_keys(keys, 36)
+    order = grid.sort_keys(keys, 36)
+    same = keys[1:] == keys[:-1]
+    if same.any():
+        at = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        order[at] = _settled(order[at], keys[at], lon, lat, values)
+    return order
 
 
 def tree(points: np.ndarray) -> Any:

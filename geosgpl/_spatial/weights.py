@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._errors import SGPLError, listing, warn
+from .._errors import SGPLError
+from .._prepare.frame import Prepared
+from . import nearest as nearest_rows
 from . import sphere
+from .alignment import align
 
 
 @dataclass(frozen=True)
@@ -21,18 +25,38 @@ class Weights:
     order: np.ndarray
     label: str
     standardised: bool = True
-    islands: int = 0
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
-def nearest(lon: np.ndarray, lat: np.ndarray, k: int) -> Weights:
-    n = len(lon)
-    if k >= n:
-        raise SGPLError(f"k={k} neighbours need more than the {n} rows that there are. Lower k.")
-    order = sphere.spatial_order(lon, lat)
-    found = sphere.nearest_others(sphere.unpiled(sphere.unit_vectors(lon[order], lat[order])), k)
-    found.sort(axis=1)
-    matrix = sp.csr_matrix((np.full(n * k, 1 / k), found.ravel(), np.arange(n + 1) * k), shape=(n, n))
-    return Weights(matrix, order, f"{k} nearest neighbours")
+def panel_warning(share: float) -> list[str]:
+    """The warning, if this share of neighbours at a row's own location is most of them."""
+    if share <= 0.5:
+        return []
+    return [
+        f"{share:.0%} of the neighbours are at the same location as their row, so this looks like a panel: the same "
+        "places, repeated. The spatial parameter then measures how alike a place's own rows are, not dependence "
+        "between places. Fit one period at a time, or each place's mean."
+    ]
+
+
+def _share_in_place(matrix: Any, lon: np.ndarray, lat: np.ndarray) -> float:
+    starts = sphere.place_starts(lon, lat)
+    if len(starts) == len(lon):
+        return 0.0
+    place = np.repeat(starts.astype(np.int32), np.diff(starts, append=len(lon)))
+    size = np.abs(matrix.data)
+    return float(size[np.repeat(place, np.diff(matrix.indptr)) == place[matrix.indices]].sum() / size.sum())
+
+
+def nearest(lon: np.ndarray, lat: np.ndarray, k: int, values: Sequence[np.ndarray] = ()) -> Weights:
+    """The k nearest rows. `values` are as for `sphere.spatial_order`."""
+    if k >= len(lon):
+        raise SGPLError(f"k={k} neighbours need more than the {len(lon)} rows that there are. Lower k.")
+    order = sphere.spatial_order(lon, lat, values)
+    lon, lat = lon[order], lat[order]
+    matrix = nearest_rows.matrix(lon, lat, k)
+    return Weights(matrix, order, f"{k} nearest neighbours", warnings=panel_warning(_share_in_place(matrix, lon, lat)))
 
 
 def _matrix_and_ids(w: Any) -> tuple[Any, pd.Index]:
@@ -52,56 +76,51 @@ def _matrix_and_ids(w: Any) -> tuple[Any, pd.Index]:
     return matrix, pd.Index(list(ids))
 
 
-def _alignments(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> list[np.ndarray]:
-    """The ways to find each kept row in w: by label, or by position when w's ids are just positions."""
-    ways = []
-    if index.is_unique and ids.is_unique and ids.nlevels == index.nlevels:
-        by_label = ids.get_indexer(index[keep])
-        # A frame numbered from 0 may have been renumbered, so its labels cannot pick rows out of a larger w.
-        subset = index.isin(ids).all() and not index.equals(pd.RangeIndex(len(index)))
-        if (by_label >= 0).all() and (subset or ids.isin(index).all()):
-            ways.append(by_label)
-    if ids.equals(index):
-        ways.append(np.flatnonzero(keep))
-    elif ids.dtype.kind in "iu" and np.array_equal(np.sort(ids), np.arange(len(ids))):
-        if len(ids) == len(index):
-            ways.append(np.argsort(ids)[keep])
-        elif len(ids) == keep.sum():
-            ways.append(np.argsort(ids))
-    if not ways:
-        raise SGPLError(
-            f"w does not match the frame: it has {len(ids):,} ids ({listing(ids[:3])}, ...) and the frame has "
-            f"{len(index):,} rows ({listing(index[:3])}, ...). Build w from this frame."
-        )
-    return ways[:1] if np.array_equal(ways[0], ways[-1]) else ways
-
-
 def _link_length(matrix: Any, lon: np.ndarray, lat: np.ndarray) -> float:
     a, b = matrix.nonzero()
-    step = max(1, len(a) // 10_000)
+    step = max(1, len(a) // 200_000)
     return float(sphere.distances(lon, lat, a[::step], b[::step]).mean()) if len(a) else np.inf
 
 
-def supplied(w: Any, lon: np.ndarray, lat: np.ndarray, index: pd.Index, keep: np.ndarray) -> Weights:
-    """A copy of the user's weights for the kept rows. Rows that summed to one do so again."""
+def supplied(w: Any, data: Prepared, frame: pd.DataFrame | None = None) -> Weights:
+    """A copy of the user's weights for the kept rows. Rows that summed to one do so again.
+
+    The ids of `w` may be those of a column of `frame`.
+    """
     full, ids = _matrix_and_ids(w)
-    order = sphere.spatial_order(lon, lat)
-    options = [full[way[order]][:, way[order]] for way in _alignments(ids, index, keep)]
-    # On a shuffled frame the ids 0..n-1 may be labels or positions. The right reading links near points.
-    matrix = min(options, key=lambda option: _link_length(option, lon[order], lat[order]))
+    order = sphere.spatial_order(data.lon, data.lat, data.design.values)
+    lon, lat = data.lon[order], data.lat[order]
+
+    def among_rows(positions: np.ndarray) -> Any:
+        return full[positions[order]][:, positions[order]]
+
+    near = 0.8 * sphere.distances(lon, lat, *np.random.default_rng(0).integers(len(lon), size=(2, 2000))).mean()
+    reading = align(ids, data.index, data.keep, frame, lambda found: _link_length(among_rows(found), lon, lat), near)
+    matrix = among_rows(reading.positions)
     if not matrix.nnz:
         raise SGPLError("w links none of the rows used. Build it with a wider threshold, or pass k instead.")
-    apart = sphere.distances(lon, lat, *np.random.default_rng(0).integers(len(lon), size=(2, 2000))).mean()
-    if len(lon) > 30 and _link_length(matrix, lon[order], lat[order]) > 0.8 * apart:
-        warn(
-            "The rows that w links are no nearer than rows taken at random. If the frame was sorted or renumbered "
-            "after w was built, build w again."
-        )
     before = np.asarray(full.sum(axis=1)).ravel()
     standardised = bool(full.data.min() > 0 and np.allclose(before[before != 0], 1.0, rtol=0, atol=1e-6))
     sums = np.asarray(matrix.sum(axis=1)).ravel()
     if standardised:
         matrix = sp.csr_matrix(sp.diags(1 / np.where(sums == 0, 1.0, sums)) @ matrix)
     matrix.sort_indices()
+    islands = int(np.count_nonzero(np.diff(matrix.indptr) == 0))
+    warnings, notes = panel_warning(_share_in_place(matrix, lon, lat)), []
+    if len(lon) > 30 and _link_length(matrix, lon, lat) > near:
+        warnings.append(
+            "The rows that w links are no nearer than rows taken at random. If the frame was sorted or renumbered "
+            "after w was built, build w again. If w is keyed by an id column, use gdf.set_index(name, drop=False)."
+        )
+    if reading.column is not None:
+        notes.append(f"The ids of w were matched to the column {reading.column!r}.")
+    if islands:
+        notes.append(f"{islands:,} rows have no neighbours in w, and count as independent.")
+    if not standardised:
+        how = 'w.transform("r")' if hasattr(w, "unique_ids") else 'w.transform = "r"'
+        notes.append(
+            "w is not row-standardised and was used as it is, so lambda is on its scale and not on the usual one "
+            f"from -1 to 1. To row-standardise it, use {how}."
+        )
     label = "your w" if standardised else "your w (not row-standardised)"
-    return Weights(matrix, order, label, standardised, int(np.count_nonzero(np.diff(matrix.indptr) == 0)))
+    return Weights(matrix, order, label, standardised, warnings, notes)

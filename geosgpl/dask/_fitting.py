@@ -34,10 +34,14 @@ def _placed(frame: Any, x: str | None, y: str | None, wkt: str | None, crs: Any)
     if isinstance(meta, gpd.GeoDataFrame) and x is None and y is None:
         geometry = active_geometry(meta)
         if crs is not None and geometry.crs is not None and not geometry.crs.equals(crs, ignore_axis_order=True):
-            raise SGPLError("crs= differs from the frame's own CRS. Leave it out, or change the frame with set_crs.")
+            raise SGPLError("crs= differs from the frame's own CRS. Leave it out, or change the frame's.")
         return Position((geometry.name,)), earth_crs(geometry.crs or crs)
-    position = Position.find(column_names(meta), x, y, wkt)
-    return position, earth_crs(crs or position.assumed_crs())
+    position, own = Position.find(column_names(meta), x, y, wkt), None
+    if len(position.columns) == 1 and meta[position.columns[0]].dtype.name != "geometry":
+        head = frame[list(position.columns)].partitions[0].compute()
+        position = position.settled(head)
+        own = position.shapes(head[:1000])[1] if position.holds_shapes else None
+    return position, earth_crs(crs or own or position.assumed_crs())
 
 
 def _on_rows(reader: Reader, layout: Layout, scaled: np.ndarray, fitted: bool, part: pd.DataFrame) -> pd.Series:

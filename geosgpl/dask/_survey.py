@@ -65,7 +65,7 @@ class Reader:
 
     def load(self, part: pd.DataFrame, stateful: Any = None) -> tuple[Locations, Rows, dict[str, Values]]:
         position, formula = self.position, self.formula
-        where = locate(position.xy(part) if len(position.columns) == 2 else position.shapes(part)[0], self.crs)
+        where = locate(position.shapes(part)[0] if position.holds_shapes else position.xy(part), self.crs)
         rows, data = placed_rows(where), columns_of(part, formula.columns())
         values = evaluate(formula, formula.factors, data, rows, self.state, self._provisional)
         if stateful and values:  # again, on exactly the rows that stay

@@ -24,9 +24,15 @@ tags=regression,spatial statistics,h3
 """
 
 
+def _is_plugin(file: Path) -> bool:
+    return zipfile.is_zipfile(file) and zipfile.Path(file, f"{FOLDER}/metadata.txt").exists()
+
+
 def build(target: Path) -> Path:
     if target.suffix != ".zip":
         raise SGPLError(f"The plugin's file name must end in .zip, not {target.name!r}.")
+    if target.exists() and target.stat().st_size and not _is_plugin(target):
+        raise SGPLError(f"{target} exists and is not an earlier build of the plugin. Choose another name.")
     package, plugin = Path(__file__).parents[1], Path(__file__).parent / "_plugin"
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(f"{FOLDER}/metadata.txt", _METADATA)

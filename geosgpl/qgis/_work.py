@@ -13,6 +13,7 @@ import pandas as pd
 import shapely
 
 from .. import _fitting
+from .._files.blanks import as_missing
 from .._options import Options
 from .._prepare.locations import earth_crs
 from .._results import layers
@@ -59,7 +60,7 @@ def in_fresh_thread(work: Callable[[], T], meanwhile: Callable[[], None] = lambd
 
 def fit(table: Table, formula: str, options: Options) -> Fit:
     geometry = shapely.from_wkb(table.wkb, on_invalid="ignore")
-    frame = pd.DataFrame({name: pd.Series(values, dtype=object) for name, values in table.columns.items()})
+    frame = as_missing(pd.DataFrame({name: pd.Series(values, dtype=object) for name, values in table.columns.items()}))
     frame["geosgpl geometry"] = gpd.array.from_shapely(geometry, earth_crs(table.crs))
     frame.index = pd.Index(table.ids, name="fid")
     return _fitting.fit(gpd.GeoDataFrame(frame, geometry="geosgpl geometry"), formula, options)

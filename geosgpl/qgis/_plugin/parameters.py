@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import keyword
 from typing import Any
 
 from qgis.core import (
@@ -73,15 +72,13 @@ def definitions() -> list[Any]:
     return [*basic, *advanced, *outputs, report]
 
 
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
-
-
 def formula(algorithm: Any, values: dict[str, Any], context: Any) -> str:
+    from geosgpl._prepare.quoting import quoted
+
     typed = algorithm.parameterAsString(values, "FORMULA", context).strip()
     fields = getattr(algorithm, "parameterAsStrings", None) or algorithm.parameterAsFields
     response, numeric, categories = (
-        [_quoted(name) for name in fields(values, key, context) if name]
+        [quoted(name) for name in fields(values, key, context) if name]
         for key in ("RESPONSE", "REGRESSORS", "CATEGORIES")
     )
     if bool(typed) == bool(response) or (typed and numeric + categories):
