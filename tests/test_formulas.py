@@ -260,7 +260,7 @@ def test_an_argument_that_numpy_would_write_into_is_refused(town, term):
 
 
 @pytest.mark.parametrize(
-    "term", ["np.exp(x, out=z)", "I(x.fillna(0, inplace=True) is None or z)", "spoil(x)", "I(spoil(own)[0] * x)"]
+    "term", ["np.exp(x, out=z)", "I((x.fillna(0, inplace=True), z)[1])", "spoil(x)", "I(spoil(own)[0] * x)"]
 )
 def test_no_formula_changes_the_frame(town, term):
     def spoil(values):

@@ -79,5 +79,5 @@ class Request:
         crs = relabelled(self.name, own, self.crs) or position.assumed_crs(x, y)
         name = "geometry" if "geometry" not in frame else "sgpl_geometry"
         frame = frame.copy(deep=False)
-        frame[name] = gpd.array.from_shapely(shapes, earth_crs(crs))
+        frame[name] = gpd.array.GeometryArray(shapes, earth_crs(crs))
         return gpd.GeoDataFrame(frame, geometry=name)

@@ -107,8 +107,8 @@ def _careful(text: str, shape: _Shape, line: int) -> Iterator[list[str]]:
 def _quick(body: bytes, shape: _Shape, width: int, picks: list[int]) -> dict[int, pa.Array] | None:
     """The columns by Arrow, for rows of `width` fields. None if any row needs `_careful`."""
     quoted, skipped = b'"' in body, []
-    if quoted and re.search(b"[" + re.escape(shape.sep.encode()) + b'\n] +"', body):  # Arrow would keep those quotes
-        return None
+    if quoted and b' "' in body and re.search(b"(^|[" + re.escape(shape.sep.encode()) + b'\n]) +"', body):
+        return None  # Arrow would keep the quotes round a padded value
 
     def odd(row: Any) -> str:
         skipped.append(row.text.count("\n") + 1)

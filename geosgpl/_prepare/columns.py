@@ -93,7 +93,7 @@ def numbers_as_text(column: pd.Series) -> bool:
 def text_advice(name: str, values: Collection[Any]) -> str:
     """What to say of a column whose distinct `values` are mostly numbers."""
     text = pd.Series(list(values), dtype=object).dropna().astype(str)
-    odd = sorted(text[pd.to_numeric(text, errors="coerce").isna()], key=is_number)
+    odd = sorted(text[pd.to_numeric(text, errors="coerce").isna() | text.str.match(r"0\d")], key=is_number)
     example = f" (such as {odd[0]!r})" if odd else ""
     return (
         f"The column {name!r} holds numbers stored as text{example}. {_advice.TO_NUMBERS}, "

@@ -82,7 +82,9 @@ def compare(name: str, left: Any, right: Any) -> Any:
     for one, other in ((left, right), (right, left)):
         is_number = isinstance(one, int | float) or _kind(one) in ("b", "i", "u", "f")
         if is_number and _is_text(other):  # pandas would answer False in every row
-            raise TypeError("it compares numbers with text, so add or remove the quotes")
+            dated = isinstance(other, str) and "-" in other and dates.literal(other) is not None
+            fix = "so store that column as dates, not as day numbers" if dated else "so add or remove the quotes"
+            raise TypeError(f"it compares numbers with text, {fix}")
     return getattr(operator, name)(left, right)
 
 

@@ -165,7 +165,7 @@ def _merged(a: Mapping[str, T], b: Mapping[str, T]) -> dict[str, T]:
 def _spellings(name: str, texts: Collection[Any]) -> list[str]:
     alike = defaultdict(list)
     for text in sorted(text for text in texts if isinstance(text, str)):
-        letters = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
+        letters = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) not in ("Cc", "Cf"))
         alike["".join(letters.casefold().split())].append(text)
     found = []
     if blank := alike.pop("", []) + alike.pop("<null>", []):

@@ -1,6 +1,6 @@
 """Whole calls beside their peers, in one run. Prints the tables of docs/performance.md.
 
-python tests/benchmarks/speed.py [peers] [small] [shapes] [scaling] [imports] [--plot FILE]
+python tests/benchmarks/speed.py [peers] [small] [shapes] [scaling] [files] [imports] [--plot FILE]
 """
 
 import argparse
@@ -208,6 +208,24 @@ def scaling(args):
         figure.savefig(args.plot, dpi=100)
 
 
+def files(args):
+    gdf = geosgpl.simulate(MILLION)
+    table = pd.DataFrame(gdf[["x", "y"]]).assign(lon=gdf.geometry.x, lat=gdf.geometry.y)
+    table["kind"] = np.where(table.index % 3, "house", "flat, top floor")
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(Path(folder, "a.csv"), index=False)
+        commands = {
+            "`geosgpl fit` on a CSV": ["-m", "geosgpl", "fit", "a.csv", "y ~ x + kind"],
+            "starting Python with geopandas, and `pandas.read_csv`": [
+                "-c",
+                "import geopandas, pandas; pandas.read_csv('a.csv')",
+            ],
+        }
+        run = partial(subprocess.run, check=True, cwd=folder, capture_output=True)
+        took = interleaved({name: partial(run, [sys.executable, *words]) for name, words in commands.items()}, 5)
+    print(markdown(["1,000,000 rows", "seconds"], [[name, f"{t:.1f}"] for name, t in took.items()]))
+
+
 def imports(args):
     def start(module):
         return partial(subprocess.run, [sys.executable, "-c", f"import {module}"], check=True)
@@ -218,7 +236,7 @@ def imports(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, small, shapes, scaling, imports)}
+    parts = {part.__name__: part for part in (peers, small, shapes, scaling, files, imports)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--plot", help="save the scaling plot here")

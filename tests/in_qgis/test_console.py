@@ -112,3 +112,9 @@ def test_the_manuals_example(king, tmp_path, monkeypatch):
             exec(code, scope)
     assert scope["result"].nobs == len(king) and len(scope["group"].children()) == 3
     QgsProject.instance().clear()
+
+
+def test_date_fields_are_dates(king, tmp_path):
+    king[:3000].to_file(tmp_path / "a.gpkg", dataset_options={"VERSION": "1.2"})
+    formula = "price ~ center(date) + I(date >= '2014-10-01')"
+    assert_same(geosgpl.qgis.fit(QgsVectorLayer(str(tmp_path / "a.gpkg"), "a"), formula), king[:3000].sgpl.fit(formula))

@@ -57,6 +57,15 @@ def test_field_pickers_on_a_selection(layer, frame):
     )
 
 
+def test_field_pickers_take_any_name_and_blank_text_is_missing(frame, tmp_path):
+    names = {"y": "lambda", "x": "a`b (m²)", "g": "class"}
+    frame.assign(g=frame.g.mask(frame.index > 1190, " ")).rename(columns=names).to_file(tmp_path / "odd.gpkg")
+    out = run(
+        {"INPUT": str(tmp_path / "odd.gpkg"), "RESPONSE": "lambda", "REGRESSORS": [names["x"]], "CATEGORIES": ["class"]}
+    )
+    assert out["SPATIAL"] == pytest.approx(frame[:1191].sgpl.fit("y ~ x + g").pair_corr)
+
+
 def test_loaded_layers_are_styled(layer):
     import processing
 
