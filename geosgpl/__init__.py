@@ -12,7 +12,7 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from ._files.read import read
-    from ._results.comparison import Comparison
+    from ._reports.comparison import Comparison
     from ._results.result import Result
     from ._simulate import simulate
 
@@ -20,7 +20,7 @@ __all__ = ["Comparison", "Result", "SGPLError", "SGPLWarning", "__version__", "d
 
 # Loaded on first use, which keeps the import about as quick as geopandas' own.
 _HOMES = {
-    "Comparison": "._results.comparison",
+    "Comparison": "._reports.comparison",
     "Result": "._results.result",
     "read": "._files.read",
     "simulate": "._simulate",

@@ -7,12 +7,14 @@ import json
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from . import _advice, datasets
+from ._core import registry
 from ._errors import SGPLError
-from ._options import METHODS, parse_options
+from ._options import SPECS, Options, Spec
 from ._version import __version__
 
 
@@ -21,27 +23,25 @@ class _Parser(argparse.ArgumentParser):
         raise SGPLError(f"{message}. See `{self.prog} --help`.")
 
 
-def resolution(text: str) -> int | str:
-    return text if text == "auto" else int(text)
+def _converter(spec: Spec) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        if text.lower() in spec.words:
+            return spec.words[text.lower()]
+        return {"whole": int, "number": float}.get(spec.kind or "", str)(text)
+
+    convert.__name__ = "whole number" if spec.kind == "whole" else "number"  # argparse names it in its error
+    return convert
 
 
-def count(text: str) -> int | None:
-    return None if text.lower() in ("none", "all") else int(text)
+def _help(name: str, spec: Spec) -> str:
+    words = " or ".join(spec.choices) or "".join(f"or {word}" for word in list(spec.words)[:1])
+    default = getattr(Options, name)
+    text = f"{spec.help[0].lower() if spec.help[1].islower() else spec.help[0]}{spec.help[1:]}"
+    text += (f", {words}" if words else "") + ("" if default is None else f"; default {default}")
+    return text + (f" ({', '.join(owners)})" if (owners := registry.owners(name)) else "")
 
 
-_FIT: dict[str, tuple[Any, str]] = {
-    "resolution": (resolution, "H3 resolution, 0 to 15, or auto (pairs, blocks)"),
-    "k_ring": (int, "rings kept clear round a chosen cell; default 1 (pairs)"),
-    "min_points": (int, "fewest rows in a candidate cell; default 2 (pairs)"),
-    "n_pairs": (count, "pairs wanted in a run, or all; default 1000 (pairs)"),
-    "runs": (int, "runs averaged; default 100 (pairs)"),
-    "radius": (float, "longest pair in metres (kdtree)"),
-    "k": (int, "nearest neighbours; default 5 (ml, --compare)"),
-    "cov_type": (str, "cluster or model (blocks, kdtree, ml)"),
-    "cluster_resolution": (resolution, "H3 resolution of the clusters, or auto"),
-    "seed": (count, "a whole number, or none for a fresh one; default 0"),
-    "missing": (str, "drop or raise; default drop"),
-}
+_FIT = [name for name, spec in SPECS.items() if spec.kind]
 _READ: dict[str, tuple[Any, str]] = {
     "layer": (str, "layer or sheet, if there are several"),
     "crs": (str, "the CRS that the coordinates are in, such as EPSG:4326"),
@@ -64,7 +64,8 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit a regression to a file", allow_abbrev=False)
     fit.add_argument("file", help="a GIS file, a table, a folder or glob of Parquet files, or king_county")
     fit.add_argument("formula", help='such as "price ~ sqft_living + C(grade)"')
-    fit.add_argument("--method", choices=METHODS, default="pairs")
+    methods = "; ".join(f"{name}: {registry.lookup(name).about}" for name in registry.NAMES)
+    fit.add_argument("--method", choices=registry.NAMES, default="pairs", help=methods)
     fit.add_argument("--compare", action="store_true", help="add ML_Error, GM_Error and OLS")
     fit.add_argument("--ml-limit", type=int, default=argparse.SUPPRESS, help="most rows for spreg's own ML_Error")
     fit.add_argument("-o", "--output", metavar="OUT", help="write .gpkg, .geojson, .shp or .parquet")
@@ -72,7 +73,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--json", action="store_true", help="print JSON in place of tables")
     fit.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on long work in a terminal")
     fit.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet input")
-    for title, flags in (("fitting", _FIT), ("reading (detected if left out)", _READ)):
+    fitting = {name: (_converter(SPECS[name]), _help(name, SPECS[name])) for name in _FIT}
+    for title, flags in (("fitting", fitting), ("reading (detected if left out)", _READ)):
         group = fit.add_argument_group(title)
         for name, (kind, text) in flags.items():
             how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
@@ -95,37 +97,38 @@ def _for_shell(message: object) -> str:
 
 
 def _fit(args: argparse.Namespace) -> str:
-    from . import _fitting
+    from ._core import fitting
     from ._files import targets
     from ._files.read import read
     from ._prepare.formula import parse
-    from ._results import layers, summary
+    from ._reports import summary
     from ._results.result import finish
 
     given = vars(args)
-    fitting, reading = ({name: given[name] for name in flags if name in given} for flags in (_FIT, _READ))
-    comparing = {"k": fitting.pop("k")} if args.compare and args.method != "ml" and "k" in fitting else {}
+    method = registry.lookup(args.method)
+    asked, reading = ({name: given[name] for name in flags if name in given} for flags in (_FIT, _READ))
+    comparing = {"k": asked.pop("k")} if args.compare and "k" in asked and "k" not in method.options else {}
     if "ml_limit" in given:
         if not args.compare:
             raise SGPLError("--ml-limit belongs to the comparison. Add --compare.")
         comparing["ml_limit"] = args.ml_limit
-    options = parse_options(args.method, progress=args.progress, **fitting)
+    options = method.parse(asked | {"progress": args.progress})
     if args.output:
-        targets.check(args.output, args.overwrite, None, layers.NAMES[args.method])
-    in_memory = args.compare or args.method not in ("pairs", "blocks")
+        targets.check(args.output, args.overwrite, None, method.layers)
+    in_memory = args.compare or not method.on_dask
     if args.scheduler or (_is_many(args.file) and not in_memory):
         if args.compare:
             raise SGPLError("--compare needs all the rows in memory. Leave out --scheduler.")
         from .dask._parquet import fit_files
 
-        fit = fit_files(args.file, args.formula, options, reading, args.scheduler)
+        fit = fit_files(args.file, args.formula, method, options, reading, args.scheduler)
     else:
         example = args.file == "king_county" and not os.path.exists(args.file)
         if example and reading:
             raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
         frame = datasets.king_county() if example else read(args.file, args.formula, **reading)
         parse(args.formula, list(frame.columns), restricted=True)
-        fit = _fitting.fit(frame, args.formula, options)
+        fit = fitting.fit(frame, args.formula, method, options)
     result = finish(fit)
     comparison = result.compare(progress=args.progress, **comparing) if args.compare else None
     if args.output:

@@ -1,151 +1,132 @@
-"""The options of a fit, their checks, and the limits on what may be asked."""
+"""The one table of a fit's options. Python, the command line and the QGIS dialog all read it."""
 
 from __future__ import annotations
 
+import inspect
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
-from typing import Any
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, TypedDict, TypeVar
 
 import numpy as np
 
-from . import _memory
-from ._errors import SGPLError, suggest
+from ._checks import MAX_K_RING, MAX_NEIGHBOURS, MAX_RUNS, number, one_of, whole, whole_seed
+from ._errors import SGPLError
+from ._progress import Callback
+from ._types import UserWeights
 
-MAX_FORMULA_LENGTH = 10_000
-MAX_NESTING = 20
-MAX_INTERACTION = 8
-MAX_COLUMNS = 500
-MAX_SPLINE_DEGREE = 30
-MAX_TEXT = 255
-MAX_K_RING = 30
-MAX_RUNS = 100_000
-MAX_DRAWS = 50_000_000
-MAX_RUN_ENTRIES = 100_000_000
-MAX_NEIGHBOURS = 200
-
-COMMON = ("cluster_resolution", "seed", "missing", "context", "progress")
-METHODS = {
-    "pairs": ("resolution", "k_ring", "min_points", "n_pairs", "runs"),
-    "blocks": ("resolution", "cov_type"),
-    "kdtree": ("radius", "cov_type"),
-    "ml": ("k", "w", "cov_type"),
-}
+F = TypeVar("F", bound=Callable[..., Any])
 
 
-@dataclass(frozen=True)
-class Options:
-    method: str = "pairs"
-    resolution: Any = "auto"
-    k_ring: int = 1
-    min_points: int = 2
-    n_pairs: int | None = 1000
-    runs: int = 100
-    radius: float | None = None
-    k: int = 5
-    w: Any = None
-    cov_type: str = "cluster"
-    cluster_resolution: Any = "auto"
-    seed: Any = 0
-    missing: str = "drop"
-    context: Mapping[str, Any] | None = None
-    progress: Any = None
+@dataclass(frozen=True, kw_only=True)
+class Spec:
+    """The values that an option takes. One with no `kind` is for Python alone."""
 
-    def recorded(self) -> dict[str, Any]:
-        """The options that shaped the estimates, as plain values."""
-        record = {name: getattr(self, name) for name in (*METHODS[self.method], "cluster_resolution", "missing")}
-        if self.w is not None:
-            record.update(k=None, w="user")
-        return record
+    help: str
+    kind: Literal["whole", "number", "choice"] | None = None
+    low: int = 0
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+    words: Mapping[str, Any] = field(default_factory=dict)  # further values, by their spelling on the command line
+    check: Callable[[Any], Any] | None = None  # in place of the check of its kind
 
-
-def whole(name: str, value: Any, low: int, high: float = math.inf, also: str = "") -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        span = f"from {low} to {high:,}" if high < math.inf else f"of {low} or more"
-        raise SGPLError(f"{name} must be a whole number {span}{also}, not {value!r}.")
-    return int(value)
+    def checked(self, name: str, value: Any) -> Any:
+        if self.check is not None:
+            return self.check(value)
+        others = list(dict.fromkeys(self.words.values()))
+        if self.kind is None or (isinstance(value, str | None) and value in others):
+            return value
+        if self.kind == "choice":
+            return one_of(name, value, self.choices)
+        if self.kind == "number":
+            return number(name, value, self.low, self.high)
+        return whole(name, value, self.low, self.high, "".join(f" or {other!r}".replace("'", '"') for other in others))
 
 
-def number(name: str, value: Any, low: float, high: float = math.inf) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        span = f"between {low} and {high}" if high < math.inf else f"above {low}"
-        raise SGPLError(f"{name} must be a number {span}, not {value!r}.")
-    return float(value)
+def _option(default: Any, help: str, **spec: Any) -> Any:
+    return field(default=default, metadata={"spec": Spec(help=help, **spec)})
 
 
-def one_of(name: str, value: Any, choices: Any) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise SGPLError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+def _context(value: Any) -> Any:
+    if not isinstance(value, Mapping | None):
+        raise SGPLError('context must be a dict of names, such as context={"cutoff": 3}.')
     return value
 
 
-def whole_seed(seed: Any) -> int:
-    """Any accepted seed as an integer, so that every fit can be recorded and repeated."""
-    if seed is None or isinstance(seed, np.random.Generator):
-        return int(np.random.default_rng(seed).integers(2**53))
-    return whole("seed", seed, 0, also=", None or a NumPy Generator")
-
-
-def check_draws(runs: int, pairs: int) -> None:
-    if runs * pairs > MAX_DRAWS:
-        raise SGPLError(
-            f"{runs:,} runs of {pairs:,} pairs are over the limit of {MAX_DRAWS:,} pairs in all. "
-            'Lower runs or n_pairs, or use every row with method="blocks".'
-        )
-
-
-def check_runs(runs: int, columns: int) -> None:
-    if runs * columns**2 > MAX_RUN_ENTRIES:
-        raise SGPLError(
-            f"{runs:,} runs of {columns} columns are over the limit of {MAX_RUN_ENTRIES:,} for runs times columns "
-            'squared. Lower runs, or use method="blocks".'
-        )
-    _memory.require(16 * runs * columns**2, f"{runs:,} runs of {columns} columns", "Lower runs.")
-
-
-def _check_names(method: str, given: Mapping[str, Any]) -> None:
-    for name in given:
-        if name in COMMON or name in METHODS[method]:
-            continue
-        owners = [repr(m) for m, names in METHODS.items() if name in names]
-        if not owners:
-            raise SGPLError(f"There is no option {name!r}. {suggest(name, [f.name for f in fields(Options)])}")
-        raise SGPLError(
-            f"The option {name} does not belong to method={method!r}. "
-            f"Leave it out, or use method={' or '.join(owners)}."
-        )
-    if "k" in given and given.get("w") is not None:
-        raise SGPLError("Both k and w say who the neighbours are. Pass only one of them.")
-
-
-def parse_options(method: str = "pairs", /, **given: Any) -> Options:
-    """Check what the user passed, and fill in the defaults."""
-    _check_names(one_of("method", method, METHODS), given)
-    clustered = method != "ml" or isinstance(given.get("cluster_resolution"), Integral)
-    values = vars(Options(method, cov_type="cluster" if clustered else "model")) | given
-    for name in ("resolution", "cluster_resolution"):
-        if not (isinstance(values[name], str) and values[name] == "auto"):
-            values[name] = whole(name, values[name], 0, 15, ' or "auto"')
-    for name, low, high in (
-        ("k_ring", 0, MAX_K_RING),
-        ("min_points", 2, math.inf),
-        ("runs", 1, MAX_RUNS),
-        ("k", 1, MAX_NEIGHBOURS),
-    ):
-        values[name] = whole(name, values[name], low, high)
-    if values["n_pairs"] is not None:
-        values["n_pairs"] = whole("n_pairs", values["n_pairs"], 1, also=" or None")
-        check_draws(values["runs"], values["n_pairs"])
-    if values["radius"] is not None:
-        values["radius"] = number("radius (in metres)", values["radius"], 0)
-    one_of("missing", values["missing"], ("drop", "raise"))
-    one_of("cov_type", values["cov_type"], ("cluster", "model"))
-    if values["cov_type"] == "model" and values["cluster_resolution"] != "auto":
-        raise SGPLError("cluster_resolution has no effect on model-based errors. Leave one of the two out.")
-    if not isinstance(values["context"], Mapping | None):
-        raise SGPLError('context must be a dict of names, such as context={"cutoff": 3}.')
-    if not (isinstance(values["progress"], bool | None) or callable(values["progress"])):
+def _progress(value: Any) -> Any:
+    if not (isinstance(value, bool | None) or callable(value)):
         raise SGPLError("progress must be None, True, False or a function of (fraction, stage).")
-    values["seed"] = whole_seed(values["seed"])
-    return Options(**values)
+    return value
+
+
+_H3: dict[str, Any] = {"kind": "whole", "high": 15, "words": {"auto": "auto"}}
+_ALL = {"all": None, "none": None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A fit's options once they are checked. A method says which of them it takes, beyond `COMMON`."""
+
+    resolution: int | Literal["auto"] = _option("auto", "H3 resolution of the cells, 0 to 15", **_H3)
+    k_ring: int = _option(1, "Rings of cells kept clear round a chosen cell", kind="whole", high=MAX_K_RING)
+    min_points: int = _option(2, "Fewest rows in a candidate cell", kind="whole", low=2)
+    n_pairs: int | None = _option(1000, "Pairs wanted in a run", kind="whole", low=1, words=_ALL)
+    runs: int = _option(100, "Runs of sampled pairs to average", kind="whole", low=1, high=MAX_RUNS)
+    radius: float | None = _option(None, "Longest pair, in metres", kind="number")
+    k: int = _option(5, "Number of nearest neighbours", kind="whole", low=1, high=MAX_NEIGHBOURS)
+    w: Any = _option(None, "A libpysal W or Graph, in place of k")
+    cov_type: str | None = _option(None, "Kind of standard errors", kind="choice", choices=("cluster", "model"))
+    cluster_resolution: int | Literal["auto"] = _option("auto", "H3 resolution of the errors' clusters", **_H3)
+    seed: int = _option(0, "Random seed", kind="whole", words={"none": None, "all": None}, check=whole_seed)
+    missing: str = _option("drop", "What to do with unusable rows", kind="choice", choices=("drop", "raise"))
+    context: Mapping[str, Any] | None = _option(None, "Further names that the formula may use", check=_context)
+    progress: bool | Callback | None = _option(
+        None, "Whether to show a bar, by default on long work; or a function of (fraction, stage)", check=_progress
+    )
+
+
+SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}
+COMMON = ("cluster_resolution", "seed", "missing", "context", "progress")
+
+
+# What a caller may pass, for editors and type checkers. A test keeps these in step with the table.
+class ScanOptions(TypedDict, total=False):
+    k_ring: int
+    min_points: int
+    n_pairs: int | None
+    runs: int
+    seed: int | np.random.Generator | None
+    missing: Literal["drop", "raise"]
+    context: Mapping[str, Any] | None
+    progress: bool | Callback | None
+
+
+class FitOptions(ScanOptions, total=False):
+    resolution: int | Literal["auto"]
+    radius: float | None
+    k: int
+    w: UserWeights | None
+    cov_type: Literal["cluster", "model"] | None
+    cluster_resolution: int | Literal["auto"]
+
+
+def spelt_out(options: type) -> Callable[[F], F]:
+    """Put each of `options` in a function's signature and docstring, for help() and a notebook's completion.
+
+    The function itself takes ``**options``, so that it can tell an option that was passed from one left out.
+    """
+
+    def decorate(function: F) -> F:
+        signature, names = inspect.signature(function), [name for name in SPECS if name in options.__annotations__]
+        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        added, lines = [], []
+        for name in names:
+            default, hint = getattr(Options, name), options.__annotations__[name].__forward_arg__
+            added.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=hint))
+            lines += [f"{name} : {hint}, default {default!r}", textwrap.indent(SPECS[name].help + ".", "    ")]
+        function.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+        function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("**options", "\n".join(lines))
+        return function
+
+    return decorate

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import geopandas as gpd
 import numpy as np
 
+from ._checks import MAX_NEIGHBOURS, number, one_of, whole, whole_seed
 from ._errors import SGPLError
 from ._estimators.logdet import neumann
-from ._options import MAX_NEIGHBOURS, number, one_of, whole, whole_seed
 from ._spatial import nearest, sphere
 
 _MEAN_CENTRES = 5
@@ -44,7 +44,7 @@ def simulate(
     round a Poisson number of centres (``"clustered"``). W averages the `k` nearest neighbours, ``x`` is standard
     normal, and ``e`` has variance `sigma2`. The columns ``x`` and ``y`` are the regressor and the response.
 
-    >>> simulate(1000, lam=0.7).columns.tolist()
+    >>> geosgpl.simulate(1000, lam=0.7).columns.tolist()
     ['x', 'y', 'geometry']
     """
     k = whole("k", k, 1, MAX_NEIGHBOURS)

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from .. import _threads
 from .._errors import SGPLError
 from .._prepare.design import Design
 from .._spatial.grid import Groups
-from .covariance import Scores, leverage_by, levers, membership
+from .._types import Matrix
+from .covariance import Scores, influence_map, leverage_by, membership
 from .gram import cross, inverse, least_squares, quadratic, sum_by
 
 _EDGE = 1 - 1e-9
@@ -27,7 +27,7 @@ def _pieces(groups: Groups, rows: int) -> list[slice]:
     return [slice(a, b) for a, b in zip(cuts, [*cuts[1:], len(groups.cells)]) if a < b]
 
 
-def _load(design: Design, groups: Groups, cells: slice) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+def _load(design: Design, groups: Groups, cells: slice) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
     """Z for these cells' rows, each row's cell, the cells' sizes, and their sums."""
     counts, first = groups.counts[cells], groups.starts[cells.start]
     z = design.matrix(groups.order[first : first + counts.sum()])
@@ -73,15 +73,19 @@ class Sums:
         return sum(count for size, count in self.cells.items() if size > 1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Solution:
-    v: np.ndarray
+    v: np.ndarray  # (p + 1,): minus beta, then 1
     rho: float
     variance: float
     bread: np.ndarray  # the inverse of M[X, X]
     rho_row: np.ndarray  # turns a cell's score for (log variance, rho) into its influence on rho
     rho_variance: float  # if the model is exact
     at_floor: bool
+
+    @property
+    def beta(self) -> np.ndarray:
+        return -self.v[:-1]
 
 
 def _slopes(sizes: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
@@ -91,6 +95,11 @@ def _slopes(sizes: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def solve(sums: Sums) -> Solution:
+    """Maximise the likelihood, profiled over beta and the variance, for cells of n_c rows with sums S_c:
+
+    -2 log L = n log(v'Mv) + sum_c [(n_c - 1) log(1 - rho) + log(1 + (n_c - 1) rho)],
+    M = (Z'Z - sum_c S_c S_c' / n_c) / (1 - rho) + sum_c S_c S_c' / (n_c (1 + (n_c - 1) rho)).
+    """
     from scipy.optimize import brentq
 
     sizes, counts, n = np.array(list(sums.cells)), np.array(list(sums.cells.values())), sums.rows
@@ -117,7 +126,10 @@ def solve(sums: Sums) -> Solution:
     slope = np.array([profile(rho)[3] for rho in trial])
     dips = np.flatnonzero((slope[:-1] < 0) & (slope[1:] >= 0))
     found = [brentq(lambda rho: profile(rho)[3], trial[i], trial[i + 1], xtol=1e-14) for i in dips]
-    found += [floor] * int(slope[0] >= 0) + [_EDGE] * int(slope[-1] < 0)
+    if slope[0] >= 0:
+        found.append(floor)
+    if slope[-1] < 0:
+        found.append(_EDGE)
     rho = float(min(found, key=lambda rho: profile(rho)[2]))
     m, v, _, _ = profile(rho)
     variance = float(quadratic(m, v)) / n
@@ -131,12 +143,21 @@ def solve(sums: Sums) -> Solution:
     if rho in (floor, _EDGE) or np.linalg.det(curvature) <= 0:
         curvature = model
     rho_variance = 2 * np.linalg.pinv(model)[1, 1]
-    return Solution(v, rho, variance, inverse(m[:-1, :-1]), np.linalg.pinv(curvature)[1], rho_variance, rho == floor)
+    return Solution(
+        v=v,
+        rho=rho,
+        variance=variance,
+        bread=inverse(m[:-1, :-1]),
+        rho_row=np.linalg.pinv(curvature)[1],
+        rho_variance=rho_variance,
+        at_floor=rho == floor,
+    )
 
 
 def scores(design: Design, groups: Groups, fit: Solution, resolution: int) -> Scores:
+    """Each cell's influence on beta and rho, summed within clusters at this resolution."""
     rho = fit.rho
-    lever = levers(design, fit.bread)
+    to_influence = influence_map(design, fit.bread)
 
     def work(cells: slice) -> Scores:
         z, cell, counts, sums = _load(design, groups, cells)
@@ -144,13 +165,13 @@ def scores(design: Design, groups: Groups, fit: Solution, resolution: int) -> Sc
         count, spread = len(clusters), 1 + (counts - 1) * rho
         e, total = z @ fit.v, sums @ fit.v
         weight, of_row = rho / spread, member[cell]
-        beta = sum_by(of_row, count, z, (e - (weight * total)[cell]) / (1 - rho)) @ lever
-        share = leverage_by(of_row, count, z, lever) - leverage_by(member, count, sums, lever, weight)
+        beta = sum_by(of_row, count, z, (e - (weight * total)[cell]) / (1 - rho)) @ to_influence
+        share = leverage_by(of_row, count, z, to_influence) - leverage_by(member, count, sums, to_influence, weight)
         mean_part = total**2 / counts
         inside = (np.bincount(cell, e * e) - mean_part) / (fit.variance * (1 - rho)) - (counts - 1)
         inner, outer = _slopes(counts, rho)
         psi = fit.rho_row @ inner * inside + fit.rho_row @ outer * (mean_part / (fit.variance * spread) - 1)
         influence = np.column_stack([beta, np.bincount(member, psi)])
-        return Scores(clusters, influence, np.column_stack([np.abs(share), np.bincount(member, counts)]))
+        return Scores(clusters=clusters, influence=influence, leverage=np.abs(share), sizes=np.bincount(member, counts))
 
     return Scores.merge(_threads.stream(work, _pieces(groups, design.chunk)))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,57 +11,72 @@ from scipy.special import ndtri
 from .._errors import SGPLError
 from .._prepare.design import Design
 from .._spatial import grid
+from .._types import Matrix
 from .gram import sum_by
 
 ENOUGH = 40  # effective clusters that "auto" starts from
 FEW = 20  # fewer than this gives a warning
 FEWEST = 7  # "auto" does not go coarser than this
-THIN = 4  # a coefficient that rests on fewer has no usable clustered error
-_MOST_TALLIED = 20_000
+LEAST_SUPPORT = 4  # a coefficient that rests on fewer has no usable clustered error
+_MOST_COUNTED = 20_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scores:
-    """Sums by cluster. The columns are the coefficients, in the user's units, then the spatial parameter."""
+    """Sums by cluster, for p coefficients in the user's units and then s spatial parameters."""
 
     clusters: np.ndarray  # (G,), sorted
-    influence: np.ndarray  # (G, p + 1)
-    leverage: np.ndarray  # (G, p + 1): each cluster's share of the variance if the model were exact
+    influence: np.ndarray  # (G, p + s)
+    leverage: np.ndarray  # (G, p): each cluster's share of a coefficient's variance, if the model were exact
+    sizes: np.ndarray  # (G,): its rows or pairs, which stand for that share in a spatial parameter
 
     @classmethod
-    def of(cls, cells: np.ndarray, resolution: int, influence: np.ndarray, leverage: np.ndarray) -> Scores:
+    def of(
+        cls, cells: np.ndarray, resolution: int, *, influence: np.ndarray, leverage: np.ndarray, sizes: np.ndarray
+    ) -> Scores:
+        """Sum the values of rows or finer clusters, which lie in these cells."""
         clusters, member = membership(cells, resolution)
-        return cls(clusters, sum_by(member, len(clusters), influence), sum_by(member, len(clusters), leverage))
+        count = len(clusters)
+        return cls(
+            clusters=clusters,
+            influence=sum_by(member, count, influence),
+            leverage=sum_by(member, count, leverage),
+            sizes=np.bincount(member, sizes, count),
+        )
 
-    def at(self, resolution: int) -> Scores:
-        return self.of(self.clusters, resolution, self.influence, self.leverage)
+    @classmethod
+    def merge(cls, parts: Iterable[Scores]) -> Scores:
+        fields = ((s.clusters, s.influence, s.leverage, s.sizes) for s in parts)
+        cells, influence, leverage, sizes = map(np.concatenate, zip(*fields))
+        return cls.of(cells, grid.resolution_of(cells), influence=influence, leverage=leverage, sizes=sizes)
 
     def __add__(self, other: Scores) -> Scores:
         return self.merge([self, other])
 
-    @classmethod
-    def merge(cls, parts: Iterable[Scores]) -> Scores:
-        cells, influence, leverage = map(np.concatenate, zip(*((s.clusters, s.influence, s.leverage) for s in parts)))
-        return cls.of(cells, grid.resolution_of(cells), influence, leverage)
+    def at(self, resolution: int) -> Scores:
+        return self.of(self.clusters, resolution, influence=self.influence, leverage=self.leverage, sizes=self.sizes)
 
     @property
     def resolution(self) -> int:
         return grid.resolution_of(self.clusters)
 
+    @property
+    def shares(self) -> np.ndarray:
+        """(G, p + s): `leverage`, and `sizes` for each spatial parameter."""
+        spatial = self.influence.shape[1] - self.leverage.shape[1]
+        return np.column_stack([self.leverage, *[self.sizes] * spatial])
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Clustered:
-    cov: np.ndarray  # (p + 1, p + 1)
-    df: np.ndarray  # (p + 1,)
-    support: np.ndarray  # (p + 1,): the effective number of clusters behind each parameter
+    cov: np.ndarray  # (p + s, p + s)
+    df: np.ndarray  # (p + s,)
+    support: np.ndarray  # (p + s,): the effective number of clusters behind each parameter
+    effective: float  # that number by the clusters' sizes
     resolution: int
     count: int
     width_m: float
-    alike: bool  # neighbouring clusters still move together
-
-    @property
-    def effective(self) -> float:
-        return float(self.support[-1])
+    adjacent_correlated: bool  # neighbouring clusters still move together
 
 
 def membership(cells: np.ndarray, resolution: int) -> tuple[np.ndarray, np.ndarray]:
@@ -77,13 +91,15 @@ def membership(cells: np.ndarray, resolution: int) -> tuple[np.ndarray, np.ndarr
     return groups.cells, member
 
 
-def levers(design: Design, bread: np.ndarray) -> np.ndarray:
+def influence_map(design: Design, bread: np.ndarray) -> np.ndarray:
     """(p + 1, p): takes a row of Z to the change in the user's coefficients for each unit of its residual."""
     return np.vstack([(design.layout.unscale @ bread).T, np.zeros(len(bread))])
 
 
-def leverage_by(member: np.ndarray, count: int, z: Any, lever: np.ndarray, weights: Any = None) -> np.ndarray:
-    moved = z @ lever
+def leverage_by(
+    member: np.ndarray, count: int, z: Matrix, to_influence: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    moved = z @ to_influence
     return sum_by(member, count, np.square(moved, out=moved), weights)
 
 
@@ -94,34 +110,38 @@ def _effective(weights: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Tally:
-    """How much data each of a bounded number of cells holds. Tallies of partitions merge."""
+class CellCounts:
+    """How much data each of a bounded number of cells holds. Those of partitions merge."""
 
     cells: np.ndarray  # sorted
     counts: np.ndarray
 
-    def at(self, resolution: int) -> Tally:
+    @classmethod
+    def of_points(cls, lon: np.ndarray, lat: np.ndarray) -> CellCounts:
+        return cls(np.sort(grid.index(lon, lat, 15)), np.ones(len(lon)))
+
+    def at(self, resolution: int) -> CellCounts:
         parents = grid.parents(self.cells, resolution)
         starts = grid.firsts(parents)
-        return Tally(parents[starts], np.add.reduceat(self.counts, starts))
+        return CellCounts(parents[starts], np.add.reduceat(self.counts, starts))
 
-    def bounded(self) -> Tally:
-        tally = self
-        while len(tally.cells) > _MOST_TALLIED:
-            tally = tally.at(grid.resolution_of(tally.cells) - 1)
-        return tally
+    def bounded(self) -> CellCounts:
+        counts = self
+        while len(counts.cells) > _MOST_COUNTED:
+            counts = counts.at(grid.resolution_of(counts.cells) - 1)
+        return counts
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: CellCounts) -> CellCounts:
         resolution = min(grid.resolution_of(self.cells), grid.resolution_of(other.cells))
         cells, member = membership(np.append(self.cells, other.cells), resolution)
-        return Tally(cells, np.bincount(member, np.append(self.counts, other.counts))).bounded()
+        return CellCounts(cells, np.bincount(member, np.append(self.counts, other.counts))).bounded()
 
     def coarsest(self) -> int:
-        """The coarsest resolution that leaves enough clusters, or the tally's own if none does."""
-        tally = self
+        """The coarsest resolution that leaves enough clusters, or their own if none does."""
+        counts = self
         for resolution in range(grid.resolution_of(self.cells) - 1, -1, -1):
-            tally = tally.at(resolution)
-            if _effective(tally.counts) < ENOUGH:
+            counts = counts.at(resolution)
+            if _effective(counts.counts) < ENOUGH:
                 return resolution + 1
         return 0
 
@@ -129,8 +149,8 @@ class Tally:
         """The resolution to sum influence at. For "auto" it is one finer than the clusters, to see their borders."""
         if isinstance(asked, int):
             return asked
-        tally = self.bounded()
-        return min(tally.coarsest() + 1, grid.resolution_of(tally.cells))
+        counts = self.bounded()
+        return min(counts.coarsest() + 1, grid.resolution_of(counts.cells))
 
 
 def _adjacent(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,10 +159,10 @@ def _adjacent(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return a, near[a, column]
 
 
-def _alike(scores: Scores) -> bool:
+def _adjacent_correlated(scores: Scores) -> bool:
     """Whether adjacent clusters covary by enough to matter, and by more than chance, for some parameter."""
     count, (a, b) = len(scores.clusters), _adjacent(scores.clusters)
-    psi = scores.influence[:, _effective(scores.leverage) >= THIN]
+    psi = scores.influence[:, _effective(scores.shares) >= LEAST_SUPPORT]
     if not len(a) or not psi.size:
         return False
     psi = psi / np.maximum(np.linalg.norm(psi, axis=0), 1e-300)
@@ -168,28 +188,39 @@ def _with_borders(fine: Scores, resolution: int) -> tuple[np.ndarray, np.ndarray
     # The sum need not be positive. Mending it in this basis gives the same answer however the terms are coded.
     values, vectors = np.linalg.eigh(within.T @ within + across + across.T)
     root = (np.sqrt(np.maximum(values, 0.1)) * vectors).T * lengths @ turn * size
-    share = fine.leverage / fine.leverage.sum(axis=0)
+    share = fine.shares / fine.shares.sum(axis=0)
     overlap = (sum_by(member, len(clusters), share) ** 2).sum(axis=0) + 2 * (share[a] * share[b]).sum(axis=0)
     return root.T @ root, 1 / overlap
 
 
 def sandwich(base: Scores, automatic: bool) -> Clustered:
+    """V = G / (G - 1) sum_g psi_g psi_g', for the influence psi_g of each of G clusters (Liang and Zeger 1986).
+
+    If `automatic`, the clusters are chosen here, coarser than those of `base`, and their borders count too.
+    """
     if len(base.clusters) < 2:
         raise SGPLError(
             f"All the data lies in one cluster at resolution {base.resolution}, so there are no standard errors. "
             "Raise cluster_resolution, and check that the locations differ."
         )
-    scores = base.at(Tally(base.clusters, base.leverage[:, -1]).coarsest()) if automatic else base
-    alike = _alike(scores)
-    while automatic and alike and scores.resolution > 0:
+    scores = base.at(CellCounts(base.clusters, base.sizes).coarsest()) if automatic else base
+    correlated = _adjacent_correlated(scores)
+    while automatic and correlated and scores.resolution > 0:
         coarser = scores.at(scores.resolution - 1)
-        if _effective(coarser.leverage[:, -1]) < FEWEST:
+        if _effective(coarser.sizes) < FEWEST:
             break
-        scores, alike = coarser, _alike(coarser)
-    count, support = len(scores.clusters), _effective(scores.leverage)
+        scores, correlated = coarser, _adjacent_correlated(coarser)
+    count, support = len(scores.clusters), _effective(scores.shares)
     meat, spread = scores.influence.T @ scores.influence, support
     if scores.resolution < base.resolution:
         meat, spread = _with_borders(base.at(scores.resolution + 1), scores.resolution)
-    width = grid.width_m(scores.clusters[count // 2])
-    df = np.maximum(spread - 1, 1.0)
-    return Clustered(count / (count - 1) * meat, df, support, scores.resolution, count, width, alike)
+    return Clustered(
+        cov=count / (count - 1) * meat,
+        df=np.maximum(spread - 1, 1.0),
+        support=support,
+        effective=float(_effective(scores.sizes)),
+        resolution=scores.resolution,
+        count=count,
+        width_m=grid.width_m(scores.clusters[count // 2]),
+        adjacent_correlated=correlated,
+    )

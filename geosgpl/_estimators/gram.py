@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,16 +11,17 @@ import scipy.sparse as sp
 from .. import _threads
 from .._errors import SGPLError, listing
 from .._prepare.design import Design
+from .._types import Matrix
 
 # A column counts as dependent when the others leave less than this share of its sum of squares.
 TOLERANCE = 1e-11
 
 
-def dense(matrix: Any) -> np.ndarray:
-    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def cross(a: Any, b: Any = None) -> np.ndarray:
+def cross(a: Matrix, b: Matrix | None = None) -> np.ndarray:
     """a'b, or a'a, for dense or sparse matrices."""
     return dense(a.T @ (a if b is None else b))
 
@@ -30,7 +31,7 @@ def gram(design: Design) -> np.ndarray:
     return _threads.total(lambda part: cross(design.matrix(part)), parts)
 
 
-def sum_by(group: np.ndarray, groups: int, values: Any, weights: np.ndarray | None = None) -> np.ndarray:
+def sum_by(group: np.ndarray, groups: int, values: Matrix, weights: np.ndarray | None = None) -> np.ndarray:
     """The rows of `values`, weighted and summed within each group."""
     n = len(group)
     if not sp.issparse(values) and values.shape[1] <= 8:
@@ -110,3 +111,34 @@ def check(t: np.ndarray, names: Sequence[str], n: int) -> None:
         f"The term {names[column]!r} is collinear with {partners}. Remove one of them. If a column with a large "
         "mean enters a power or an interaction, wrap it in center()."
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastSquares:
+    v: np.ndarray  # (p + 1,): minus beta, then 1
+    bread: np.ndarray  # (p, p): the inverse of X'X
+    squares: float  # of the residuals
+    df: int
+
+    @property
+    def beta(self) -> np.ndarray:
+        return -self.v[:-1]
+
+    @property
+    def variance(self) -> float:
+        return self.squares / self.df
+
+    @property
+    def cov(self) -> np.ndarray:
+        return self.variance * self.bread
+
+
+def ols(t: np.ndarray, n: int) -> LeastSquares:
+    """beta = (X'X)^-1 X'y, given Z'Z over n rows."""
+    v = least_squares(t)
+    return LeastSquares(v=v, bread=inverse(t[:-1, :-1]), squares=float(quadratic(t, v)), df=n - len(t) + 1)
+
+
+def log_likelihood(squares: float, n: int) -> float:
+    """Of n independent normal errors with this sum of squares, at the best variance."""
+    return float(-n / 2 * (np.log(2 * np.pi * squares / n) + 1))

@@ -15,11 +15,12 @@ from numpy.polynomial import polynomial
 
 from .. import _threads
 from .._progress import tick
+from .._types import Sparse
 
 _REGIONS = 128
 
 
-def _patch(w: Any, wt: Any, part: slice) -> Any:
+def _patch(w: Sparse, wt: Sparse, part: slice) -> Sparse:
     """W among these rows, which come first, and the others that a closed walk of four steps from them can visit."""
 
     def outside(indices: np.ndarray) -> np.ndarray:
@@ -38,7 +39,7 @@ def _patch(w: Any, wt: Any, part: slice) -> Any:
     return sp.csr_matrix((rows.data, columns, np.append(rows.indptr, rows.nnz)), shape=(size, size))
 
 
-def first_traces(w: Any) -> np.ndarray:
+def first_traces(w: Sparse) -> np.ndarray:
     """tr(W), tr(W^2), tr(W^3) and tr(W^4), exactly. Sparse products are far quicker on patches that fit the cache."""
     wt = w.T.tocsr()
 
@@ -67,7 +68,7 @@ class Series:
     noise: np.ndarray  # (terms, regions): half the difference between two independent estimates
 
     @classmethod
-    def probed(cls, w: Any, exact: np.ndarray, terms: int, colours: int, rng: np.random.Generator) -> Series:
+    def probed(cls, w: Sparse, exact: np.ndarray, terms: int, colours: int, rng: np.random.Generator) -> Series:
         """Row i has a random sign in probe i mod `colours` only. Rows are in spatial order, so near ones rarely
         share a probe, and it is near ones that make the noise.
         """
@@ -109,7 +110,7 @@ class Series:
         return float(np.linalg.norm(polynomial.polyval(lam, self.noise)))
 
 
-def neumann(w: Any, lam: float, z: np.ndarray, tolerance: float) -> np.ndarray:
+def neumann(w: Sparse, lam: float, z: np.ndarray, tolerance: float) -> np.ndarray:
     """(I - lambda W)^-1 z by its series, with enough terms that those left out are below `tolerance`."""
     terms = int(np.ceil(np.log(tolerance * (1 - abs(lam))) / np.log(abs(lam)))) if lam else 0
     out = z
@@ -121,7 +122,7 @@ def neumann(w: Any, lam: float, z: np.ndarray, tolerance: float) -> np.ndarray:
     return out
 
 
-def factorise(w: Any, lam: complex) -> Any:
+def factorise(w: Sparse, lam: complex) -> Any:
     from scipy.sparse.linalg import splu
 
     matrix = (sp.identity(w.shape[0], format="csc") - lam * w).tocsc()
@@ -129,7 +130,7 @@ def factorise(w: Any, lam: complex) -> Any:
     return splu(matrix, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options={"SymmetricMode": True})
 
 
-def exact(w: Any, lam: float) -> tuple[float, float, Any]:
+def exact(w: Sparse, lam: float) -> tuple[float, float, Any]:
     """The log-determinant, its derivative and the LU. A tiny imaginary step gives the derivative to full precision."""
     step = 1e-20
     lu = factorise(w, complex(lam, step))
@@ -137,7 +138,7 @@ def exact(w: Any, lam: float) -> tuple[float, float, Any]:
     return float(np.log(np.abs(pivots.real)).sum()), float((pivots.imag / pivots.real).sum() / step), lu
 
 
-def asymmetry(w: Any, solve: Callable[[np.ndarray, bool], np.ndarray], rng: np.random.Generator) -> float:
+def asymmetry(w: Sparse, solve: Callable[[np.ndarray, bool], np.ndarray], rng: np.random.Generator) -> float:
     """tr(G'G) - tr(GG), which is half of |G - G'|^2 and far steadier to probe for than tr(G'G) itself."""
     n = w.shape[0]
     probes = int(np.clip(60_000 // n, 1, 256))
@@ -146,11 +147,11 @@ def asymmetry(w: Any, solve: Callable[[np.ndarray, bool], np.ndarray], rng: np.r
     return float(np.square(forward - backward).sum() / (2 * probes))
 
 
-def radius_bound(w: Any) -> float:
+def radius_bound(w: Sparse) -> float:
     return float(min(abs(w).sum(axis=axis).max() for axis in (0, 1)))
 
 
-def extreme_eigenvalues(w: Any) -> tuple[float, float]:
+def extreme_eigenvalues(w: Sparse) -> tuple[float, float]:
     """The lowest and highest real parts, between whose reciprocals I - lambda W is never singular."""
     from scipy.sparse.linalg import eigs
 

@@ -14,9 +14,10 @@ from .._errors import SGPLError
 from .._prepare.design import Design
 from .._progress import stage, tick
 from .._spatial.weights import Weights
+from .._types import Sparse
 from . import logdet
-from .covariance import Scores, levers
-from .gram import check, cross, inverse, least_squares, quadratic, sum_by
+from .covariance import Scores, influence_map
+from .gram import check, cross, inverse, least_squares, log_likelihood, quadratic, sum_by
 
 EXACT_ROWS = 8000
 _EDGE = 1 - 1e-6
@@ -73,8 +74,12 @@ class Solution:
     at_bound: bool
     how: str
 
+    @property
+    def beta(self) -> np.ndarray:
+        return -self.v[:-1]
 
-def _by_series(w: Any, sums: _Products, traces: np.ndarray, start: float, rng: np.random.Generator) -> _Peak | None:
+
+def _by_series(w: Sparse, sums: _Products, traces: np.ndarray, start: float, rng: np.random.Generator) -> _Peak | None:
     """The peak with the series' error measured and small, or None if that would cost more than an LU."""
     frobenius = float(w.data @ w.data)  # bounds every tr(W^j), by Schur's inequality
     root_information = np.sqrt(frobenius + traces[1])
@@ -101,7 +106,7 @@ def _by_series(w: Any, sums: _Products, traces: np.ndarray, start: float, rng: n
     return None
 
 
-def _by_lu(w: Any, sums: _Products, traces: np.ndarray, lam: float, bottom: float) -> _Peak:
+def _by_lu(w: Sparse, sums: _Products, traces: np.ndarray, lam: float, bottom: float) -> _Peak:
     """Correct the rough derivative by exact ones until the peak stays put, which takes only a few LUs."""
     tolerance = 1e-9 if sums.n <= EXACT_ROWS else 0.01 / np.sqrt(sums.n)
     low, high = bottom, _EDGE
@@ -139,7 +144,7 @@ def _by_lu(w: Any, sums: _Products, traces: np.ndarray, lam: float, bottom: floa
     return _Peak(best, value + slope * (best - lam), -corrected(best), square, solve, "sparse LU")
 
 
-def _products(z: Any, w: Any) -> _Products:
+def _products(z: Any, w: Sparse) -> _Products:
     def work(part: slice) -> np.ndarray:
         own, lag = z[part], w[part] @ z
         mixed = cross(own, lag)
@@ -186,8 +191,7 @@ def solve(design: Design, weights: Weights, seed: int) -> Solution:
         information = 2 * peak.square + logdet.asymmetry(w, peak.solve, rng) - 2 * peak.trace**2 / n
 
     def llf(m: np.ndarray) -> float:
-        squares = quadratic(m, least_squares(m)) * design.layout.scale[-1] ** 2
-        return float(-n / 2 * (np.log(2 * np.pi * squares / n) + 1))
+        return log_likelihood(float(quadratic(m, least_squares(m))) * design.layout.response_scale**2, n)
 
     m = sums.filtered(peak.lam)
     v = least_squares(m)
@@ -208,14 +212,15 @@ def solve(design: Design, weights: Weights, seed: int) -> Solution:
 def scores(design: Design, weights: Weights, fit: Solution, clusters: np.ndarray, member: np.ndarray) -> Scores:
     """Influence of each spatially filtered row. `member` follows the weights' order."""
     z, count = _ordered(design, weights), len(clusters)
-    lever = levers(design, fit.bread)
+    to_influence = influence_map(design, fit.bread)
 
     def work(part: slice) -> np.ndarray:
         lag = weights.matrix[part] @ z
         filtered = z[part] - fit.lam * lag
-        e, moved = filtered @ fit.v, filtered @ lever
+        e, moved = filtered @ fit.v, filtered @ to_influence
         on_lambda = fit.lam_variance * e * (lag @ fit.v - fit.trace * e) / fit.sigma2
         found = (np.column_stack([moved * e[:, None], on_lambda]), np.column_stack([moved**2, np.ones(len(e))]))
         return np.array([sum_by(member[part], count, x) for x in found])
 
-    return Scores(clusters, *_threads.total(work, _threads.slices(len(design), design.chunk)))
+    influence, shares = _threads.total(work, _threads.slices(len(design), design.chunk))
+    return Scores(clusters=clusters, influence=influence, leverage=shares[:, :-1], sizes=shares[:, -1])

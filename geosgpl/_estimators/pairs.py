@@ -7,14 +7,13 @@ A = (P + Q) / 2 and B = (P - Q) / 2, and nothing cancels as the correlation near
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .. import _threads
 from .._prepare.design import Design
 from .._spatial.sampling import Draws
-from .covariance import Scores, leverage_by, levers
+from .covariance import Scores, influence_map, leverage_by
 from .gram import cross, independent, inverse, least_squares, quadratic, sum_by
 
 MAX_ITERATIONS = 500
@@ -22,7 +21,7 @@ _EDGE = 1 - 1e-9
 _LEVERAGE_PAIRS = 10_000  # leverage only sets degrees of freedom, and the first runs show it well enough
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Solution:
     """One entry for each run; NaN where a run cannot be solved."""
 
@@ -31,6 +30,10 @@ class Solution:
     squares: np.ndarray  # v'Av
     converged: np.ndarray
     bread: np.ndarray  # (runs, p, p): the inverse of M[X, X]
+
+    @property
+    def beta(self) -> np.ndarray:
+        return -self.v[:, :-1]
 
 
 def _weighted(p: np.ndarray, q: np.ndarray, rho: np.ndarray, alone: np.ndarray | None = None) -> np.ndarray:
@@ -41,7 +44,10 @@ def _weighted(p: np.ndarray, q: np.ndarray, rho: np.ndarray, alone: np.ndarray |
 
 
 def solve(p: np.ndarray, q: np.ndarray, usable: np.ndarray, alone: np.ndarray | None = None) -> Solution:
-    """The fixed point of the paper's iteration, from rho = 0, for a stack of runs."""
+    """The fixed point of the paper's iteration, from rho = 0, for a stack of runs.
+
+    beta solves the normal equations of M = A - rho B, and then rho = v'Bv / v'Av, with v = (-beta, 1).
+    """
     v = np.full(p.shape[:2], np.nan)
     rho, squares = np.where(usable, 0.0, np.nan), np.full(len(p), np.nan)
     active = np.flatnonzero(usable)
@@ -60,7 +66,7 @@ def solve(p: np.ndarray, q: np.ndarray, usable: np.ndarray, alone: np.ndarray | 
     converged[active] = False
     bread = np.zeros((len(v), p.shape[-1] - 1, p.shape[-1] - 1))
     bread[usable] = inverse(_weighted(*every, rho[usable], alone)[:, :-1, :-1])
-    return Solution(v, rho, squares, converged, bread)
+    return Solution(v=v, rho=rho, squares=squares, converged=converged, bread=bread)
 
 
 def _halves(design: Design, a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -99,15 +105,22 @@ def each_run(design: Design, draws: Draws) -> tuple[Solution, np.ndarray, np.nda
 
     parts, p_all, q_all = [], np.zeros(1), np.zeros(1)
     for part, p, q in _threads.stream(work, _batches(design, draws)):
-        parts.append(vars(part).values())
+        parts.append(vars(part))
         p_all, q_all = p_all + p, q_all + q
-    return Solution(*map(np.concatenate, zip(*parts))), p_all, q_all
+    return Solution(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]}), p_all, q_all
 
 
-def _weights(e_s: Any, e_d: Any, rho: Any, squares: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _weights(
+    e_s: np.ndarray, e_d: np.ndarray, rho: np.ndarray, squares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """What multiplies a pair's S and its D in the score for beta, and the pair's influence on rho."""
     on_s, on_d = (1 - rho) / 2 * e_s, (1 + rho) / 2 * e_d
     return on_s, on_d, (on_s * e_s - on_d * e_d) / squares
+
+
+def _scores(clusters: np.ndarray, influence: np.ndarray, shares: np.ndarray) -> Scores:
+    """`shares` has the coefficients' leverage, and then the count of pairs."""
+    return Scores(clusters=clusters, influence=influence, leverage=shares[:, :-1], sizes=shares[:, -1])
 
 
 def run_scores(design: Design, draws: Draws, fit: Solution, clusters: np.ndarray, member: np.ndarray) -> Scores:
@@ -135,8 +148,8 @@ def run_scores(design: Design, draws: Draws, fit: Solution, clusters: np.ndarray
         found[0] = np.hstack([by_cluster(bread @ np.add(s, d, out=s)), by_cluster(on_rho)])
         return found
 
-    influence, leverage = _threads.total(work, _batches(design, draws))
-    return Scores(clusters, influence / len(draws.sizes), leverage)
+    influence, shares = _threads.total(work, _batches(design, draws))
+    return _scores(clusters, influence / len(draws.sizes), shares)
 
 
 def pooled_products(design: Design, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +171,7 @@ def pooled_scores(
 ) -> tuple[Scores, np.ndarray]:
     """Influence on the pooled solution by cluster, and by run for the Monte Carlo error."""
     count, rho = len(clusters), fit.rho[0]
-    lever = levers(design, fit.bread[0])
+    to_influence = influence_map(design, fit.bread[0])
 
     def work(part: slice) -> np.ndarray:
         first, second = design.matrix(draws.a[part]), design.matrix(draws.b[part])
@@ -167,23 +180,24 @@ def pooled_scores(
         influence = [
             np.column_stack(
                 [
-                    (sum_by(group, size, s, on_s) + sum_by(group, size, d, on_d)) @ lever,
+                    (sum_by(group, size, s, on_s) + sum_by(group, size, d, on_d)) @ to_influence,
                     np.bincount(group, on_rho, size),
                 ]
             )
             for group, size in ((member[part], count), (draws.run_of(part), len(draws.sizes)))
         ]
-        share = sum(w * leverage_by(member[part], count, z, lever) for w, z in ((1 - rho, s), (1 + rho, d)))
+        share = sum(w * leverage_by(member[part], count, z, to_influence) for w, z in ((1 - rho, s), (1 + rho, d)))
         return np.vstack([np.column_stack([share, np.bincount(member[part], minlength=count)]), *influence])
 
-    leverage, influence, by_run = np.split(
+    shares, influence, by_run = np.split(
         _threads.total(work, _threads.slices(len(draws.a), design.chunk)), [count, 2 * count]
     )
-    return Scores(clusters, influence, leverage), by_run
+    return _scores(clusters, influence, shares), by_run
 
 
 def lone_scores(design: Design, fit: Solution, cells: np.ndarray, resolution: int) -> Scores:
     """Influence of rows that enter without a partner. They say nothing about the correlation."""
     z, weight = design.dense(), 1 - fit.rho[0] ** 2
-    lever = np.column_stack([z @ levers(design, fit.bread[0]), np.zeros(len(z))])
-    return Scores.of(cells, resolution, weight * lever * (z @ fit.v[0])[:, None], 2 * weight * lever**2)
+    moved, nothing = z @ influence_map(design, fit.bread[0]), np.zeros(len(z))
+    influence = np.column_stack([weight * moved * (z @ fit.v[0])[:, None], nothing])
+    return Scores.of(cells, resolution, influence=influence, leverage=2 * weight * moved**2, sizes=nothing)

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.special import ndtr
 
 from .. import _threads
 from .._spatial import sphere
 from .._spatial.sampling import Draws
+from .._types import Sparse
 
 LOCAL_NEIGHBOURS = 10
 
 
-def moran(w: Any, series: list[np.ndarray]) -> np.ndarray:
-    """For each series: I, its expectation, z and the two-sided p under randomisation (Cliff and Ord 1981)."""
+def moran(w: Sparse, series: list[np.ndarray]) -> np.ndarray:
+    """For each series: I, its expectation, z and the two-sided p under randomisation (Cliff and Ord 1981).
+
+    I = (n / S0) z'Wz / z'z, where z is the centred series and S0 the sum of the weights.
+    """
     n, both = float(w.shape[0]), w + w.T
     s0, s1, s2 = w.sum(), both.multiply(both).sum() / 2, np.square(np.asarray(both.sum(axis=1))).sum()
     found = []
@@ -36,7 +38,7 @@ def first_runs(draws: Draws, pairs: int = 100_000) -> Draws:
     """As many whole runs as hold this many pairs, and at least one."""
     runs = slice(0, max(1, int(np.searchsorted(np.cumsum(draws.sizes), pairs, side="right"))))
     span = draws.span(runs)
-    return Draws(draws.cell[span], draws.a[span], draws.b[span], draws.sizes[runs])
+    return Draws(cell=draws.cell[span], a=draws.a[span], b=draws.b[span], sizes=draws.sizes[runs])
 
 
 def between_pairs(
@@ -67,7 +69,7 @@ def local_correction(
     neighbours, so it is near zero when there is no dependence. Neighbours beyond the usual reach count for nothing.
     """
     order = sphere.spatial_order(lon, lat, [resid])
-    points, resid = sphere.unpiled(sphere.unit_vectors(lon[order], lat[order])), resid[order]
+    points, resid = sphere.jitter_repeats(sphere.unit_vectors(lon[order], lat[order])), resid[order]
     k, index = max(1, min(LOCAL_NEIGHBOURS, len(points) // 20)), sphere.tree(points)
     rows = np.arange(0, len(points), max(1, len(points) // 50_000))
     near = sphere.nearest_others(points, k, rows, index)

@@ -1,1 +1,1 @@
-"""Reading files into GeoDataFrames."""
+"""Reading files into GeoDataFrames, and writing fits to files."""

@@ -18,8 +18,8 @@ import pandas as pd
 import pyproj
 from pyogrio.errors import DataLayerError, DataSourceError
 
+from .._checks import whole
 from .._errors import SGPLError
-from .._options import whole
 from .._prepare import dates
 from .._prepare.locations import earth_crs
 from . import archives, arrow, blanks, folders, paths, text, vector

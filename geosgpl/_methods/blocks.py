@@ -1,70 +1,146 @@
-"""method="blocks", on cells in memory or spread over partitions."""
+"""SG-PL's extension to every row of every cell: one correlation within a cell, and none between cells."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
+import geopandas as gpd
 import numpy as np
+import pyproj
 
 from .. import _advice
+from .._checks import whole
+from .._core.estimate import Estimate, WithCells, WithPairCorrelation
+from .._core.fit import Fit
+from .._core.method import Line, Method
+from .._core.rows import Cells, LocalCells, Rows
+from .._core.standard_errors import cluster_errors, model_errors
 from .._errors import SGPLError
 from .._estimators import blocks, gram
-from .._estimators.covariance import Scores, Tally
+from .._estimators.covariance import CellCounts
 from .._options import Options
-from .._prepare.design import Design, Layout
+from .._prepare.design import Design
 from .._progress import stage
-from .estimate import NEAR_ONE, Estimate, cell_facts, cluster_errors, edge_warning, grouped, model_errors
+from .._reports.summary import cell_lines
+from .._results.abilities import HasCells, HasPairCorrelation
+from .._spatial import grid
+from . import _pairwise
 
-FEWEST_CELLS = 5
-FEW_CELLS = 30
+_FEWEST_CELLS = 5
+_FEW_CELLS = 30
 
 
-def from_sums(
-    layout: Layout, sums: blocks.Sums, tally: Tally, options: Options, score: Callable[[blocks.Solution, int], Scores]
-) -> Estimate:
-    """`score` makes the second pass over the data, at the cluster resolution that it is given."""
-    gram.check(sums.total, layout.names, sums.rows)
-    shared = sums.shared_cells
+@dataclass(frozen=True, kw_only=True)
+class Grouping(WithPairCorrelation, WithCells):
+    heading = "SG-PL blocks"
+    rows: Cells
+    count: int
+    shared: int  # cells with two rows or more
+
+    def facts(self) -> dict[str, Any]:
+        size = {"resolution": self.resolution, "cell_size_m": self.cell_size_m}
+        return size | {"cells": self.count, "candidate_cells": self.shared}
+
+    def cells(self, scaled: np.ndarray, crs: pyproj.CRS, run: int | None, candidates: bool) -> gpd.GeoDataFrame:
+        if run is not None:
+            whole("run", run, 0, 0, " or None")
+        return self.rows.layer(scaled, crs)
+
+    def paired_rows(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A random chain through each cell, which counts it about as often as the likelihood does."""
+        assert isinstance(self.rows, LocalCells)
+        groups = self.rows.groups
+        cell = np.repeat(np.arange(len(groups.cells)), groups.counts)
+        rows = groups.order[np.lexsort((rng.random(len(cell)), cell))]
+        same = np.flatnonzero(np.diff(cell) == 0)
+        return rows[same], rows[same + 1]
+
+
+@dataclass(frozen=True)
+class _FirstPass:
+    sums: blocks.Sums
+    counts: CellCounts
+    lowest: int  # of the cells
+
+    @classmethod
+    def of(cls, design: Design, groups: grid.Groups) -> _FirstPass:
+        return cls(blocks.Sums.of(design, groups), CellCounts(groups.cells, groups.counts).bounded(), groups.cells[0])
+
+    def __add__(self, other: _FirstPass) -> _FirstPass:
+        return _FirstPass(self.sums + other.sums, self.counts + other.counts, min(self.lowest, other.lowest))
+
+
+def _count_warning(shared: int, resolution: int) -> list[str]:
     problem = (
-        f"Only {shared} cells hold two or more rows at resolution {options.resolution}, too few to {{}} the "
+        f"Only {shared} cells hold two or more rows at resolution {resolution}, too few to {{}} the "
         f'correlation. Try {_advice.SCAN}, or method="ml".'
     )
-    if shared < FEWEST_CELLS:
+    if shared < _FEWEST_CELLS:
         raise SGPLError(problem.format("estimate"))
-    warnings = [problem.format("trust")] if shared < FEW_CELLS else []
-    found = blocks.solve(sums)
-    if options.cov_type == "model":
-        errors = model_errors(layout, found.variance * found.bread, found.rho_variance)
-    else:
-        scores = score(found, tally.start(options.cluster_resolution))
-        errors = cluster_errors(scores, layout, options, lambda: sums.total, sums.rows)
-    floor = (
-        f"The correlation stopped at the most negative value that a cell of {max(sums.cells):,} rows allows. The "
-        'coefficients hold; for negative dependence use method="pairs" or method="ml".'
-    )
-    return Estimate(
-        -found.v[:-1],
-        found.rho,
-        found.variance * layout.scale[-1] ** 2,
-        errors,
-        {"cells": sum(sums.cells.values()), "candidate_cells": shared},
-        warnings + edge_warning(found.rho > NEAR_ONE),
-        [floor] if found.at_floor else [],
-    )
+    return [problem.format("trust")] if shared < _FEW_CELLS else []
 
 
-def fit(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) -> Estimate:
-    with stage(0.0, 0.7, "indexing"):
-        groups = grouped(lon, lat, options)
-    with stage(0.7, 0.85, "summing cells"):
-        sums = blocks.Sums.of(design, groups)
-    with stage(0.85, 1.0, "standard errors"):
-        found = from_sums(
-            design.layout,
-            sums,
-            Tally(groups.cells, groups.counts),
-            replace(options, resolution=groups.resolution),
-            lambda solution, resolution: blocks.scores(design, groups, solution, resolution),
+class BlocksResult(HasPairCorrelation, HasCells):
+    """The result of ``method="blocks"``."""
+
+
+class Blocks(Method[Grouping]):
+    name = "blocks"
+    title = "Block composite likelihood"
+    about = "every row of every cell"
+    options = ("resolution", "cov_type")
+    result = BlocksResult
+    layers = ("cells", "observations")
+    on_dask = True
+
+    def estimate(self, rows: Rows, options: Options) -> Estimate[Grouping]:
+        layout, resolution = rows.layout, rows.resolution(options)
+        with stage(0.07, 0.3, "indexing"):
+            cells = rows.by_cell(resolution)
+        with stage(0.3, 0.65, "summing cells"):
+            first = cells.total(_FirstPass.of)
+        sums = first.sums
+        gram.check(sums.total, layout.names, sums.rows)
+        warnings, found, notes = _count_warning(sums.shared_cells, resolution), blocks.solve(sums), []
+        if options.cov_type == "model":
+            errors = model_errors(layout, found.variance * found.bread, [found.rho_variance])
+        else:
+            start = first.counts.start(options.cluster_resolution)
+            with stage(0.65, 1.0, "standard errors"):
+                scores = cells.total(partial(blocks.scores, fit=found, resolution=start))
+            errors = cluster_errors(scores, layout, options, lambda: sums.total, sums.rows)
+        if found.at_floor:
+            notes.append(
+                f"The correlation stopped at the most negative value that a cell of {max(sums.cells):,} rows allows. "
+                'The coefficients hold; for negative dependence use method="pairs" or method="ml".'
+            )
+        typical = cells.groups.cells[len(cells.groups.cells) // 2] if isinstance(cells, LocalCells) else first.lowest
+        return Estimate(
+            scaled=found.beta,
+            spatial=_pairwise.pair_correlation(found.rho),
+            variance=_pairwise.marginal_variance(found.variance, layout),
+            errors=errors,
+            details=Grouping(
+                resolution=resolution,
+                cell_size_m=grid.width_m(typical),
+                rows=cells,
+                count=sum(sums.cells.values()),
+                shared=sums.shared_cells,
+            ),
+            warnings=warnings + _pairwise.edge_warning(np.array([max(found.rho, 0.0)])),
+            notes=notes,
         )
-    return replace(found, facts=cell_facts(groups.cells) | found.facts, groups=groups)
+
+    def lines(self, fit: Fit[Grouping]) -> list[Line]:
+        return cell_lines(fit.details, fit.options, f"{fit.details.shared:,}")
+
+    def advice(self, fit: Fit[Grouping]) -> list[str]:
+        return [_pairwise.NOT_LAMBDA]
+
+    def stored_layers(self, fit: Fit[Grouping]) -> tuple[str, ...]:
+        return self.layers if fit.rows.local else ()  # on Dask the cells are too many to bring into memory
+
+
+METHOD = Blocks()

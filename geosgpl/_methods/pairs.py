@@ -1,95 +1,139 @@
-"""The two pairwise methods: pairs sampled from isolated cells, and pairs of nearest neighbours."""
+"""SG-PL: pairs sampled from isolated H3 cells, over many runs (Arbia, Nardelli and Salvini 2025)."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
+import geopandas as gpd
 import numpy as np
+import pandas as pd
+import pyproj
 
 from .. import _advice
+from .._checks import check_draws, check_runs
+from .._core.estimate import Estimate, WithCells, WithPairs
+from .._core.fit import Fit
+from .._core.method import Line, Method
+from .._core.rows import Gathered, Rows
+from .._core.standard_errors import Errors, cluster_errors
 from .._errors import SGPLError, listing
-from .._estimators import gram, pairs
-from .._estimators.covariance import Scores, Tally, membership
-from .._options import Options, check_draws, check_runs
-from .._prepare.design import Design
+from .._estimators import gram, pairs, residuals
+from .._estimators.covariance import CellCounts, membership
+from .._options import Options
 from .._progress import stage
-from .._spatial import grid, matching, sampling, sphere, weights
-from .._spatial.resolution import Points
+from .._reports.summary import cell_lines
+from .._results.abilities import HasCells, HasPairs
+from .._results.result import Plots
+from .._spatial import grid, sampling, shapes
 from .._spatial.sampling import Draws
-from .estimate import (
-    NEAR_ONE,
-    Errors,
-    Estimate,
-    cell_facts,
-    cluster_errors,
-    edge_warning,
-    grouped,
-    model_errors,
-    point_clusters,
-)
+from . import _pairwise
 
-FEWEST_PAIRS = 5
-FEW_PAIRS = 30
+_ROWS_PER_DRAW = 10  # gathered from partitions for each pair that is to be drawn
+_FEWEST_ROWS, _MOST_ROWS = 200_000, 3_000_000
 
 
-def _count_pairs(design: Design, count: int, where: str, fix: str) -> list[str]:
-    if count < FEWEST_PAIRS:
-        raise SGPLError(f"Too few pairs: {count} {where}, and a fit needs {FEWEST_PAIRS}. {fix}")
-    if count < max(FEW_PAIRS, 2 * design.width):
-        return [f"Only {count} pairs {where}, too few pairs to trust for {design.width - 1} coefficients. {fix}"]
-    return []
+@dataclass(frozen=True, kw_only=True)
+class Sample(WithPairs, WithCells):
+    heading = "SG-PL"
+    candidates: grid.Groups
+    counts: np.ndarray  # the true size of each candidate
+    share: float  # of all cells, that were gathered
+    runs: pairs.Solution  # each solved alone
+    pooled: bool
+    scaled: np.ndarray
+    cluster_resolution: int
+
+    @cached_property
+    def rows_sampled(self) -> int:
+        sampled = np.zeros(len(self.data.lon), bool)
+        sampled[self.draws.a] = sampled[self.draws.b] = True
+        return int(np.count_nonzero(sampled))
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "resolution": self.resolution,
+            "cell_size_m": self.cell_size_m,
+            "candidate_cells": round(len(self.candidates.cells) / self.share),
+            "pairs_per_run": float(self.draws.sizes.mean()),
+            "rows_sampled": self.rows_sampled,
+            "pooled": self.pooled,
+        }
+
+    @cached_property
+    def nearby(self) -> dict[str, float]:
+        """How far the pairs of a run are from being independent."""
+        data, draws = self.data, residuals.first_runs(self.draws)
+        e_a, e_b = (data.design.residuals(self.scaled, rows) for rows in (draws.a, draws.b))
+        member = membership(self.candidates.cells[draws.cell], self.cluster_resolution)[1]
+        values = residuals.between_pairs(draws, data.lon, data.lat, e_a, e_b, member)
+        return dict(zip(("nearby_corr", "nearby_corr_se", "nearby_distance_m"), values))
+
+    def cells_of_pairs(self, span: slice) -> np.ndarray:
+        return self.candidates.cells[self.draws.cell[span]]
+
+    def candidate_cells(self, rows: np.ndarray) -> np.ndarray:
+        return self.candidates.cells[rows[self.candidates.order[self.candidates.starts]]]
+
+    def cells(self, scaled: np.ndarray, crs: pyproj.CRS, run: int | None, candidates: bool) -> gpd.GeoDataFrame:
+        selected = self.draws.uses(len(self.counts), self.draws.span_of(run)) > 0
+        if candidates and self.share < 1:
+            raise SGPLError(
+                "This Dask fit gathered only a sample of the candidate cells. Use cells(run=None) for all that were "
+                'selected, or method="blocks" for every cell.'
+            )
+        shown = selected | bool(candidates)
+        groups = self.candidates.where(shown)
+        table = shapes.cell_table(groups, self.data.design.residuals(scaled, groups.rows()))
+        table["n_points"], table["selected"] = self.counts[shown], selected[shown]
+        table["n_runs"] = self.draws.uses(len(self.counts))[shown]
+        return shapes.cell_frame(table, crs)
 
 
-def _health(fit: pairs.Solution) -> list[str]:
-    warnings = edge_warning(int((np.abs(fit.rho) > NEAR_ONE).sum()), len(fit.rho))
-    if stuck := int((~fit.converged).sum()):
-        warnings.append(
-            f"{stuck} of {len(fit.rho)} runs did not converge in {pairs.MAX_ITERATIONS} iterations. Use more pairs "
-            'or fewer terms, or method="blocks".'
+def _draw(candidates: grid.Groups, options: Options) -> Draws:
+    if not len(candidates.cells):
+        nothing = np.zeros(0, int)
+        return Draws(cell=nothing, a=nothing, b=nothing, sizes=np.zeros(1, int))
+    if options.n_pairs is None:
+        check_draws(options.runs, len(candidates.cells) // (1 + grid.disk_size(options.k_ring) // 3))
+    return sampling.draw(candidates, options.k_ring, options.n_pairs, options.runs, options.seed)
+
+
+def _sample(rows: Rows, resolution: int, options: Options) -> tuple[Gathered, Draws]:
+    """The candidate cells, and the pairs drawn from them.
+
+    A uniform subset of the cells gives draws with the right distribution, as long as no run exhausts it.
+    """
+    wanted = np.clip(_ROWS_PER_DRAW * options.runs * (options.n_pairs or _MOST_ROWS), _FEWEST_ROWS, _MOST_ROWS)
+    share = min(1.0, float(wanted) / rows.nobs)
+    if options.n_pairs is None and share < 1 and rows.local is None:
+        raise SGPLError(
+            'n_pairs=None needs every cell in memory. Give a number, or use every row with method="blocks".'
         )
-    return warnings
+    while True:
+        with stage(0.0, 0.8, "indexing"):
+            found = rows.gather(resolution, share, options.seed)
+        plenty = 0.0
+        if found is not None:
+            enough = found.counts >= options.min_points
+            found = replace(found, groups=found.groups.where(enough), counts=found.counts[enough])
+            with stage(0.8, 1.0, "drawing pairs"):
+                draws = _draw(found.groups, options)
+            # With few cells to spare, every run would pick nearly the same ones.
+            plenty = len(found.counts) / (8 * (options.n_pairs or 1))
+            if found.share == 1 or (draws.sizes.min() == options.n_pairs and plenty >= 1):
+                return found, draws
+        share = min(1.0, share * max(4.0, 2 / max(plenty, 0.002)))
 
 
-def _require_rank(design: Design, paired: np.ndarray, whole: bool) -> None:
-    """Blame the data if it is at fault, and otherwise the pairs."""
-    if np.isfinite(paired).all() and gram.independent(paired[None])[0]:
-        return
-    names = design.layout.names
-    if whole or not np.isfinite(paired).all():
-        gram.check(gram.gram(design), names, len(design))
-    column, others = gram.first_dependent(paired) or (0, [])
-    if column == len(names):
-        raise SGPLError('The fit is perfect in the paired rows. Use more pairs, or every row with method="blocks".')
-    raise SGPLError(
-        f"The term {names[column]!r} cannot be estimated from the pairs: among their rows it is "
-        + (f"collinear with {listing(names[j] for j in others)}" if len(others) else "constant")
-        + '. A rare category does this. Use method="blocks", which takes every row, or merge rare levels.'
-    )
-
-
-def _unpaired_references(design: Design, draws: Draws) -> tuple[np.ndarray, list[str]]:
-    """Rows of reference levels that no pair holds. Without them no other level's contrast has a meaning."""
-    lone, notes = np.zeros(len(design), bool), []
-    for key, code in design.layout.references:
-        codes = design.arrays[key]
-        if not ((codes[draws.a] == code).any() or (codes[draws.b] == code).any()):
-            lone |= codes == code
-            level = design.layout.levels[key][code]
-            notes.append(f"No pair holds {level!r}, the reference level of {key}, so its rows enter singly.")
-    return np.flatnonzero(lone), notes
-
-
-def _pooled(design: Design, p: np.ndarray, q: np.ndarray, lone: np.ndarray, whole: bool = True) -> pairs.Solution:
-    alone = gram.gram(design.take(lone))
-    _require_rank(design, (p + q) / 2 + alone, whole)
-    return pairs.pooled(p, q, alone)
-
-
-def _with_lone(scores: Scores, design: Design, fit: pairs.Solution, places: Points, lone: np.ndarray) -> Scores:
-    if not len(lone):
-        return scores
-    cells = grid.index(places[0][lone], places[1][lone], scores.resolution)
-    return scores + pairs.lone_scores(design.take(lone), fit, cells, scores.resolution)
+def _clusters(candidates: grid.Groups, draws: Draws, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The clusters, and the position among them of each pair."""
+    uses = draws.uses(len(candidates.cells))
+    used, position = np.flatnonzero(uses), np.zeros(len(uses), np.int32)
+    start = CellCounts(candidates.cells[used], uses[used]).start(options.cluster_resolution)
+    clusters, position[used] = membership(candidates.cells[used], start)
+    return clusters, position[draws.cell]
 
 
 def _at_least(errors: Errors, mc_error: np.ndarray, names: list[str]) -> Errors:
@@ -109,49 +153,25 @@ def _at_least(errors: Errors, mc_error: np.ndarray, names: list[str]) -> Errors:
     return replace(errors, cov=cov, warnings=[*errors.warnings, warning])
 
 
-def draw(candidates: grid.Groups, options: Options, columns: int) -> Draws:
-    check_runs(options.runs, columns)
-    if not len(candidates.cells):
-        nothing = np.zeros(0, int)
-        return Draws(nothing, nothing, nothing, np.zeros(1, int))
-    if options.n_pairs is None:
-        check_draws(options.runs, len(candidates.cells) // (1 + grid.disk_size(options.k_ring) // 3))
-    return sampling.draw(candidates, options.k_ring, options.n_pairs, options.runs, options.seed)
-
-
-def from_draws(
-    design: Design,
-    places: Points,
-    candidates: grid.Groups,
-    draws: Draws,
-    options: Options,
-    whole: bool = True,
-) -> Estimate:
-    """SG-PL on pairs already drawn. `whole` says that the design holds all the data, not a subset of cells."""
-    sizes, runs = draws.sizes, len(draws.sizes)
-    fix = f"Try {_advice.SCAN}, a lower k_ring or min_points, "
-    fix = "Raise n_pairs, " if sizes.min() == options.n_pairs else fix
-    where = f"in a run, from {len(candidates.cells):,} candidate cells at resolution {options.resolution}"
-    warnings = _count_pairs(design, int(sizes.min()), where, fix + 'or method="blocks" or method="ml".')
+def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, whole: bool) -> Estimate[Sample]:
+    """The mean of the runs' estimates; or, if some run cannot be solved, one estimate from all their pairs."""
+    design, candidates, sizes, runs = found.data.design, found.groups, draws.sizes, len(draws.sizes)
+    fix = "Raise n_pairs" if sizes.min() == options.n_pairs else f"Try {_advice.SCAN}, a lower k_ring or min_points"
+    where = f"in a run, from {len(candidates.cells):,} candidate cells at resolution {resolution}"
+    warnings = _pairwise.count_warning(design, int(sizes.min()), where, f'{fix}, or method="blocks" or method="ml".')
     notes = []
     if options.n_pairs is not None and sizes.min() < options.n_pairs:
         notes.append(f"Fewer than the {options.n_pairs:,} pairs asked for fit in isolated cells. That is ordinary.")
-    uses = draws.uses(len(candidates.cells))
-    used = np.flatnonzero(uses)
-    start = Tally(candidates.cells[used], uses[used]).start(options.cluster_resolution)
-    clusters, position = membership(candidates.cells[used], start)
-    uses[used] = position
-    clustering = clusters, uses.astype(np.int32)[draws.cell]
-
+    clustering = _clusters(candidates, draws, options)
     with stage(0.0, 0.5, "solving"):
         each, p_all, q_all = pairs.each_run(design, draws)
     fit, unsolved = each, int(np.isnan(each.rho).sum())
     with stage(0.5, 1.0, "standard errors"):
         if unsolved:
-            lone, reasons = _unpaired_references(design, draws)
-            fit = _pooled(design, p_all, q_all, lone, whole)
+            lone, reasons = _pairwise.unpaired_references(design, draws)
+            fit = _pairwise.pooled(design, p_all, q_all, lone, whole)
             scores, by_run = pairs.pooled_scores(design, draws, fit, *clustering)
-            scores, by_run = _with_lone(scores, design, fit, places, lone), by_run * runs
+            scores, by_run = _pairwise.with_lone(scores, found.data, fit, lone), by_run * runs
             notes.append(
                 f"{unsolved} of {runs} runs could not be solved alone, as when a rare category is absent, so the "
                 "pairs of all runs were pooled and solved once."
@@ -160,70 +180,113 @@ def from_draws(
             variance = fit.squares[0] / (2 * sizes.sum())
         else:
             scores = pairs.run_scores(design, draws, fit, *clustering)
-            by_run = np.column_stack([-fit.v[:, :-1] @ design.layout.unscale.T, fit.rho])
+            by_run = np.column_stack([fit.beta @ design.layout.unscale.T, fit.rho])
             variance = np.mean(fit.squares / (2 * sizes))
         errors = cluster_errors(scores, design.layout, options, lambda: gram.gram(design), len(design))
     mc_error = by_run.std(axis=0, ddof=1) / np.sqrt(runs) if runs > 1 else np.full(design.width, np.nan)
-    errors = _at_least(errors, mc_error, [*design.layout.names, "the pair correlation"])
-    sampled_rows = np.zeros(len(design), bool)
-    sampled_rows[draws.a] = sampled_rows[draws.b] = True
-    facts = cell_facts(candidates.cells) | {
-        "candidate_cells": len(candidates.cells),
-        "pairs_per_run": float(sizes.mean()),
-        "rows_sampled": int(np.count_nonzero(sampled_rows)),
-        "pooled": bool(unsolved),
-    }
-    return Estimate(
-        -fit.v[:, :-1].mean(axis=0),
-        float(fit.rho.mean()),
-        float(variance * design.layout.scale[-1] ** 2),
-        errors,
-        facts,
-        warnings + _health(fit),
-        notes,
-        groups=candidates,
+    assert errors.clustered is not None
+    sample = Sample(
+        data=found.data,
         draws=draws,
+        resolution=resolution,
+        cell_size_m=grid.width_m(candidates.cells[len(candidates.cells) // 2]),
+        candidates=candidates,
+        counts=found.counts,
+        share=found.share,
         runs=replace(each, bread=np.zeros(0)),
-        mc_error=mc_error,
+        pooled=bool(unsolved),
+        scaled=fit.beta.mean(axis=0),
+        cluster_resolution=errors.clustered.resolution,
     )
-
-
-def from_groups(design: Design, lon: np.ndarray, lat: np.ndarray, groups: grid.Groups, options: Options) -> Estimate:
-    candidates = groups.where(groups.counts >= options.min_points)
-    options = replace(options, resolution=groups.resolution)
-    with stage(0.0, 0.5, "drawing pairs"):
-        draws = draw(candidates, options, design.width)
-    with stage(0.5, 1.0, "solving"):
-        return from_draws(design, (lon, lat), candidates, draws, options)
-
-
-def sampled(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) -> Estimate:
-    with stage(0.0, 0.7, "indexing"):
-        groups = grouped(lon, lat, options)
-    with stage(0.7, 1.0, "drawing pairs"):
-        return from_groups(design, lon, lat, groups, options)
-
-
-def nearest(design: Design, lon: np.ndarray, lat: np.ndarray, options: Options) -> Estimate:
-    with stage(0.0, 0.8, "pairing"):
-        a, b = matching.closest_pairs(lon, lat, options.radius, design.values)
-        level = np.flatnonzero(np.abs(lat[a] - lat[b]) < 1e-8)
-        in_place = np.count_nonzero(sphere.distances(lon, lat, a[level], b[level]) == 0)
-    warnings = _count_pairs(design, len(a), "of near neighbours", "Use more rows, or a larger radius (in metres).")
-    warnings += weights.panel_warning(in_place / len(a))
-    draws = Draws(np.zeros(len(a), np.int8), a, b, np.array([len(a)]))
-    lone, notes = _unpaired_references(design, draws)
-    with stage(0.8, 0.9, "solving"):
-        fit = _pooled(design, *pairs.pooled_products(design, a, b), lone)
-    rho, variance = float(fit.rho[0]), float(fit.squares[0] / (2 * len(a)))
-    if options.cov_type == "model":
-        errors = model_errors(design.layout, variance * (1 - rho**2) * fit.bread[0], (1 - rho**2) ** 2 / len(a))
-    else:
-        with stage(0.9, 1.0, "standard errors"):
-            scores, _ = pairs.pooled_scores(design, draws, fit, *point_clusters(lon[a], lat[a], options))
-            scores = _with_lone(scores, design, fit, (lon, lat), lone)
-            errors = cluster_errors(scores, design.layout, options, lambda: gram.gram(design), len(design))
-    variance *= design.layout.scale[-1] ** 2
     return Estimate(
-        -fit.v[0, :-1], rho, variance, errors, {"pairs": len(a)}, warnings + _health(fit), notes, draws=draws
+        scaled=sample.scaled,
+        spatial=_pairwise.pair_correlation(fit.rho.mean()),
+        variance=_pairwise.marginal_variance(variance, design.layout),
+        errors=_at_least(errors, mc_error, [*design.layout.names, "the pair correlation"]),
+        details=sample,
+        mc_error=mc_error,
+        warnings=warnings + _pairwise.solution_warnings(fit),
+        notes=notes,
     )
+
+
+class PairsResult(HasPairs, HasCells):
+    """The result of ``method="pairs"``."""
+
+    _fit: Fit[Sample]
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """A row for each run: every term, ``pair_corr``, ``marginal_var``, ``n_pairs`` and ``converged``."""
+        runs, sizes, layout = self._fit.details.runs, self._fit.details.draws.sizes, self._fit.rows.layout
+        rest = {
+            "pair_corr": runs.rho,
+            "marginal_var": runs.squares / (2 * sizes) * layout.response_scale**2,
+            "n_pairs": sizes,
+            "converged": runs.converged,
+        }
+        terms = pd.DataFrame(layout.coefficients(runs.beta), columns=layout.names)
+        return pd.concat([terms, pd.DataFrame(rest, copy=True)], axis=1).rename_axis("run")
+
+    def _plots(self) -> Plots:
+        from .._pictures import charts
+
+        return super()._plots() | {"runs": lambda run, ax: charts.runs(self.runs, self._fit.table(), self.formula, ax)}
+
+
+class Pairs(Method[Sample]):
+    name = "pairs"
+    title = "Sampled Grid Pairwise Likelihood (SG-PL)"
+    about = "sampled grid pairwise likelihood (SG-PL)"
+    options = ("resolution", "k_ring", "min_points", "n_pairs", "runs")
+    result = PairsResult
+    layers = ("pairs", "cells", "observations")
+    on_dask = True
+
+    def estimate(self, rows: Rows, options: Options) -> Estimate[Sample]:
+        check_runs(options.runs, len(rows.layout.names) + 1)
+        resolution = rows.resolution(options)
+        with stage(0.07, 0.85, "indexing"):
+            found, draws = _sample(rows, resolution, options)
+        with stage(0.85, 1.0, "solving"):
+            return _solve(found, draws, resolution, options, whole=len(found.data.lon) == rows.nobs)
+
+    def facts(self, fit: Fit[Sample]) -> dict[str, Any]:
+        return fit.details.facts() | fit.details.nearby
+
+    def lines(self, fit: Fit[Sample]) -> list[Line]:
+        sample, facts, options = fit.details, self.facts(fit), fit.options
+        asked = "as many as fit" if options.n_pairs is None else f"{options.n_pairs:,} asked for"
+        return [
+            *cell_lines(sample, options, f"{'about ' if sample.share < 1 else ''}{facts['candidate_cells']:,}"),
+            ("Pairs in a run", f"{facts['pairs_per_run']:,.0f} ({asked}; k_ring {options.k_ring})"),
+            ("Runs", f"{options.runs:,} (seed {options.seed})"),
+            ("Rows ever sampled", f"{sample.rows_sampled:,} ({sample.rows_sampled / fit.rows.nobs:.1%})"),
+            (
+                "Nearby selected cells",
+                f"residual correlation {facts['nearby_corr']:.3f} (std err {facts['nearby_corr_se']:.3f}), "
+                f"{facts['nearby_distance_m']:,.0f} m apart",
+            ),
+        ]
+
+    def advice(self, fit: Fit[Sample]) -> list[str]:
+        table, runs, near = fit.table(), fit.options.runs, fit.details.nearby
+        notes = ["MC err is the noise from sampling pairs, which more runs reduce. Std err already includes it."]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = min(float(np.max((table.mc_error / table.std_error).to_numpy()) ** 2), 1.0)
+        if runs == 1:
+            notes = ["One run shows no Monte Carlo error, and uses little of the data. More runs would help."]
+        elif share > 0.25:
+            notes.append(
+                f"More runs would help: runs={4 * runs} would cut standard errors by up to "
+                f'{1 - np.sqrt(1 - 0.75 * share):.0%}. method="blocks" uses every row.'
+            )
+        if abs(near["nearby_corr"]) > max(0.05, 2 * near["nearby_corr_se"]):
+            notes.append(
+                "Nearby selected cells are correlated, so pairs are not independent as the method assumes. The "
+                "clustered errors allow for this; a larger k_ring spreads pairs further."
+            )
+        return [_pairwise.NOT_LAMBDA, *notes]
+
+
+METHOD = Pairs()

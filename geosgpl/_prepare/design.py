@@ -15,8 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _threads
+from .._checks import MAX_COLUMNS
 from .._errors import SGPLError
-from .._options import MAX_COLUMNS
+from .._types import Matrix, Selection
 from . import dates
 from .factors import Values
 from .formula import Formula, coding, full_rank
@@ -40,7 +41,7 @@ class _Part:
         return np.arange(self.width)[:, None], array[None] if array.ndim == 1 else array.T
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Layout:
     """All that defines Z apart from the rows themselves."""
 
@@ -52,6 +53,10 @@ class Layout:
     shift: np.ndarray
     scale: np.ndarray
     sparse: bool
+
+    @property
+    def response_scale(self) -> float:
+        return self.scale[-1]
 
     @property
     def unscale(self) -> np.ndarray:
@@ -84,10 +89,10 @@ class Design:
         """How many rows to build at once."""
         return max(2048, min(_threads.CHUNK, 1_000_000 // self.width))
 
-    def take(self, rows: Any) -> Design:
+    def take(self, rows: Selection) -> Design:
         return Design(self.layout, {key: array[rows] for key, array in self.arrays.items()})
 
-    def _blocks(self, rows: Any) -> tuple[int, list[tuple[np.ndarray, np.ndarray]]]:
+    def _blocks(self, rows: Selection) -> tuple[int, list[tuple[np.ndarray, np.ndarray]]]:
         chosen = self.take(rows)
         n, start, found = len(chosen), 0, []
         for block in self.layout.blocks:
@@ -104,7 +109,7 @@ class Design:
             start += width
         return n, found
 
-    def dense(self, rows: Any = slice(None)) -> np.ndarray:
+    def dense(self, rows: Selection = slice(None)) -> np.ndarray:
         """(rows, p + 1), stored by column."""
         n, blocks = self._blocks(rows)
         out = np.zeros((self.width, n))
@@ -115,7 +120,7 @@ class Design:
                 out[where, np.arange(n)] = data
         return out.T
 
-    def matrix(self, rows: Any = slice(None)) -> Any:
+    def matrix(self, rows: Selection = slice(None)) -> Matrix:
         """As `dense`, but a sparse array when most entries are zero."""
         if not self.layout.sparse:
             return self.dense(rows)
@@ -182,7 +187,16 @@ def lay_out(formula: Formula, values: Mapping[str, Values], levels: dict[str, li
     if len(set(names[:-1])) < k - 1:
         raise SGPLError("Two design columns have the same name. Rename the column or level that clashes.")
     ones = np.array(constant[:-1])
-    raw = Layout(names[:-1], blocks, levels, sorted(references), ones, np.zeros(k), np.ones(k), k > 4 * entries + 4)
+    raw = Layout(
+        names=names[:-1],
+        blocks=blocks,
+        levels=levels,
+        references=sorted(references),
+        constant=ones,
+        shift=np.zeros(k),
+        scale=np.ones(k),
+        sparse=k > 4 * entries + 4,
+    )
     n = len(values[formula.response].array)
     rows = np.arange(0, n, max(1, n // 1000))
     with np.errstate(all="ignore"):

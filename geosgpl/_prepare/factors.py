@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _memory
+from .._checks import MAX_COLUMNS, MAX_SPLINE_DEGREE
 from .._errors import SGPLError, listing
-from .._options import MAX_COLUMNS, MAX_SPLINE_DEGREE
 from . import dates
 from .columns import is_long, is_number, numbers_as_text, plain, text_advice
 from .expressions import BASES, ROW_WISE, Expression
@@ -219,7 +219,7 @@ def evaluate_one(formula: Formula, key: str, data: Mapping[str, pd.Series], n: i
         ) from error
 
 
-class Rows:
+class RowFilter:
     """Which rows are still in, and why the others left."""
 
     def __init__(self, n: int) -> None:
@@ -246,7 +246,7 @@ def evaluate(
     formula: Formula,
     keys: Collection[str],
     data: Mapping[str, pd.Series],
-    rows: Rows,
+    rows: RowFilter,
     state: State,
     stateful: Callable[..., Any] | None = None,
 ) -> dict[str, Values]:

@@ -22,8 +22,8 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
+from .._checks import MAX_COLUMNS, MAX_FORMULA_LENGTH, MAX_INTERACTION, MAX_NESTING
 from .._errors import SGPLError, suggest
-from .._options import MAX_COLUMNS, MAX_FORMULA_LENGTH, MAX_INTERACTION, MAX_NESTING
 from . import dates
 from .expressions import BASES, CONTRASTS, MOMENTS, SAFE, Expression, bind
 from .quoting import Masked
@@ -188,7 +188,7 @@ def _parse(text: Any, columns: Collection[str], context: Mapping[str, Any]) -> F
             if keys[i] not in factors:
                 factors[keys[i]] = bind(keys[i], copy.deepcopy(operands.trees[i]), columns, FUNCTIONS, context)
     used = {name: context[name] for factor in factors.values() for name in factor.names}
-    return Formula(text, terms[0][0], terms[1:], factors, used)
+    return Formula(text=text, response=terms[0][0], terms=terms[1:], factors=factors, context=used)
 
 
 def parse(

@@ -6,40 +6,55 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyproj
 
 from .._errors import SGPLError, warned_on_failure
+from .._types import Selection
 from .columns import column_names, columns_of, fresh
 from .design import Design
-from .factors import Rows, State, evaluate
+from .factors import RowFilter, State, evaluate
 from .formula import Formula, parse
 from .locations import Locations, active_geometry, earth_crs, locate, review
 from .model import Model, date_orders, learn
 from .screening import Screen
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """A private copy of the usable rows."""
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """What is known of a fit's rows, wherever they are."""
 
     model: Model
+    crs: pyproj.CRS
+    dropped: dict[str, int]
+    warnings: list[str]
+    source: dict[str, Any] | None = None  # the file that they were read from
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prepared(Description):
+    """A private copy of the usable rows."""
+
     design: Design
     lon: np.ndarray
     lat: np.ndarray
     index: pd.Index  # of the whole frame
     keep: np.ndarray
-    crs: Any
-    dropped: dict[str, int]
-    warnings: list[str]
-    source: dict[str, Any] | None = None  # the file that the frame was read from
 
-    def labels(self, rows: Any) -> pd.Index:
+    def labels(self, rows: Selection) -> pd.Index:
         return self.index[np.flatnonzero(self.keep)[rows]]
 
+    def on_index(self, values: np.ndarray) -> pd.Series:
+        """Values of the usable rows on the frame's index, with NaN for the others."""
+        out = np.full(len(self.keep), np.nan)
+        out[self.keep] = values
+        return pd.Series(out, index=self.index.copy(deep=True))
 
-def placed_rows(where: Locations) -> Rows:
-    rows = Rows(len(where.lon))
+
+def placed_rows(where: Locations) -> RowFilter:
+    rows = RowFilter(len(where.lon))
     rows.drop(where.absent, "null or empty geometry")
     rows.drop(np.isnan(where.lon), "points that fail to project")
     return rows
@@ -80,7 +95,9 @@ def _context_columns(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[st
     return found
 
 
-def prepare(frame: Any, text: str, context: Mapping[str, Any] | None = None, missing: str = "drop") -> Prepared:
+def prepare(
+    frame: gpd.GeoDataFrame, text: str, context: Mapping[str, Any] | None = None, missing: str = "drop"
+) -> Prepared:
     geometry = active_geometry(frame)
     crs = earth_crs(geometry.crs)
     extra = _context_columns(frame, context or {})
@@ -103,5 +120,15 @@ def prepare(frame: Any, text: str, context: Mapping[str, Any] | None = None, mis
         require_variation(formula, values[formula.response].array.min(), values[formula.response].array.max())
         model = learn(formula, data, rows, values, state)
     lon, lat = (where.lon[rows.keep], where.lat[rows.keep]) if rows.dropped else (where.lon, where.lat)
-    index = frame.index.copy(deep=True)
-    return Prepared(model, model.layout.design(values), lon, lat, index, rows.keep, crs, dropped, warnings, source)
+    return Prepared(
+        model=model,
+        crs=crs,
+        dropped=dropped,
+        warnings=warnings,
+        source=source,
+        design=model.layout.design(values),
+        lon=lon,
+        lat=lat,
+        index=frame.index.copy(deep=True),
+        keep=rows.keep,
+    )

@@ -17,7 +17,7 @@ from . import dates
 from .columns import columns_of, is_long, plain
 from .design import Layout, lay_out
 from .expressions import SAFE
-from .factors import Rows, State, Values, arrange, evaluate, evaluate_one, stateful_call
+from .factors import RowFilter, State, Values, arrange, evaluate, evaluate_one, stateful_call
 from .formula import Formula
 
 _KINDS = {"O": "text", "U": "text", "M": "dates", "m": "durations"}
@@ -82,7 +82,7 @@ class Model:
             column = column.dt.as_unit(getattr(was, "unit", None) or np.datetime_data(was)[0])
         return column
 
-    def trend(self, frame: pd.DataFrame, scaled: np.ndarray) -> tuple[np.ndarray, Rows]:
+    def trend(self, frame: pd.DataFrame, scaled: np.ndarray) -> tuple[np.ndarray, RowFilter]:
         """X beta for every row of `frame`, NaN where it cannot be computed."""
         if self.lost:
             raise SGPLError(f"{listing(self.lost)} from context could not be pickled. Fit again to predict.")
@@ -92,7 +92,7 @@ class Model:
                 "new rows. Fit with center() or scale(), or compute the column yourself for both frames."
             )
         keys = self.formula.predictors
-        rows, out = Rows(len(frame)), np.full(len(frame), np.nan)
+        rows, out = RowFilter(len(frame)), np.full(len(frame), np.nan)
         data = {k: self._as_fitted(k, v) for k, v in columns_of(frame, self.formula.columns(keys)).items()}
         values = evaluate(self.formula, keys, data, rows, dict(self.state))
         for key, value in values.items():
@@ -136,14 +136,20 @@ def _whole_column(formula: Formula, key: str, data: Mapping[str, pd.Series], val
 
 
 def learn(
-    formula: Formula, data: Mapping[str, pd.Series], rows: Rows, values: dict[str, Values], state: State
+    formula: Formula, data: Mapping[str, pd.Series], rows: RowFilter, values: dict[str, Values], state: State
 ) -> Model:
     levels = {k: arrange(v.used_levels(), v.declared) for k, v in values.items() if v.levels is not None}
     doubtful = [key for key in formula.predictors if not formula.factors[key].only(SAFE)]
     kept = rows.select(data) if doubtful else {}
     whole = [key for key in doubtful if _whole_column(formula, key, kept, values[key], state)]
     first = int(rows.keep.argmax())
-    return Model(formula, lay_out(formula, values, levels), state, types_of(data, first), whole)
+    return Model(
+        formula=formula,
+        layout=lay_out(formula, values, levels),
+        state=state,
+        types=types_of(data, first),
+        whole_column=whole,
+    )
 
 
 def types_of(data: Mapping[str, pd.Series], row: int) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import MAX_TEXT
 from .._errors import SGPLError
-from .._options import MAX_TEXT
 from . import dates
 
 
@@ -69,7 +69,7 @@ def _beside_dates(value: Any, column: Any) -> Any:
     return (found.tz_convert(zone) if found.tz and zone else found).tz_localize(None)
 
 
-def _alike(left: Any, right: Any) -> tuple[Any, Any]:
+def _matched(left: Any, right: Any) -> tuple[Any, Any]:
     """Two operands, with text read as a date if the other is one."""
     zones = [getattr(getattr(side, "dtype", side), "tz", None) for side in (left, right)]
     if "M" not in (_kind(left), _kind(right)) or all(zones):
@@ -78,7 +78,7 @@ def _alike(left: Any, right: Any) -> tuple[Any, Any]:
 
 
 def compare(name: str, left: Any, right: Any) -> Any:
-    left, right = _alike(left, right)
+    left, right = _matched(left, right)
     for one, other in ((left, right), (right, left)):
         is_number = isinstance(one, int | float) or _kind(one) in ("b", "i", "u", "f")
         if is_number and _is_text(other):  # pandas would answer False in every row
@@ -89,7 +89,7 @@ def compare(name: str, left: Any, right: Any) -> Any:
 
 
 def subtract(left: Any, right: Any) -> Any:
-    left, right = _alike(left, right)
+    left, right = _matched(left, right)
     return whole(left) - whole(right)
 
 

@@ -20,7 +20,7 @@ from .._errors import SGPLError, listing
 from . import dates
 from .columns import EXACT_FLOAT, is_number, plain, text_advice
 from .expressions import Expression
-from .factors import Rows, Values, trend_advice
+from .factors import RowFilter, Values, trend_advice
 from .formula import Formula
 
 T = TypeVar("T", "_Codes", "_Tails")
@@ -163,17 +163,17 @@ def _merged(a: Mapping[str, T], b: Mapping[str, T]) -> dict[str, T]:
 
 
 def _spellings(name: str, texts: Collection[Any]) -> list[str]:
-    alike = defaultdict(list)
+    spellings = defaultdict(list)
     for text in sorted(text for text in texts if isinstance(text, str)):
         letters = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) not in ("Cc", "Cf"))
-        alike["".join(letters.casefold().split())].append(text)
+        spellings["".join(letters.casefold().split())].append(text)
     found = []
-    if blank := alike.pop("", []) + alike.pop("<null>", []):
+    if blank := spellings.pop("", []) + spellings.pop("<null>", []):
         found.append(
             f"{name} has the blank level {listing(blank)}, which was not taken as missing. Set it to None if it is."
         )
     shown = []
-    for group in (group for group in alike.values() if len(group) > 1):
+    for group in (group for group in spellings.values() if len(group) > 1):
         look_alike = len({unicodedata.normalize("NFKC", text) for text in group}) < len(group)
         shown.append(" and ".join(map(ascii if look_alike else repr, group[:4])))
     if shown:
@@ -218,7 +218,9 @@ class Screen:
     texts: dict[str, set[Any]]  # by column, where it is only compared
 
     @classmethod
-    def of(cls, formula: Formula, data: Mapping[str, pd.Series], rows: Rows, values: Mapping[str, Values]) -> Screen:
+    def of(
+        cls, formula: Formula, data: Mapping[str, pd.Series], rows: RowFilter, values: Mapping[str, Values]
+    ) -> Screen:
         """`values` are the factors on the rows kept. Codes are sought in every row, since log(-9999) drops its own."""
         columns = {name: plain(column, name) for name, column in data.items()}
         numbers = {name: column.to_numpy() for name, column in columns.items() if column.dtype.kind in "iuf"}

@@ -1,1 +1,1 @@
-"""What the user sees: results, tables, geometries, plots and exported files."""
+"""The objects that a fit returns to the user."""

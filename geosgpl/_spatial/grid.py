@@ -122,7 +122,9 @@ class Groups:
 
     def where(self, chosen: np.ndarray) -> Groups:
         chosen = np.flatnonzero(chosen)
-        return Groups(self.cells[chosen], self.starts[chosen], self.counts[chosen], self.order)
+        return Groups(
+            cells=self.cells[chosen], starts=self.starts[chosen], counts=self.counts[chosen], order=self.order
+        )
 
     def rows(self) -> np.ndarray:
         """The rows of these cells, cell after cell."""
@@ -158,4 +160,4 @@ def group(cells: np.ndarray) -> Groups:
     keys = keys[starts]
     keys <<= unused
     keys += lowest
-    return Groups(keys, starts, np.diff(starts, append=len(order)), order)
+    return Groups(cells=keys, starts=starts, counts=np.diff(starts, append=len(order)), order=order)

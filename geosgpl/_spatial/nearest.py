@@ -5,8 +5,6 @@ A row nearer than the k-th gets 1 / k, and the rows at the k-th distance share w
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -31,7 +29,7 @@ def _between_places(points: np.ndarray, counts: np.ndarray, k: int, tie: float) 
     """The weight that one row of each distinct place gives to all the rows of each other, and of its own."""
     index, places = sphere.tree(points), len(points)
 
-    def general(own: np.ndarray, distance: np.ndarray, found: np.ndarray) -> Any:
+    def general(own: np.ndarray, distance: np.ndarray, found: np.ndarray) -> sp.csr_matrix:
         weight, open_ = _shares(distance, counts[found] - (found == own[:, None]), k, tie)
         width = found.shape[1]
         open_ &= width < min(places, _MOST_TIED_PLACES + k)
@@ -47,7 +45,7 @@ def _between_places(points: np.ndarray, counts: np.ndarray, k: int, tie: float) 
     def query(own: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
         return index.query(points.take(own, axis=0), np.arange(1, min(width, places) + 1))
 
-    def work(part: slice) -> Any:
+    def work(part: slice) -> sp.csr_matrix:
         own = np.arange(part.start, part.stop)
         distance, found = query(own, k + 2)
         single = places > k + 1 and counts[found].max() == 1 and (found[:, 0] == own).all()
@@ -69,7 +67,7 @@ def _between_rows(places: sp.csr_matrix, starts: np.ndarray, counts: np.ndarray,
     _memory.require(40 * links, f"{links:,} links between neighbours", "Lower k.")
     place_of = np.repeat(np.arange(len(counts)), counts)
 
-    def work(part: slice) -> Any:
+    def work(part: slice) -> sp.csr_matrix:
         block = places[place_of[part]].tocoo()
         row, size, first = block.row + part.start, counts[block.col], starts[block.col]
         same = place_of[row] == block.col

@@ -26,12 +26,17 @@ def distinct(lon: np.ndarray, lat: np.ndarray) -> Points:
     return points.real, points.imag
 
 
+def location_keys(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """One integer for each location, to a centimetre."""
+    x, y = (np.rint(degrees * 1e7).astype(np.int64) for degrees in (lon, lat))
+    return (x << 32) + y
+
+
 def pilot(lon: np.ndarray, lat: np.ndarray) -> Points:
     """The distinct locations with the lowest hashes: a random sample that ignores row order and partitions."""
 
     def lowest(part: slice, share: float) -> np.ndarray:
-        x, y = (np.rint(values[part] * 1e7).astype(np.int64) for values in (lon, lat))
-        keys = (x << 32) + y
+        keys = location_keys(lon[part], lat[part])
         return keys[grid.lowest_hashes(keys.view(np.uint64), share)]
 
     share = 1.5 * PILOT / max(len(lon), 1)

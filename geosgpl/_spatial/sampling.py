@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _memory, _threads
-from .._options import check_draws
+from .._checks import check_draws, whole
 from . import grid
 
+FEW_PAIRS = 30  # in a run, too few to trust
 _FREE = np.iinfo(np.int32).max
 _BLOCKED = _FREE - 1
 _STATE_SIZE = 1 << 22
@@ -22,7 +23,7 @@ _TABLE_SIZE = 1 << 25
 _BYTES_PER_PAIR = 24
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Draws:
     """Pairs of rows (a, b), run after run, and the position of each pair's cell among the candidates."""
 
@@ -44,6 +45,13 @@ class Draws:
         chosen = self.cell[span]
         counts = (np.bincount(chosen[part], minlength=cells) for part in _threads.slices(len(chosen), 1 << 22))
         return sum(counts, np.zeros(cells, int))
+
+    def span_of(self, run: int | None) -> slice:
+        """The pairs of the run that a user asks for, or all of them."""
+        if run is None:
+            return slice(None)
+        run = whole("run", run, 0, len(self.sizes) - 1, " or None")
+        return self.span(slice(run, run + 1))
 
     def span(self, runs: slice) -> slice:
         return slice(int(self.sizes[: runs.start].sum()), int(self.sizes[: runs.stop].sum()))
@@ -126,4 +134,4 @@ def draw(candidates: grid.Groups, k_ring: int, n_pairs: int | None, runs: int, s
         starts, second = candidates.starts[cell[part]], rng.integers(candidates.counts[cell[part]] - 1)
         second += second >= a[part]
         a[part], b[part] = candidates.order[starts + a[part]], candidates.order[starts + second]
-    return Draws(cell, a, b, sizes)
+    return Draws(cell=cell, a=a, b=b, sizes=sizes)

@@ -98,7 +98,7 @@ def jittered(points: np.ndarray, size: float = 1e-13) -> np.ndarray:
     return points + np.random.default_rng(0).uniform(-size, size, points.shape)
 
 
-def unpiled(points: np.ndarray) -> np.ndarray:
+def jitter_repeats(points: np.ndarray) -> np.ndarray:
     """Spatially ordered points, made safe for a KD-tree, which takes quadratic time on a pile of identical ones."""
     every = points[:: _PILE // 2]
     return jittered(points) if (every[2:] == every[:-2]).all(axis=1).any() else points

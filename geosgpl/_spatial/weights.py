@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,21 +11,28 @@ import scipy.sparse as sp
 
 from .._errors import SGPLError
 from .._prepare.frame import Prepared
+from .._types import Sparse, UserWeights
 from . import nearest as nearest_rows
 from . import sphere
 from .alignment import align
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Weights:
     """`matrix[i, j]` links the rows `order[i]` and `order[j]`, which follow a space-filling curve."""
 
-    matrix: Any
+    matrix: Sparse
     order: np.ndarray
     label: str
     standardised: bool = True
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    def lag(self, values: np.ndarray) -> np.ndarray:
+        """W times values, both in the order of the data's rows."""
+        out = np.empty_like(values)
+        out[self.order] = self.matrix @ values[self.order]
+        return out
 
 
 def panel_warning(share: float) -> list[str]:
@@ -40,7 +46,7 @@ def panel_warning(share: float) -> list[str]:
     ]
 
 
-def _share_in_place(matrix: Any, lon: np.ndarray, lat: np.ndarray) -> float:
+def _share_in_place(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
     starts = sphere.place_starts(lon, lat)
     if len(starts) == len(lon):
         return 0.0
@@ -56,10 +62,15 @@ def nearest(lon: np.ndarray, lat: np.ndarray, k: int, values: Sequence[np.ndarra
     order = sphere.spatial_order(lon, lat, values)
     lon, lat = lon[order], lat[order]
     matrix = nearest_rows.matrix(lon, lat, k)
-    return Weights(matrix, order, f"{k} nearest neighbours", warnings=panel_warning(_share_in_place(matrix, lon, lat)))
+    return Weights(
+        matrix=matrix,
+        order=order,
+        label=f"{k} nearest neighbours",
+        warnings=panel_warning(_share_in_place(matrix, lon, lat)),
+    )
 
 
-def _matrix_and_ids(w: Any) -> tuple[Any, pd.Index]:
+def _matrix_and_ids(w: UserWeights) -> tuple[Sparse, pd.Index]:
     ids = getattr(w, "unique_ids", None)
     ids = getattr(w, "id_order", None) if ids is None else ids
     if ids is None or not hasattr(w, "sparse"):
@@ -76,13 +87,13 @@ def _matrix_and_ids(w: Any) -> tuple[Any, pd.Index]:
     return matrix, pd.Index(list(ids))
 
 
-def _link_length(matrix: Any, lon: np.ndarray, lat: np.ndarray) -> float:
+def _link_length(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
     a, b = matrix.nonzero()
     step = max(1, len(a) // 200_000)
     return float(sphere.distances(lon, lat, a[::step], b[::step]).mean()) if len(a) else np.inf
 
 
-def supplied(w: Any, data: Prepared, frame: pd.DataFrame | None = None) -> Weights:
+def supplied(w: UserWeights, data: Prepared, frame: pd.DataFrame | None = None) -> Weights:
     """A copy of the user's weights for the kept rows. Rows that summed to one do so again.
 
     The ids of `w` may be those of a column of `frame`.
@@ -91,7 +102,7 @@ def supplied(w: Any, data: Prepared, frame: pd.DataFrame | None = None) -> Weigh
     order = sphere.spatial_order(data.lon, data.lat, data.design.values)
     lon, lat = data.lon[order], data.lat[order]
 
-    def among_rows(positions: np.ndarray) -> Any:
+    def among_rows(positions: np.ndarray) -> Sparse:
         return full[positions[order]][:, positions[order]]
 
     near = 0.8 * sphere.distances(lon, lat, *np.random.default_rng(0).integers(len(lon), size=(2, 2000))).mean()
@@ -123,4 +134,4 @@ def supplied(w: Any, data: Prepared, frame: pd.DataFrame | None = None) -> Weigh
             f"from -1 to 1. To row-standardise it, use {how}."
         )
     label = "your w" if standardised else "your w (not row-standardised)"
-    return Weights(matrix, order, label, standardised, warnings, notes)
+    return Weights(matrix=matrix, order=order, label=label, standardised=standardised, warnings=warnings, notes=notes)

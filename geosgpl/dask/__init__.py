@@ -7,3 +7,7 @@ _optional("dask.dataframe", "dask")
 from . import _accessor  # noqa: E402, F401
 
 __all__: list[str] = []
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from dask.dataframe.extensions import register_dataframe_accessor
 
+from .._core import registry
 from .._errors import SGPLError
-from .._options import parse_options
+from .._options import FitOptions, spelt_out
 from .._results.result import Result, finish
+from .._types import CRSLike, DaskFrame
 from ._fitting import fit
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 @register_dataframe_accessor("sgpl")
 class Accessor:
     """Spatial regression on this Dask frame, with whichever scheduler is active."""
 
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: DaskFrame) -> None:
         self._frame = frame
 
+    @spelt_out(FitOptions)
     def fit(
         self,
         formula: str,
@@ -26,15 +32,16 @@ class Accessor:
         method: str = "pairs",
         x: str | None = None,
         y: str | None = None,
-        crs: Any = None,
-        **options: Any,
+        crs: CRSLike = None,
+        **options: Unpack[FitOptions],
     ) -> Result:
-        """As ``gdf.sgpl.fit``, for the methods "pairs" and "blocks".
+        """As ``gdf.sgpl.fit``, for the methods that can work a partition at a time.
 
         A frame without geometry is placed by its columns `x` and `y` in `crs`. Columns named longitude and
         latitude need none of the three.
         """
-        return finish(fit(self._frame, formula, parse_options(method, **options), x=x, y=y, crs=crs))
+        chosen = registry.lookup(method)
+        return finish(fit(self._frame, formula, chosen, chosen.parse(options), named=(x, y, None), crs=crs))
 
     def scan(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available on Dask."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +10,8 @@ import dask
 import dask.dataframe as dd
 import pandas as pd
 
+from .._core.fit import Fit
+from .._core.method import Method
 from .._errors import SGPLError, optional
 from .._files import folders
 from .._files.request import Request, relabelled
@@ -19,7 +20,6 @@ from .._prepare import dates
 from .._prepare.columns import column_names
 from .._prepare.formula import parse
 from .._prepare.locations import earth_crs
-from .._results.fit import Fit
 from ._fitting import fit
 
 
@@ -27,7 +27,9 @@ def _read(piece: folders.Piece, dayfirst: bool | None, empty: bool = False) -> p
     return pd.DataFrame(dates.converted(piece.read(empty), dayfirst))
 
 
-def fit_files(pattern: str, formula: str, options: Options, reading: dict[str, Any], scheduler: str | None) -> Fit:
+def fit_files(
+    pattern: str, formula: str, method: Method[Any], options: Options, reading: dict[str, Any], scheduler: str | None
+) -> Fit[Any]:
     files = folders.parquet_files(pattern)
     if not files:
         raise SGPLError(f"No Parquet file matches {pattern!r}. Check the path, and put quotes round a glob.")
@@ -48,5 +50,5 @@ def fit_files(pattern: str, formula: str, options: Options, reading: dict[str, A
             except (OSError, ValueError) as error:
                 raise SGPLError(f"No Dask scheduler answers at {scheduler!r} ({error}). Start one there.") from error
         frame = dd.from_map(read, pieces, meta=meta, enforce_metadata=False)
-        done = fit(frame, formula, options, x=x, y=y, wkt=wkt, crs=crs)
-    return replace(done, data=replace(done.data, source={"paths": [str(f) for f in files], "layer": None}))
+        source = {"paths": [str(file) for file in files], "layer": None}
+        return fit(frame, formula, method, options, named=(x, y, wkt), crs=crs, source=source)

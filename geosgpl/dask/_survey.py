@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 
 from .. import _advice
+from .._checks import MAX_COLUMNS
 from .._errors import SGPLError, warned_on_failure
-from .._options import MAX_COLUMNS, Options
+from .._options import Options
 from .._prepare import dates
 from .._prepare.columns import columns_of
 from .._prepare.coordinates import Position
 from .._prepare.design import Design, Layout, lay_out
 from .._prepare.expressions import MOMENTS, ROW_WISE
-from .._prepare.factors import Rows, State, Values, arrange, evaluate, stateful_call, too_many_levels
+from .._prepare.factors import RowFilter, State, Values, arrange, evaluate, stateful_call, too_many_levels
 from .._prepare.formula import Formula, moment_state
-from .._prepare.frame import Prepared, account, placed_rows, require_variation
+from .._prepare.frame import Description, account, placed_rows, require_variation
 from .._prepare.locations import Locations, locate, review
 from .._prepare.model import Model, date_orders, types_of
 from .._prepare.screening import Screen
@@ -49,6 +50,16 @@ def _function(name: str, context: Mapping[str, Any]) -> Any:
     return context.get(name) or getattr(np, name.removeprefix("np."), None)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Usable:
+    """The usable rows of a partition."""
+
+    design: Design
+    lon: np.ndarray
+    lat: np.ndarray
+    position: np.ndarray  # in the partition
+
+
 @dataclass(frozen=True)
 class Reader:
     """Turns a partition into positions and factor values."""
@@ -63,7 +74,7 @@ class Reader:
             stateful_call(self.state)(key, function, data, *args, **kwargs) if key in self.state else dates.days(data)
         )
 
-    def load(self, part: pd.DataFrame, stateful: Any = None) -> tuple[Locations, Rows, dict[str, Values]]:
+    def load(self, part: pd.DataFrame, stateful: Any = None) -> tuple[Locations, RowFilter, dict[str, Values]]:
         position, formula = self.position, self.formula
         where = locate(position.shapes(part)[0] if position.holds_shapes else position.xy(part), self.crs)
         rows, data = placed_rows(where), columns_of(part, formula.columns())
@@ -72,14 +83,12 @@ class Reader:
             evaluate(formula, formula.factors, data, rows, self.state, stateful)
         return where, rows, values
 
-    def usable(self, part: pd.DataFrame, layout: Layout) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray] | None:
-        """The design, longitude, latitude and position in the partition of its usable rows."""
+    def usable(self, part: pd.DataFrame, layout: Layout) -> Usable | None:
         where, rows, values = self.load(part)
-        return (
-            (layout.design(values), where.lon[rows.keep], where.lat[rows.keep], np.flatnonzero(rows.keep))
-            if values
-            else None
-        )
+        if not values:
+            return None
+        keep = np.flatnonzero(rows.keep)
+        return Usable(design=layout.design(values), lon=where.lon[rows.keep], lat=where.lat[rows.keep], position=keep)
 
     def date_orders(self, part: pd.DataFrame) -> _DateOrders:
         return _DateOrders(date_orders(self.formula, columns_of(part, self.formula.columns())))
@@ -100,16 +109,16 @@ class Reader:
         y = values[self.formula.response].array if values else np.zeros(0)
         data = columns_of(part, self.formula.columns())
         return Survey(
-            self.formula,
-            Screen.of(self.formula, data, rows, values),
-            types_of(data, int(rows.keep.argmax())) if values else {},
-            [len(part)],
-            rows.dropped,
-            where.evidence,
-            {k: (set(v.used_levels()), v.declared) for k, v in values.items() if v.levels is not None},
-            {k: v.take(np.arange(0, len(y), max(1, len(y) // _SAMPLE))) for k, v in values.items()},
-            Located(resolution.pilot(where.lon[rows.keep], where.lat[rows.keep])),
-            (y.min(initial=np.inf), y.max(initial=-np.inf)),
+            formula=self.formula,
+            screen=Screen.of(self.formula, data, rows, values),
+            types=types_of(data, int(rows.keep.argmax())) if values else {},
+            lengths=[len(part)],
+            dropped=rows.dropped,
+            evidence=where.evidence,
+            levels={k: (set(v.used_levels()), v.declared) for k, v in values.items() if v.levels is not None},
+            sample={k: v.take(np.arange(0, len(y), max(1, len(y) // _SAMPLE))) for k, v in values.items()},
+            pilot=Located(resolution.pilot(where.lon[rows.keep], where.lat[rows.keep])),
+            extremes=(y.min(initial=np.inf), y.max(initial=-np.inf)),
         )
 
     def points(self, windows: resolution.Windows | None, part: pd.DataFrame) -> Located:
@@ -151,7 +160,7 @@ class _Moments:
         return _Moments(merged)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Survey:
     formula: Formula
     screen: Screen
@@ -173,21 +182,21 @@ class Survey:
                 raise too_many_levels(self.formula.factors[key], levels[key][0])
         if self.sample and other.sample and (odd := self.levels.keys() ^ other.levels.keys()):
             raise SGPLError(f"{min(odd)} is text in some partitions and numbers in others. Give it one type.")
+
+        def size(sample: dict[str, Values]) -> int:
+            return min(_SAMPLE, max((len(values.array) for values in sample.values()), default=0))
+
         return Survey(
-            self.formula,
-            self.screen + other.screen,
-            self.types or other.types,
-            self.lengths + other.lengths,
-            self.dropped + other.dropped,
-            self.evidence + other.evidence,
-            levels,
-            max(
-                self.sample,
-                other.sample,
-                key=lambda s: min(_SAMPLE, max((len(v.array) for v in s.values()), default=0)),
-            ),
-            Located(resolution.pilot(*(self.pilot + other.pilot).points)),
-            (min(self.extremes[0], other.extremes[0]), max(self.extremes[1], other.extremes[1])),
+            formula=self.formula,
+            screen=self.screen + other.screen,
+            types=self.types or other.types,
+            lengths=self.lengths + other.lengths,
+            dropped=self.dropped + other.dropped,
+            evidence=self.evidence + other.evidence,
+            levels=levels,
+            sample=max(self.sample, other.sample, key=size),
+            pilot=Located(resolution.pilot(*(self.pilot + other.pilot).points)),
+            extremes=(min(self.extremes[0], other.extremes[0]), max(self.extremes[1], other.extremes[1])),
         )
 
     @property
@@ -197,8 +206,8 @@ class Survey:
 
 def prepare(
     parts: Sequence[Any], reader: Reader, options: Options, meta: pd.DataFrame
-) -> tuple[Reader, Survey, Prepared]:
-    """The reader with all that it learnt, and the prepared data with no rows in it."""
+) -> tuple[Reader, Survey, Description]:
+    """The reader with all that it learnt, the survey, and what it says of the rows."""
     formula = reader.formula
     if any(column.dtype.kind in "OU" for column in columns_of(meta, formula.dated()).values()):
         with stage(0.0, 0.1, "reading dates"):
@@ -217,7 +226,5 @@ def prepare(
         warnings += account(found.dropped, sum(found.lengths), options.missing)
         require_variation(formula, *found.extremes)
         layout = lay_out(formula, found.sample, {key: arrange(*levels) for key, levels in found.levels.items()})
-    none, model = np.zeros(0), Model(formula, layout, reader.state, found.types)
-    design = layout.design(found.sample).take(slice(0))
-    data = Prepared(model, design, none, none, pd.Index([]), none > 0, reader.crs, dict(found.dropped), warnings)
-    return reader, found, data
+    model = Model(formula=formula, layout=layout, state=reader.state, types=found.types)
+    return reader, found, Description(model=model, crs=reader.crs, dropped=dict(found.dropped), warnings=warnings)

@@ -2,34 +2,54 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._errors import SGPLError
-from .._options import parse_options
+from .._options import FitOptions, spelt_out
 
 if TYPE_CHECKING:
+    from qgis.core import QgsLayerTreeGroup, QgsVectorLayer
+    from typing_extensions import Unpack
+
     from .._results.result import Result
 
 __all__ = ["add_layers", "fit"]
 
 
-def fit(layer: Any, formula: str, *, selected_only: bool = False, method: str = "pairs", **options: Any) -> Result:
-    """As ``gdf.sgpl.fit``, on a QgsVectorLayer with its filter and unsaved edits. Rows are labelled by feature id."""
+@spelt_out(FitOptions)
+def fit(
+    layer: QgsVectorLayer,
+    formula: str,
+    *,
+    selected_only: bool = False,
+    method: str = "pairs",
+    **options: Unpack[FitOptions],
+) -> Result:
+    """As ``gdf.sgpl.fit``, on a QgsVectorLayer with its filter and unsaved edits. Rows are labelled by feature id.
+
+    Parameters
+    ----------
+    selected_only : bool, default False
+        Whether to use only the selected features.
+    **options
+    """
     from qgis.core import QgsVectorLayer
 
+    from .._core import registry
     from .._results.result import finish
     from . import _features, _work
 
-    chosen = parse_options(method, **options)
+    estimator = registry.lookup(method)
+    chosen = estimator.parse(options)
     if not isinstance(layer, QgsVectorLayer) or not layer.isValid() or not layer.isSpatial():
         raise SGPLError("fit needs a valid vector layer with geometry. Pick one, and pass iface.activeLayer().")
     if selected_only and not layer.selectedFeatureCount():
         raise SGPLError(f"No features of {layer.name()!r} are selected. Select some, or leave out selected_only.")
     table = _features.read(layer, formula, chosen.context, layer.selectedFeatureIds() if selected_only else None)
-    return finish(_work.in_fresh_thread(lambda: _work.fit(table, formula, chosen)))
+    return finish(_work.in_fresh_thread(lambda: _work.fit(table, formula, estimator, chosen)))
 
 
-def add_layers(result: Result, *, name: str | None = None) -> Any:
+def add_layers(result: Result, *, name: str | None = None) -> QgsLayerTreeGroup:
     """Add styled pairs, cells and residuals to the project, in one group that is returned."""
     from qgis.core import QgsProject
 
@@ -44,3 +64,7 @@ def add_layers(result: Result, *, name: str | None = None) -> Any:
         project.addMapLayer(layer, False)
         group.addLayer(layer)
     return group
+
+
+def __dir__() -> list[str]:
+    return __all__

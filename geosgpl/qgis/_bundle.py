@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import zipfile
 from pathlib import Path
+from typing import Any
 
+from .._core import registry
 from .._errors import SGPLError
+from .._options import SPECS, Options
 from .._version import __version__
 
 # Not "geosgpl": QGIS imports a plugin by its folder's name, which would hide the package.
@@ -24,6 +28,23 @@ tags=regression,spatial statistics,h3
 """
 
 
+def _dialog() -> dict[str, Any]:
+    """The methods and options, for a dialog that has to open even where geosgpl's dependencies are missing."""
+    options = []
+    for name, spec in SPECS.items():
+        default, none_is_zero = getattr(Options, name), None in spec.words.values() and spec.low > 0
+        hints = [", ".join(registry.owners(name))] if registry.owners(name) else []
+        if default is not None:
+            hints.append(f"unset: {default}")
+        if none_is_zero:
+            hints.append(f"0: {next(iter(spec.words))}")
+        if spec.kind:
+            entry = {"name": name, "label": f"{spec.help} ({'; '.join(hints)})", "kind": spec.kind}
+            entry_range = {"low": 0 if none_is_zero else spec.low, "high": min(spec.high, 2**31 - 2)}
+            options.append({**entry, **entry_range, "choices": spec.choices, "none_is_zero": none_is_zero})
+    return {"methods": {name: f"{name}: {registry.lookup(name).about}" for name in registry.NAMES}, "options": options}
+
+
 def _is_plugin(file: Path) -> bool:
     return zipfile.is_zipfile(file) and zipfile.Path(file, f"{FOLDER}/metadata.txt").exists()
 
@@ -36,6 +57,7 @@ def build(target: Path) -> Path:
     package, plugin = Path(__file__).parents[1], Path(__file__).parent / "_plugin"
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(f"{FOLDER}/metadata.txt", _METADATA)
+        archive.writestr(f"{FOLDER}/dialog.json", json.dumps(_dialog(), indent=1))
         for file in sorted(package.rglob("*.py")):
             inner = file.relative_to(plugin) if plugin in file.parents else "lib" / file.relative_to(package.parent)
             archive.write(file, f"{FOLDER}/{inner.as_posix()}")

@@ -28,7 +28,11 @@ def _value(value: Any) -> Any:
     if isinstance(value, QVariant):  # NULL, on Qt5
         return None if value.isNull() else value.value()
     if isinstance(value, QDate | QDateTime):
-        return None if value.isNull() else value.toString("yyyy-MM-dd" + " HH:mm:ss" * isinstance(value, QDateTime))
+        return (
+            None
+            if value.isNull()
+            else value.toString("yyyy-MM-dd HH:mm:ss" if isinstance(value, QDateTime) else "yyyy-MM-dd")
+        )
     return value
 
 

@@ -12,13 +12,13 @@ import geopandas as gpd
 import pandas as pd
 import shapely
 
-from .. import _fitting
+from .._core import fitting, layers
+from .._core.fit import Fit
+from .._core.method import Method
 from .._files.blanks import as_missing
 from .._options import Options
+from .._pictures.maps import colour_limit
 from .._prepare.locations import earth_crs
-from .._results import layers
-from .._results.fit import Fit
-from .._results.maps import colour_limit
 
 T = TypeVar("T")
 
@@ -58,15 +58,15 @@ def in_fresh_thread(work: Callable[[], T], meanwhile: Callable[[], None] = lambd
         return future.result()
 
 
-def fit(table: Table, formula: str, options: Options) -> Fit:
+def fit(table: Table, formula: str, method: Method[Any], options: Options) -> Fit[Any]:
     geometry = shapely.from_wkb(table.wkb, on_invalid="ignore")
     frame = as_missing(pd.DataFrame({name: pd.Series(values, dtype=object) for name, values in table.columns.items()}))
     frame["geosgpl geometry"] = gpd.array.from_shapely(geometry, earth_crs(table.crs))
     frame.index = pd.Index(table.ids, name="fid")
-    return _fitting.fit(gpd.GeoDataFrame(frame, geometry="geosgpl geometry"), formula, options)
+    return fitting.fit(gpd.GeoDataFrame(frame, geometry="geosgpl geometry"), formula, method, options)
 
 
-def outputs(done: Fit) -> dict[str, Table]:
+def outputs(done: Fit[Any]) -> dict[str, Table]:
     """The layers, from the top of the map down."""
     tables = {}
     for kind, name, shape in (
@@ -74,7 +74,7 @@ def outputs(done: Fit) -> dict[str, Table]:
         ("residuals", "observations", "Point"),
         ("cells", "cells", "MultiPolygon"),
     ):
-        if name in layers.available(done):
+        if name in done.method.stored_layers(done):
             layer = layers.stored(done, name)
             columns = {
                 c: layer[c].astype(object).where(layer[c].notna(), None).tolist() for c in layer if c != "geometry"

@@ -79,7 +79,7 @@ def peers(args):
 
 def r_seconds(king):
     """R gets the very neighbours that geosgpl found."""
-    weights = king.sgpl.fit("price ~ sqft_living", method="ml")._fit.estimate.weights
+    weights = king.sgpl.fit("price ~ sqft_living", method="ml")._fit.details.weights
     table = king[["price", "sqft_living"]].iloc[weights.order].reset_index(drop=True)
     with tempfile.TemporaryDirectory() as folder:
         table.join(pd.DataFrame(weights.matrix.indices.reshape(-1, 5) + 1)).to_csv(Path(folder, "d.csv"), index=False)

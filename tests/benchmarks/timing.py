@@ -23,7 +23,7 @@ def median_seconds(work, repeats):
 
 def solving_seconds(result):
     """The paper's measure: from pairs already drawn to one run's estimates, with all runs solved as a batch."""
-    design, draws = result._fit.data.design, result._fit.estimate.draws
+    design, draws = result._fit.details.data.design, result._fit.details.draws
     return median_seconds(lambda: pairs.each_run(design, draws), 9) / len(draws.sizes)
 
 

@@ -1,5 +1,7 @@
 """Everything that the manual shows has to run. The examples of qgis.md run among the QGIS tests."""
 
+import ast
+import doctest
 import os
 import re
 import subprocess
@@ -7,8 +9,10 @@ import sys
 from pathlib import Path
 
 import nbformat
+import pandas as pd
 import pytest
 from helpers import ROOT, examples, fit
+from jupyter_client.manager import start_new_kernel
 from nbclient import NotebookClient
 
 import geosgpl
@@ -61,3 +65,34 @@ def test_the_reference_has_every_public_name(town):
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_docstrings_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gdf = geosgpl.simulate(2000)
+    result = gdf.sgpl.fit("y ~ x")
+    scope = {"gdf": gdf, "result": result, "comparison": result.compare(ml_limit=0), "pd": pd, "geosgpl": geosgpl}
+    runner = doctest.DocTestRunner()
+    for file in (ROOT / "geosgpl").rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.FunctionDef) and ">>>" in (text := ast.get_docstring(node) or ""):
+                runner.run(doctest.DocTestParser().get_doctest(text, dict(scope), node.name, str(file), node.lineno))
+    assert runner.tries > 20 and not runner.failures
+
+
+def test_a_notebook_completes_the_options():
+    manager, kernel = start_new_kernel()
+    try:
+        kernel.execute_interactive("import geosgpl; gdf = geosgpl.simulate(100)")
+        for call in ("gdf.sgpl.fit(f, ", "gdf.sgpl.scan(f, "):
+            assert "n_pairs=" in kernel.complete(call + "n_p", reply=True)["content"]["matches"]
+    finally:
+        manager.shutdown_kernel(now=True)
+
+
+def test_a_type_checker_checks_the_options(tmp_path):
+    calls = ["runs=3, seed=None", "rusn=3", "missing='skip'"]
+    lines = [f"geosgpl.qgis.fit(layer, 'y ~ x', {call})" for call in calls]
+    (tmp_path / "use.py").write_text("\n".join(["import geosgpl.qgis", "layer = None", *lines]))
+    said = subprocess.run([sys.executable, "-m", "mypy", tmp_path / "use.py"], cwd=ROOT, capture_output=True, text=True)
+    assert re.findall(r"use.py:(\d): error", said.stdout) == ["4", "5"]

@@ -25,9 +25,7 @@ _HELP = """Fits a regression whose errors are correlated in space, quickly enoug
 polygons count as one interior point.
 Type a formula such as <code>np.log(price) ~ area + C(grade)</code>, or pick the fields. Put a name with spaces in \
 backticks.
-<b>pairs</b> samples pairs of features from H3 cells that do not touch. <b>blocks</b> uses every feature, and is as \
-quick and more precise. <b>kdtree</b> pairs nearest neighbours. <b>ml</b> is the spatial error model, and the only one \
-that gives its lambda. Options of other methods are ignored.
+Options of other methods than the one chosen are ignored.
 The report has the estimates with their standard errors. The layers show the pairs and cells of the first run, where \
 the method has them, and every residual."""
 _PAGE = '<!doctype html><meta charset="utf-8"><title>geosgpl</title><body style="font-family:sans-serif">{}</body>'
@@ -60,7 +58,8 @@ class FitAlgorithm(QgsProcessingAlgorithm):
 
     def shortHelpString(self) -> str:
         problem = requirements.problem()
-        return f"<b>{html.escape(problem)}</b>\n{_HELP}" if problem else _HELP
+        text = "\n".join([_HELP, *map(html.escape, parameters.METHODS.values())])
+        return f"<b>{html.escape(problem)}</b>\n{text}" if problem else text
 
     def createInstance(self) -> FitAlgorithm:
         return FitAlgorithm()
@@ -70,7 +69,9 @@ class FitAlgorithm(QgsProcessingAlgorithm):
             self.addParameter(parameter, createOutput=parameter.name() != "REPORT")
         # A plain file output, because QGIS 3.22's batch dialog fails on any HTML one. See postProcessAlgorithm.
         self.addOutput(QgsProcessingOutputFile("REPORT", "Report"))
-        self.addOutput(QgsProcessingOutputNumber("SPATIAL", "Pair correlation, or lambda for ml"))
+        self.addOutput(
+            QgsProcessingOutputNumber("SPATIAL", "The first spatial parameter, such as the pair correlation")
+        )
         self.addOutput(QgsProcessingOutputNumber("NOBS", "Features used"))
 
     def prepareAlgorithm(self, values: dict[str, Any], context: Any, feedback: Any) -> bool:
@@ -108,19 +109,19 @@ class FitAlgorithm(QgsProcessingAlgorithm):
         return {}
 
     def _run(self, values: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
-        from geosgpl._options import COMMON, METHODS, parse_options
+        from geosgpl._core import registry
+        from geosgpl._options import COMMON
         from geosgpl._results.result import Result
         from geosgpl.qgis import _features, _work
 
         source = self.parameterAsSource(values, "INPUT", context)
         if source is None:
             raise QgsProcessingException(self.invalidSourceError(values, "INPUT"))
-        formula, (method, given) = (
-            parameters.formula(self, values, context),
-            parameters.options(self, values, context),
-        )
+        formula = parameters.formula(self, values, context)
+        name, given = parameters.options(self, values, context)
+        method = registry.lookup(name)
         comparing, relay = self.parameterAsBool(values, "COMPARE", context), _work.Relay()
-        options = parse_options(method, **{k: v for k, v in given.items() if k in COMMON + METHODS[method]})
+        options = method.parse({k: v for k, v in given.items() if k in COMMON + method.options})
 
         def watched(items: Any, count: int, start: float, width: float) -> Iterator[Any]:
             for i, item in enumerate(items):
@@ -136,7 +137,9 @@ class FitAlgorithm(QgsProcessingAlgorithm):
 
         def compute() -> tuple[Any, dict[str, _work.Table], str]:
             share = 0.3 if comparing else 1.0
-            fit = _work.fit(table, formula, replace(options, progress=lambda done, stage: relay(share * done, stage)))
+            fit = _work.fit(
+                table, formula, method, replace(options, progress=lambda done, stage: relay(share * done, stage))
+            )
             result = Result(fit)
             shown = [result._repr_html_()]
             if comparing:
@@ -157,7 +160,7 @@ class FitAlgorithm(QgsProcessingAlgorithm):
             feedback.pushWarning(warning)
         for row in fit.table().itertuples():
             feedback.pushInfo(f"{row.term}: {row.estimate:.6g} (std err {row.std_error:.4g})")
-        results = {"SPATIAL": fit.estimate.spatial, "NOBS": fit.nobs}
+        results = {"SPATIAL": next((p.value for p in fit.estimate.spatial), None), "NOBS": fit.rows.nobs}
         for i, (kind, layer) in enumerate(tables.items()):
             schema = _features.schema(layer)
             sink, target = self.parameterAsSink(values, kind.upper(), context, *schema)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+from pathlib import Path
 from typing import Any
 
 from qgis.core import (
@@ -18,29 +20,25 @@ from qgis.core import (
     QgsProcessingParameterString,
 )
 
-METHODS = {
-    "pairs": "pairs: sampled grid pairwise likelihood (SG-PL)",
-    "blocks": "blocks: every feature of every cell",
-    "kdtree": "kdtree: nearest-neighbour pairs",
-    "ml": "ml: spatial error model, full likelihood",
-}
-_COVARIANCES = ("the method's default", "cluster", "model")
-# Option, label, lowest and highest value. All may be left unset, which gives geosgpl's default.
-_NUMBERS = (
-    ("resolution", "H3 resolution (pairs, blocks; unset: automatic)", 0, 15),
-    ("n_pairs", "Pairs in a run (pairs; unset: 1000; 0: as many as fit)", 0, 50_000_000),
-    ("runs", "Runs (pairs; unset: 100)", 1, 100_000),
-    ("k_ring", "Rings kept clear round a cell (pairs; unset: 1)", 0, 30),
-    ("min_points", "Fewest features in a candidate cell (pairs; unset: 2)", 2, 1_000_000),
-    ("radius", "Longest pair in metres (kdtree; unset: no limit)", 0, 2e7),
-    ("k", "Nearest neighbours (ml and the comparison; unset: 5)", 1, 200),
-    ("cluster_resolution", "H3 resolution of the clusters (unset: automatic)", 0, 15),
-    ("seed", "Random seed (unset: 0)", 0, 2**31 - 2),
-)
+# Written when the zip is built, from geosgpl's own tables.
+_DIALOG = json.loads(Path(__file__).with_name("dialog.json").read_text(encoding="utf-8"))
+METHODS: dict[str, str] = _DIALOG["methods"]
+
+
+def _advanced(option: dict[str, Any]) -> QgsProcessingParameterDefinition:
+    """An option's parameter. Each may be left unset, which gives geosgpl's default."""
+    name, label, number = option["name"].upper(), option["label"], QgsProcessingParameterNumber
+    if option["kind"] == "choice":
+        parameter = QgsProcessingParameterEnum(name, label, ["the default", *option["choices"]], defaultValue=0)
+    else:
+        kind = number.Type.Double if option["kind"] == "number" else number.Type.Integer
+        parameter = number(name, label, kind, None, True, option["low"], option["high"])
+    parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
+    return parameter
 
 
 def definitions() -> list[Any]:
-    source, field, number = (QgsProcessing.SourceType, QgsProcessingParameterField, QgsProcessingParameterNumber)
+    source, field = QgsProcessing.SourceType, QgsProcessingParameterField
     picker = {"parentLayerParameterName": "INPUT", "optional": True}
     basic = [
         QgsProcessingParameterFeatureSource("INPUT", "Layer", [source.TypeVectorAnyGeometry]),
@@ -51,17 +49,6 @@ def definitions() -> list[Any]:
         QgsProcessingParameterEnum("METHOD", "Method", list(METHODS.values()), defaultValue=0),
         QgsProcessingParameterBoolean("COMPARE", "Compare with ML_Error, GM_Error and OLS", False),
     ]
-    advanced = [
-        number(
-            name.upper(), label, number.Type.Double if name == "radius" else number.Type.Integer, None, True, low, high
-        )
-        for name, label, low, high in _NUMBERS
-    ]
-    advanced.append(
-        QgsProcessingParameterEnum("COV_TYPE", "Standard errors (blocks, kdtree, ml)", _COVARIANCES, defaultValue=0)
-    )
-    for parameter in advanced:
-        parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
     sinks = (
         ("Pairs", source.TypeVectorLine),
         ("Cells", source.TypeVectorPolygon),
@@ -69,7 +56,7 @@ def definitions() -> list[Any]:
     )
     outputs = [QgsProcessingParameterFeatureSink(name.upper(), name, kind, optional=True) for name, kind in sinks]
     report = QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True)
-    return [*basic, *advanced, *outputs, report]
+    return [*basic, *map(_advanced, _DIALOG["options"]), *outputs, report]
 
 
 def formula(algorithm: Any, values: dict[str, Any], context: Any) -> str:
@@ -89,12 +76,13 @@ def formula(algorithm: Any, values: dict[str, Any], context: Any) -> str:
 def options(algorithm: Any, values: dict[str, Any], context: Any) -> tuple[str, dict[str, Any]]:
     """The method, and every option that was set, whichever method it belongs to."""
     given: dict[str, Any] = {}
-    for name, *_ in _NUMBERS:
-        if algorithm.parameterAsString(values, name.upper(), context):
-            read = algorithm.parameterAsDouble if name == "radius" else algorithm.parameterAsInt
-            given[name] = read(values, name.upper(), context)
-    if given.get("n_pairs") == 0:
-        given["n_pairs"] = None
-    if choice := algorithm.parameterAsEnum(values, "COV_TYPE", context):
-        given["cov_type"] = _COVARIANCES[choice]
+    for option in _DIALOG["options"]:
+        name, key = option["name"], option["name"].upper()
+        if option["kind"] == "choice":
+            if choice := algorithm.parameterAsEnum(values, key, context):
+                given[name] = option["choices"][choice - 1]
+        elif algorithm.parameterAsString(values, key, context):
+            read = algorithm.parameterAsDouble if option["kind"] == "number" else algorithm.parameterAsInt
+            value = read(values, key, context)
+            given[name] = None if option["none_is_zero"] and value == 0 else value
     return list(METHODS)[algorithm.parameterAsEnum(values, "METHOD", context)], given

@@ -1,0 +1,85 @@
+"""The same formula fitted at each useful resolution."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from .._checks import whole
+from .._core import registry
+from .._core.fit import Fit
+from .._core.rows import Rows
+from .._errors import SGPLError, warn
+from .._estimators import gram
+from .._options import Options
+from .._progress import stage
+from .._spatial.sampling import FEW_PAIRS
+
+
+class Scan(pd.DataFrame):
+    """A DataFrame with a row for each resolution. With no column named, `plot` draws the pair correlation."""
+
+    @property
+    def plot(self) -> Any:
+        return _Plot(self)
+
+
+class _Plot(pd.plotting.PlotAccessor):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if args or set(kwargs) - {"ax"}:
+            return super().__call__(*args, **kwargs)
+        from .._pictures import charts
+
+        return charts.scan(self._parent, kwargs.get("ax"))
+
+
+def _row(rows: Rows, options: Options) -> dict[str, Any]:
+    method = registry.lookup("pairs")
+    fit = Fit(method=method, options=options, rows=rows, estimate=method.estimate(rows, options))
+    facts, terms = fit.details.facts(), list(fit.table().itertuples())
+    row = {name: facts[name] for name in ("resolution", "cell_size_m", "candidate_cells")}
+    row["n_pairs"] = facts["pairs_per_run"]
+    for term in terms[len(fit.names) :] + terms[: len(fit.names)]:
+        values = {"": term.estimate, "_se": term.std_error, "_low": term.conf_low, "_high": term.conf_high}
+        if any(term.term + suffix in row for suffix in values):
+            raise SGPLError(f"The term {term.term!r} clashes with another column of the scan. Rename it.")
+        row |= {term.term + suffix: value for suffix, value in values.items()}
+    return row | {"warning": " ".join(fit.estimate.warnings + fit.estimate.errors.warnings)}
+
+
+def scan(source: Rows, resolutions: Iterable[int] | None, options: Options) -> Scan:
+    data = source.in_memory("A scan")
+    gram.check(gram.gram(data.design), source.layout.names, source.nobs)
+    options, middle = replace(options, cluster_resolution="auto"), source.automatic_resolution()
+    if resolutions is None:
+        routes = [list(range(middle, -1, -1)), list(range(middle + 1, 16))]
+    else:
+        asked = resolutions if isinstance(resolutions, Iterable) else [resolutions]
+        routes = [[r] for r in sorted({whole("Each resolution", r, 0, 15) for r in asked})]
+    rows: list[dict[str, Any]] = []
+    problems = []
+    for route in routes:
+        for resolution in route:
+            try:
+                with stage(len(rows) / (len(rows) + 3), (len(rows) + 1) / (len(rows) + 4), f"resolution {resolution}"):
+                    row = _row(source, replace(options, resolution=resolution))
+            except SGPLError as error:
+                problems.append(f"Resolution {resolution}: {error}")
+                break
+            # Once cells stop splitting, only repeated locations are left and finer rows say the same.
+            repeats = (
+                resolution > middle + 1 and row["candidate_cells"] == rows[-1]["candidate_cells"] if rows else False
+            )
+            if resolutions is None and resolution != middle and (row["n_pairs"] < FEW_PAIRS or repeats):
+                break
+            rows.append(row)
+    if not rows:
+        raise SGPLError(" ".join(problems[:1]) or "resolutions is empty. List some, or leave it out.")
+    for message in [*data.warnings, *(problems if resolutions is not None else [])]:
+        warn(message)
+    table = Scan(sorted(rows, key=lambda row: row["resolution"]))
+    table.insert(table.shape[1] - 1, "is_auto", table["resolution"] == middle, allow_duplicates=True)
+    return table

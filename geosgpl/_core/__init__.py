@@ -1,0 +1,1 @@
+"""What every method shares: its interface, the rows that it reads, and the fit that it gives."""

@@ -1,0 +1,113 @@
+"""What every method returns, and the abilities that its own details may have."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, TypeVar
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+
+from .._prepare.frame import Prepared
+from .._spatial.sampling import Draws
+from .._spatial.weights import Weights
+from .standard_errors import Errors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter:
+    """A parameter other than a coefficient."""
+
+    name: str  # in the record and the tables
+    label: str  # in print
+    value: float
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # which its interval does not pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Details(ABC):
+    """What one method found, beyond what all do."""
+
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """The part of it that JSON can hold."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithPairCorrelation(Details):
+    """Of a method whose spatial parameter is the correlation of two nearby errors."""
+
+    heading: ClassVar[str]  # of its column in a comparison
+
+    @abstractmethod
+    def paired_rows(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of rows such as that correlation describes."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithPairs(WithPairCorrelation):
+    """Of a method that pairs rows."""
+
+    data: Prepared  # the rows that `draws` counts in: on Dask, only those that were gathered
+    draws: Draws
+
+    def paired_rows(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        return self.draws.a[:500_000], self.draws.b[:500_000]
+
+    def cells_of_pairs(self, span: slice) -> np.ndarray | None:
+        """The H3 cell that each of these pairs was drawn from, if pairs come from cells."""
+        return None
+
+    def candidate_cells(self, rows: np.ndarray) -> np.ndarray | None:
+        """The cells that pairs could have come from, among those at the rows of a mask."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithCells(Details):
+    """Of a method that works in H3 cells."""
+
+    resolution: int
+    cell_size_m: float
+
+    @abstractmethod
+    def cells(self, scaled: np.ndarray, crs: pyproj.CRS, run: int | None, candidates: bool) -> gpd.GeoDataFrame:
+        """The layer of cells, with the mean residual under these coefficients."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithNeighbours(Details):
+    """Of a method that has spatial weights."""
+
+    weights: Weights
+
+    @abstractmethod
+    def filtered(self, resid: np.ndarray) -> np.ndarray:
+        """Residuals without the dependence that the model accounts for."""
+
+
+D = TypeVar("D", bound=Details)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Generic[D]):
+    scaled: np.ndarray  # (p,): the coefficients, on the design's scaled columns
+    spatial: list[Parameter]  # in the order that `errors` has them, after the coefficients
+    variance: Parameter  # in the response's units
+    errors: Errors
+    details: D
+    mc_error: np.ndarray | None = None  # laid out as the errors, if the method samples
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def value(self, name: str) -> float:
+        """A spatial parameter, by its name."""
+        return next(parameter.value for parameter in self.spatial if parameter.name == name)
+
+    def error(self, name: str) -> float:
+        """The standard error of a spatial parameter."""
+        at = len(self.scaled) + [parameter.name for parameter in self.spatial].index(name)
+        return float(np.sqrt(self.errors.cov[at, at]))

@@ -1,0 +1,44 @@
+"""From rows to a finished fit. Every entrance comes through here."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import geopandas as gpd
+
+from .._errors import warned_on_failure
+from .._options import Options
+from .._prepare.frame import prepare
+from .._progress import reporting, stage
+from .._spatial import weights
+from .fit import Fit
+from .method import Method
+from .rows import InMemory, Rows
+
+
+def run(method: Method[Any], options: Options, load: Callable[[], tuple[Rows, Options]]) -> Fit[Any]:
+    """Fit the rows that `load` gives, with the options that it gives."""
+    start = time.perf_counter()
+    with reporting(options.progress):
+        with stage(0.0, 0.1, "preparing"):
+            rows, options = load()
+        # Callbacks and the user's own objects would tie the result to things that can change.
+        options = replace(options, progress=None, context=None)
+        with stage(0.1, 1.0, "fitting"), warned_on_failure(rows.about.warnings):
+            estimate = method.estimate(rows, options)
+    return Fit(method=method, options=options, rows=rows, estimate=estimate, seconds=time.perf_counter() - start)
+
+
+def in_memory(frame: gpd.GeoDataFrame, formula: str, options: Options) -> tuple[InMemory, Options]:
+    """A frame's usable rows, and the options with any `w` aligned to them."""
+    data = prepare(frame, formula, options.context, options.missing)
+    if options.w is not None:
+        options = replace(options, w=weights.supplied(options.w, data, frame))
+    return InMemory(data), options
+
+
+def fit(frame: gpd.GeoDataFrame, formula: str, method: Method[Any], options: Options) -> Fit[Any]:
+    return run(method, options, lambda: in_memory(frame, formula, options))

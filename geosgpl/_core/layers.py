@@ -1,0 +1,62 @@
+"""The pairs, cells and observations of a fit as GeoDataFrames."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import geopandas as gpd
+import pyproj
+
+from .. import _memory
+from .._spatial import grid, shapes, sphere
+from .estimate import WithCells, WithPairs
+from .fit import Fit
+
+_BYTES_PER_LINE = 500
+
+
+def pairs(fit: Fit[WithPairs], run: int | None = 0, crs: pyproj.CRS | None = None) -> gpd.GeoDataFrame:
+    data, draws, scaled = fit.details.data, fit.details.draws, fit.estimate.scaled
+    span = draws.span_of(run)
+    a, b, cells = draws.a[span], draws.b[span], fit.details.cells_of_pairs(span)
+    _memory.require(_BYTES_PER_LINE * len(a), f"{len(a):,} pairs as lines", "Ask for one run at a time.")
+    table = {
+        "run": draws.run_of(span),
+        "cell": None if cells is None else grid.strings(cells),
+        "index_a": data.labels(a).to_flat_index().array,
+        "index_b": data.labels(b).to_flat_index().array,
+        "resid_a": data.design.residuals(scaled, a),
+        "resid_b": data.design.residuals(scaled, b),
+        "distance_m": sphere.distances(data.lon, data.lat, a, b),
+    }
+    return gpd.GeoDataFrame(table, geometry=shapes.pair_lines(data.lon, data.lat, a, b, crs or data.crs))
+
+
+def cells(
+    fit: Fit[WithCells], run: int | None = 0, candidates: bool = False, crs: pyproj.CRS | None = None
+) -> gpd.GeoDataFrame:
+    return fit.details.cells(fit.estimate.scaled, crs or fit.rows.about.crs, run, candidates)
+
+
+def observations(fit: Fit[Any], crs: pyproj.CRS | None = None) -> gpd.GeoDataFrame:
+    """The rows used, each at the point that stood for it."""
+    data = fit.rows.in_memory("The layer of observations")
+    table = {
+        "label": data.labels(slice(None)).to_flat_index().array,
+        "observed": data.design.response,
+        "fitted": data.design.response - fit.resid,
+        "resid": fit.resid,
+    }
+    return gpd.GeoDataFrame(table, geometry=shapes.points(data.lon, data.lat, crs or data.crs))
+
+
+def stored(fit: Fit[Any], name: str, crs: pyproj.CRS | None = None) -> gpd.GeoDataFrame:
+    """A layer for a file or a GIS, with labels that such a thing can hold."""
+    if name == "cells":
+        return cells(fit, candidates=fit.rows.local is not None, crs=crs)
+    layer = pairs(fit, crs=crs) if name == "pairs" else observations(fit, crs)
+    for column in {"label", "index_a", "index_b"} & set(layer):
+        labels = layer[column]
+        whole_numbers = labels.dtype.kind in "iu" and not labels.hasnans and labels.max() < 2**63
+        layer[column] = labels.astype("int64") if whole_numbers else [str(label) for label in labels]
+    return layer

@@ -1,0 +1,87 @@
+"""What a method must say about itself. The rest of the package asks it, and never tests its name."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, ClassVar, Generic
+
+from .._checks import check_draws
+from .._errors import SGPLError, suggest
+from .._options import COMMON, SPECS, Options
+from . import registry
+from .estimate import D, Estimate
+from .rows import Rows
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+Line = tuple[str, str]  # of a summary: a label and its text
+
+
+class Method(ABC, Generic[D]):
+    """A way to fit a regression, whose own findings are of the type D."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]  # over the summary
+    about: ClassVar[str]  # a few words for a list of methods
+    options: ClassVar[tuple[str, ...]]  # those of `Options` that it takes, beyond the common ones
+    result: ClassVar[type]  # the class that the user gets
+    layers: ClassVar[tuple[str, ...]] = ("observations",)
+    cov_type: ClassVar[str] = "cluster"  # by default
+    on_dask: ClassVar[bool] = False
+
+    @abstractmethod
+    def estimate(self, rows: Rows, options: Options) -> Estimate[D]:
+        """Fit these rows."""
+
+    def facts(self, fit: Fit[D]) -> dict[str, Any]:
+        """Plain values for the record's ``details``."""
+        return fit.details.facts()
+
+    def lines(self, fit: Fit[D]) -> list[Line]:
+        """The method's own lines in the summary."""
+        return []
+
+    def advice(self, fit: Fit[D]) -> list[str]:
+        """Notes under the summary on how to read it."""
+        return []
+
+    def stored_layers(self, fit: Fit[D]) -> tuple[str, ...]:
+        """Those of `layers` that this fit can bring into memory."""
+        return tuple(name for name in self.layers if name != "observations" or fit.rows.local)
+
+    def _check_names(self, given: Mapping[str, Any]) -> None:
+        for name in given:
+            if name not in SPECS:
+                raise SGPLError(f"There is no option {name!r}. {suggest(name, ['method', *SPECS])}")
+            if name not in COMMON + self.options:
+                owners = " or ".join(f"method={owner!r}" for owner in registry.owners(name))
+                raise SGPLError(
+                    f"The option {name} does not belong to method={self.name!r}. Leave it out, or use {owners}."
+                )
+
+    def parse(self, given: Mapping[str, Any]) -> Options:
+        """Check what the user passed, and fill in the defaults."""
+        given = {
+            name: value for name, value in given.items() if value is not None or getattr(Options, name, 0) is not None
+        }
+        self._check_names(given)
+        if "k" in given and "w" in given:
+            raise SGPLError("Both k and w say who the neighbours are. Pass only one of them.")
+        implied = "cluster" if isinstance(given.get("cluster_resolution"), Integral) else self.cov_type
+        checked: dict[str, Any] = {name: SPECS[name].checked(name, value) for name, value in given.items()}
+        options = Options(**{"cov_type": implied, **checked})
+        if options.n_pairs is not None:
+            check_draws(options.runs, options.n_pairs)
+        if options.cov_type == "model" and options.cluster_resolution != "auto":
+            raise SGPLError("cluster_resolution has no effect on model-based errors. Leave one of the two out.")
+        return options
+
+    def recorded(self, options: Options) -> dict[str, Any]:
+        """The options that shaped the estimates, as plain values."""
+        return {name: getattr(options, name) for name in (*self.options, "cluster_resolution", "missing")}
+
+    def __reduce__(self) -> tuple[Any, tuple[str]]:
+        return registry.lookup, (self.name,)

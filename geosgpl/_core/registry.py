@@ -1,0 +1,28 @@
+"""The one look-up from a method's name to the method. Each is loaded when it is first asked for."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .._checks import one_of
+
+if TYPE_CHECKING:
+    from .method import Method
+
+# Each is a module of `_methods` with an instance named METHOD. Saved QGIS models hold positions here: add at the end.
+NAMES = (
+    "pairs",
+    "blocks",
+    "kdtree",
+    "ml",
+)
+
+
+def lookup(name: str) -> Method[Any]:
+    return import_module(f"..._methods.{one_of('method', name, NAMES)}", __name__).METHOD
+
+
+def owners(option: str) -> list[str]:
+    """The methods that list an option as their own."""
+    return [name for name in NAMES if option in lookup(name).options]

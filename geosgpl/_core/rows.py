@@ -1,0 +1,139 @@
+"""The rows of a fit, in memory or in partitions, behind one interface. `geosgpl.dask` has the second kind."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+
+from .. import _advice
+from .._errors import SGPLError, warn
+from .._options import Options
+from .._prepare.design import Design, Layout
+from .._prepare.frame import Description, Prepared, causes
+from .._progress import stage
+from .._spatial import grid, resolution, shapes
+
+T = TypeVar("T")
+
+
+class Cells(ABC):
+    """Rows grouped by H3 cell, in parts that each hold whole cells."""
+
+    @abstractmethod
+    def total(self, work: Callable[[Design, grid.Groups], T]) -> T:
+        """The sum of `work` over the parts."""
+
+    @abstractmethod
+    def layer(self, scaled: np.ndarray, crs: pyproj.CRS) -> gpd.GeoDataFrame:
+        """Every cell with its mean residual. Lazy on Dask."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gathered:
+    """The rows of a random share of the cells, in memory."""
+
+    data: Prepared
+    groups: grid.Groups
+    counts: np.ndarray  # the true size of each cell, whose rows may have been sampled too
+    share: float
+
+
+class Rows(ABC):
+    about: Description
+    nobs: int
+    local: Prepared | None  # all the rows, if they are in memory
+
+    @property
+    def layout(self) -> Layout:
+        return self.about.model.layout
+
+    def in_memory(self, what: str) -> Prepared:
+        """All the rows, or an error that says that `what` needs them."""
+        if self.local is None:
+            raise SGPLError(
+                f"{what} needs all the rows in memory, and this fit ran on Dask. Instead, {_advice.IN_MEMORY}."
+            )
+        return self.local
+
+    def resolution(self, options: Options) -> int:
+        """The H3 resolution that the options ask for."""
+        with stage(0.0, 0.07, "choosing a resolution"):
+            chosen = self.automatic_resolution() if options.resolution == "auto" else options.resolution
+        if options.cluster_resolution != "auto" and options.cluster_resolution > chosen:
+            raise SGPLError(
+                f"cluster_resolution={options.cluster_resolution} is finer than the cells, which are at resolution "
+                f"{chosen}. Clusters must hold whole cells: use {chosen} or less."
+            )
+        return chosen
+
+    def trend(self, new: Any, scaled: np.ndarray) -> pd.Series:
+        """X beta for new rows."""
+        if not isinstance(new, pd.DataFrame):
+            raise SGPLError(f"predict needs a DataFrame or GeoDataFrame, not {type(new).__name__}.")
+        values, kept = self.about.model.trend(new, scaled)
+        if kept.dropped:
+            warn(f"Some of the {len(new):,} rows have no prediction: {causes(kept.dropped)}.")
+        return pd.Series(values, index=new.index)
+
+    @abstractmethod
+    def total(self, work: Callable[[Design, np.ndarray, np.ndarray], T]) -> T:
+        """The sum of ``work(design, lon, lat)`` over parts of the rows. A part with nothing to add gives None."""
+
+    @abstractmethod
+    def automatic_resolution(self) -> int:
+        """The finest resolution at which most locations share a cell."""
+
+    @abstractmethod
+    def by_cell(self, resolution: int) -> Cells:
+        """All the rows, grouped by cell."""
+
+    @abstractmethod
+    def gather(self, resolution: int, share: float, seed: int) -> Gathered | None:
+        """At least this share of the cells, chosen at random; None if that holds no row."""
+
+    @abstractmethod
+    def residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
+        """The residuals, or else the fitted values, on the frame's index. Lazy on Dask."""
+
+
+@dataclass(frozen=True)
+class LocalCells(Cells):
+    design: Design
+    groups: grid.Groups
+
+    def total(self, work: Callable[[Design, grid.Groups], T]) -> T:
+        return work(self.design, self.groups)
+
+    def layer(self, scaled: np.ndarray, crs: pyproj.CRS) -> gpd.GeoDataFrame:
+        table = shapes.cell_table(self.groups, self.design.residuals(scaled, self.groups.order))
+        return shapes.cell_frame(table, crs)
+
+
+class InMemory(Rows):
+    def __init__(self, data: Prepared) -> None:
+        self.about = self.local = self.data = data
+        self.nobs = len(data.lon)
+
+    def total(self, work: Callable[[Design, np.ndarray, np.ndarray], T]) -> T:
+        return work(self.data.design, self.data.lon, self.data.lat)
+
+    def automatic_resolution(self) -> int:
+        return resolution.automatic(self.data.lon, self.data.lat)
+
+    def by_cell(self, resolution: int) -> LocalCells:
+        return LocalCells(self.data.design, grid.group(grid.index(self.data.lon, self.data.lat, resolution)))
+
+    def gather(self, resolution: int, share: float, seed: int) -> Gathered:
+        groups = self.by_cell(resolution).groups
+        return Gathered(data=self.data, groups=groups, counts=groups.counts, share=1.0)
+
+    def residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
+        resid = self.data.design.residuals(scaled)
+        return self.data.on_index(self.data.design.response - resid if fitted else resid)

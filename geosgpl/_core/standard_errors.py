@@ -1,0 +1,95 @@
+"""From a method's influence values or information to its standard errors and their warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._errors import listing
+from .._estimators import covariance, gram
+from .._estimators.covariance import CellCounts, Clustered, Scores
+from .._options import Options
+from .._prepare.design import Design, Layout
+from .._spatial import grid, resolution
+from .rows import Rows
+
+_SAMPLE = 8000  # rows from which the clusters' resolution is chosen
+
+
+@dataclass(frozen=True, kw_only=True)
+class Errors:
+    """The covariance of the coefficients, in the user's units, and of the spatial parameters after them."""
+
+    cov: np.ndarray
+    df: np.ndarray
+    clustered: Clustered | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def point_clusters(lon: np.ndarray, lat: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """Clusters and each point's position among them, for points that a method has in an order of its own."""
+    step = max(1, len(lon) // _SAMPLE)
+    chosen = CellCounts.of_points(lon[::step], lat[::step]).start(options.cluster_resolution)
+    return covariance.membership(grid.index(lon, lat, chosen), chosen)
+
+
+def _sampled_counts(share: float, design: Design, lon: np.ndarray, lat: np.ndarray) -> CellCounts | None:
+    chosen = grid.lowest_hashes(resolution.location_keys(lon, lat).view(np.uint64), share)
+    return CellCounts.of_points(lon[chosen], lat[chosen]).bounded() if chosen.any() else None
+
+
+def scores_resolution(rows: Rows, options: Options) -> int:
+    """The resolution at which to sum the influence of single rows. It depends on no order or partition."""
+    if options.cluster_resolution != "auto":
+        return options.cluster_resolution
+    counts = rows.total(partial(_sampled_counts, _SAMPLE / rows.nobs))
+    return counts.start("auto") if counts else 15  # only a few places can miss the sample
+
+
+def model_errors(
+    layout: Layout, scaled_cov: np.ndarray, spatial_variances: Sequence[float] = (), df: float = np.inf
+) -> Errors:
+    """Errors that trust the model, given the covariance of the coefficients on the scaled columns."""
+    cov = block_diag(layout.unscale @ scaled_cov @ layout.unscale.T, *spatial_variances)
+    return Errors(cov=cov, df=np.full(len(cov), float(df)))
+
+
+def _cluster_warnings(found: Clustered, automatic: bool) -> list[str]:
+    where = f"resolution {found.resolution}, {found.width_m:,.0f} m across"
+    if found.adjacent_correlated:
+        fix = 'Lower cluster_resolution, or leave it "auto".'
+        if automatic:
+            fix = "There are too few to go coarser: add regressors for the large-scale pattern."
+        return [f"Dependence reaches across the clusters ({where}), so standard errors may be too small. {fix}"]
+    if found.effective < covariance.FEW:
+        return [
+            f"Standard errors rest on too few clusters to be precise: about {found.effective:.0f} effective ones "
+            f"({where}). Intervals allow for that, but read borderline p-values with care."
+        ]
+    return []
+
+
+def cluster_errors(scores: Scores, layout: Layout, options: Options, total: Callable[[], np.ndarray], n: int) -> Errors:
+    """The sandwich and its warnings. `total` gives Z'Z over the n rows, and is called only if it is needed."""
+    automatic = options.cluster_resolution == "auto"
+    found = covariance.sandwich(scores, automatic)
+    cov, warnings = found.cov.copy(), _cluster_warnings(found, automatic)
+    local = np.flatnonzero(found.support[: len(layout.names)] < covariance.LEAST_SUPPORT)
+    if len(local):
+        # Residuals cannot show the error of a term that one cluster determines: it is fitted away.
+        t = total()
+        if gram.independent(t[None])[0]:
+            floor = model_errors(layout, gram.ols(t, n).cov).cov
+            cov[local, local] = np.maximum(cov[local, local], floor[local, local])
+        if found.effective >= covariance.LEAST_SUPPORT:
+            names = listing((layout.names[j] for j in local), 3)
+            warnings.append(
+                f"Fewer than {covariance.LEAST_SUPPORT} clusters determine {names}, so those standard errors are "
+                "rough. The usual cause is a category, or a reference level, that is rare or lies in one place: "
+                "merge levels, or pick a common reference with C(x, Treatment(level))."
+            )
+    return Errors(cov=cov, df=found.df, clustered=found, warnings=warnings)

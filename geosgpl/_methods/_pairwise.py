@@ -1,0 +1,101 @@
+"""What the methods with a pair correlation share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._core.estimate import Parameter
+from .._errors import SGPLError, listing
+from .._estimators import gram, pairs
+from .._estimators.covariance import Scores
+from .._prepare.design import Design, Layout
+from .._prepare.frame import Prepared
+from .._spatial import grid
+from .._spatial.sampling import FEW_PAIRS, Draws
+
+NOT_LAMBDA = "The pair correlation is that of two nearby errors. It is not the spatial error model's lambda."
+_NEAR_ONE = 0.9999
+_FEWEST_PAIRS = 5
+
+
+def pair_correlation(value: float) -> list[Parameter]:
+    return [Parameter(name="pair_corr", label="Pair correlation", value=float(value), bounds=(-1.0, 1.0))]
+
+
+def marginal_variance(scaled: float, layout: Layout) -> Parameter:
+    return Parameter(name="marginal_var", label="Marginal variance", value=float(scaled * layout.response_scale**2))
+
+
+def edge_warning(rho: np.ndarray) -> list[str]:
+    """For the correlation of each run."""
+    count = int(np.count_nonzero(np.abs(rho) > _NEAR_ONE))
+    if not count:
+        return []
+    which = f" in {count} of {len(rho)} runs" if len(rho) > 1 else ""
+    return [
+        f"The pair correlation reached 1 in size{which}: paired rows have the same residual. Look for duplicated "
+        "rows, or for values copied from areas to the points in them."
+    ]
+
+
+def count_warning(design: Design, count: int, where: str, fix: str) -> list[str]:
+    """A warning if the pairs are few, and an error if they are too few."""
+    if count < _FEWEST_PAIRS:
+        raise SGPLError(f"Too few pairs: {count} {where}, and a fit needs {_FEWEST_PAIRS}. {fix}")
+    if count < max(FEW_PAIRS, 2 * design.width):
+        return [f"Only {count} pairs {where}, too few pairs to trust for {design.width - 1} coefficients. {fix}"]
+    return []
+
+
+def solution_warnings(fit: pairs.Solution) -> list[str]:
+    warnings = edge_warning(fit.rho)
+    if stuck := int((~fit.converged).sum()):
+        warnings.append(
+            f"{stuck} of {len(fit.rho)} runs did not converge in {pairs.MAX_ITERATIONS} iterations. Use more pairs "
+            'or fewer terms, or method="blocks".'
+        )
+    return warnings
+
+
+def _require_rank(design: Design, paired: np.ndarray, whole: bool) -> None:
+    """Blame the data if it is at fault, and otherwise the pairs."""
+    if np.isfinite(paired).all() and gram.independent(paired[None])[0]:
+        return
+    names = design.layout.names
+    if whole or not np.isfinite(paired).all():
+        gram.check(gram.gram(design), names, len(design))
+    column, others = gram.first_dependent(paired) or (0, [])
+    if column == len(names):
+        raise SGPLError('The fit is perfect in the paired rows. Use more pairs, or every row with method="blocks".')
+    raise SGPLError(
+        f"The term {names[column]!r} cannot be estimated from the pairs: among their rows it is "
+        + (f"collinear with {listing(names[j] for j in others)}" if len(others) else "constant")
+        + '. A rare category does this. Use method="blocks", which takes every row, or merge rare levels.'
+    )
+
+
+def unpaired_references(design: Design, draws: Draws) -> tuple[np.ndarray, list[str]]:
+    """Rows of reference levels that no pair holds. Without them no other level's contrast has a meaning."""
+    lone, notes = np.zeros(len(design), bool), []
+    for key, code in design.layout.references:
+        codes = design.arrays[key]
+        if not ((codes[draws.a] == code).any() or (codes[draws.b] == code).any()):
+            lone |= codes == code
+            level = design.layout.levels[key][code]
+            notes.append(f"No pair holds {level!r}, the reference level of {key}, so its rows enter singly.")
+    return np.flatnonzero(lone), notes
+
+
+def pooled(design: Design, p: np.ndarray, q: np.ndarray, lone: np.ndarray, whole: bool = True) -> pairs.Solution:
+    """One solution for all the pairs and the `lone` rows. `whole` says that the design holds every row."""
+    alone = gram.gram(design.take(lone))
+    _require_rank(design, (p + q) / 2 + alone, whole)
+    return pairs.pooled(p, q, alone)
+
+
+def with_lone(scores: Scores, data: Prepared, fit: pairs.Solution, lone: np.ndarray) -> Scores:
+    """The scores with those of the rows that entered singly."""
+    if not len(lone):
+        return scores
+    cells = grid.index(data.lon[lone], data.lat[lone], scores.resolution)
+    return scores + pairs.lone_scores(data.design.take(lone), fit, cells, scores.resolution)

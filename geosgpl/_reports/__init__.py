@@ -1,0 +1,1 @@
+"""Fits and comparisons in words and tables."""

@@ -1,0 +1,167 @@
+"""The comparison table."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from .._files.write import csv_text
+from .._types import Axes
+from .tables import Immutable, Report, Table, number
+
+COLUMNS = ("sgpl", "ml", "gm", "ols")
+STATS = {
+    "pair_corr": "Pair correlation",
+    "marginal_var": "Marginal variance",
+    "lam": "Lambda",
+    "sigma2": "Innovation variance",
+    "nobs": "Rows",
+    "seconds": "Seconds",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Column:
+    """One estimator's answer, in the user's units."""
+
+    params: np.ndarray
+    bse: np.ndarray
+    variance: float
+    spatial: float = np.nan
+    spatial_se: float = np.nan
+    df: np.ndarray | float = np.inf
+    note: str = ""
+
+
+class Comparison(Immutable):
+    """SG-PL, ML_Error, GM_Error and OLS side by side, as returned by ``result.compare()``."""
+
+    __module__ = "geosgpl"
+    _formula: str
+    _names: list[str]
+    _columns: dict[str, Column]
+    _stats: pd.DataFrame
+    _labels: dict[str, str]
+    _notes: list[str]
+
+    def __init__(
+        self,
+        *,
+        formula: str,
+        names: list[str],
+        columns: dict[str, Column],
+        stats: pd.DataFrame,
+        labels: dict[str, str],
+        notes: list[str],
+    ) -> None:
+        vars(self).update(_formula=formula, _names=names, _columns=columns, _stats=stats, _labels=labels, _notes=notes)
+
+    def _by_term(self, attribute: str) -> pd.DataFrame:
+        values = {name: getattr(self._columns.get(name), attribute, np.nan) for name in COLUMNS}
+        return pd.DataFrame(values, index=self._names, dtype=float, copy=True)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Coefficients: terms by the columns ``sgpl``, ``ml``, ``gm`` and ``ols``."""
+        return self._by_term("params")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Standard errors: terms by the columns ``sgpl``, ``ml``, ``gm`` and ``ols``."""
+        return self._by_term("bse")
+
+    @property
+    def stats(self) -> pd.DataFrame:
+        """The rows ``pair_corr``, ``marginal_var``, ``lam``, ``sigma2``, ``nobs`` and ``seconds``."""
+        return self._stats.copy()
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The printed heading of each column, which says who computed it."""
+        return dict(self._labels)
+
+    @property
+    def notes(self) -> list[str]:
+        """What is printed under the table, including why any column is blank."""
+        return list(self._notes)
+
+    def _spatial_errors(self, stat: str) -> list[float]:
+        owners = {"pair_corr": ["sgpl"], "lam": ["ml"]}.get(stat, [])
+        return [self._columns[c].spatial_se if c in owners and c in self._columns else np.nan for c in COLUMNS]
+
+    def to_frame(self) -> pd.DataFrame:
+        """All the numbers: each term, its standard error in the row ``<term> (se)``, then `stats`.
+
+        >>> comparison.to_frame().index[:2].tolist()
+        ['Intercept', 'Intercept (se)']
+        """
+        rows = []
+        for name, values, errors in zip(self._names, self.params.to_numpy(), self.bse.to_numpy()):
+            rows += [(name, values), (f"{name} (se)", errors)]
+        for stat, values in self._stats.iterrows():
+            rows.append((stat, values.to_numpy()))
+            if stat in ("pair_corr", "lam"):
+                rows.append((f"{stat} (se)", self._spatial_errors(stat)))
+        return pd.DataFrame([v for _, v in rows], index=[name for name, _ in rows], columns=list(COLUMNS))
+
+    def _report(self) -> Report:
+        def lines(label: str, values: Iterable[float], errors: Iterable[float], digits: int) -> list[list[str]]:
+            below = ["", *(f"({number(e, digits - 2)})" if np.isfinite(e) else "" for e in errors)]
+            first = [label, *(number(v, digits) for v in values)]
+            return [first, below] if any(below) else [first]
+
+        terms = zip(self._names, self.params.to_numpy(), self.bse.to_numpy())
+        stats = {s: lines(label, self._stats.loc[s], self._spatial_errors(s), 4) for s, label in STATS.items()}
+        groups = [
+            [row for term in terms for row in lines(*term, 5)],
+            stats["pair_corr"] + stats["marginal_var"],
+            stats["lam"] + stats["sigma2"],
+            [*stats["nobs"], ["Seconds", *(number(s, 2) for s in self._stats.loc["seconds"].round(3))]],
+        ]
+        return Report(self._formula, [Table(["", *self._labels.values()], groups)], self._notes)
+
+    def __repr__(self) -> str:
+        return str(self._report().text())
+
+    def _repr_html_(self) -> str:
+        return self._report().text().html
+
+    def to_markdown(self) -> str:
+        """The table and its notes as Markdown.
+
+        >>> comparison.to_markdown().splitlines()[1]
+        '|:--|--:|--:|--:|--:|'
+        """
+        return self._report().markdown()
+
+    def to_latex(self) -> str:
+        """The table and its notes as LaTeX that needs no package.
+
+        >>> "tabular" in comparison.to_latex()
+        True
+        """
+        return self._report().latex()
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
+        """`to_frame` at full precision under the printed headings: as a string, or written to `path`.
+
+        >>> comparison.to_csv("comparison.csv")
+        """
+        return self.to_frame().rename(index=csv_text, columns=self._labels).to_csv(path, index_label="term")
+
+    def plot(self, terms: list[str] | None = None) -> Axes:
+        """Each coefficient with its 95% interval, a panel for each of `terms` (by default the first twelve).
+
+        Returns the Axes of the first panel; ``ax.figure`` has them all.
+
+        >>> comparison.plot(["x"]).figure.savefig("slopes.png")
+        """
+        from .._pictures import charts
+
+        half = self.bse * stdtrit(self._by_term("df").clip(upper=1e15), 0.975)
+        return charts.coefficients(self.params, half, self._labels, self._formula, terms)

@@ -1,0 +1,72 @@
+"""The summary of a fit, worded for a reader who has not seen the paper. Each method adds its own lines."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _advice
+from .._core.estimate import WithCells, WithNeighbours
+from .._core.fit import Fit
+from .._core.method import Line
+from .._options import Options
+from .._prepare.frame import causes
+from .tables import Report, Table, number, p_value
+
+_MORAN_ROWS = 100_000  # above this, finding neighbours would cost more than the fit
+
+
+def cell_lines(details: WithCells, options: Options, candidates: str) -> list[Line]:
+    how = " (auto)" if options.resolution == "auto" else ""
+    return [
+        ("Resolution", f"H3 {details.resolution}{how}, cells {details.cell_size_m:,.0f} m across"),
+        ("Candidate cells", f"{candidates} with {options.min_points} or more rows"),
+    ]
+
+
+def _coefficients(fit: Fit[Any]) -> Table:
+    found = fit.estimate
+    labels, header = (
+        [*fit.names, *(p.label for p in found.spatial)],
+        ["estimate", "std err", "p", "95% low", "95% high"],
+    )
+    if found.mc_error is not None:
+        header.insert(2, "MC err")
+    rows = []
+    for label, row in zip(labels, fit.table().itertuples()):
+        cells = {
+            "estimate": number(row.estimate),
+            "std err": number(row.std_error, 4),
+            "MC err": number(row.mc_error, 2),
+            "p": p_value(row.p_value),
+            "95% low": number(row.conf_low, 4),
+            "95% high": number(row.conf_high, 4),
+        }
+        rows.append([label, *(cells[name] for name in header)])
+    rows.append([found.variance.label, number(found.variance.value, 4), *[""] * (len(header) - 1)])
+    return Table(["", *header], [rows[: len(fit.names)], rows[len(fit.names) :]])
+
+
+def _moran(fit: Fit[Any]) -> list[Line]:
+    if fit.rows.local is None or fit.rows.nobs < 10:
+        return []
+    if fit.rows.nobs > _MORAN_ROWS and not isinstance(fit.details, WithNeighbours):
+        return [("Residual Moran's I", _advice.CALL_MORAN)]
+    neighbours = fit.neighbours()
+    labels = ("Residual Moran's I", "  after filtering")
+    return [
+        (label, f"{row.I:.3f} (z {row.z:.1f}, p {p_value(row.p_value)}; {neighbours.label})")
+        for label, row in zip(labels, fit.moran(neighbours).itertuples())
+    ]
+
+
+def _facts(fit: Fit[Any]) -> Table:
+    rows = [("Rows used", f"{fit.rows.nobs:,}"), ("Rows dropped", causes(fit.rows.about.dropped) or "0")]
+    errors = "model-based"
+    if c := fit.estimate.errors.clustered:
+        errors = f"{c.count:,} clusters ({c.effective:,.0f} effective), H3 {c.resolution}, {c.width_m:,.0f} m across"
+    return Table([], [[*rows, *fit.method.lines(fit), ("Standard errors", errors), *_moran(fit)]])
+
+
+def report(fit: Fit[Any]) -> Report:
+    notes = [*(f"Warning: {warning}" for warning in fit.warnings), *fit.estimate.notes, *fit.method.advice(fit)]
+    return Report(f"{fit.method.title}: {fit.formula}", [_coefficients(fit), _facts(fit)], notes)

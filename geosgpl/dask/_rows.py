@@ -1,0 +1,84 @@
+"""The rows of a Dask frame, behind the interface that every method reads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from .._core.rows import Gathered, Rows
+from .._prepare.design import Design, Layout
+from .._prepare.frame import Description
+from .._prepare.model import Model
+from .._spatial import resolution
+from .._types import DaskFrame
+from . import _gather
+from ._shuffle import ShuffledCells
+from ._survey import Reader, Survey
+from ._tasks import fold, on_partition
+
+T = TypeVar("T")
+
+
+def _on_usable(reader: Reader, layout: Layout, work: Callable[..., T], part: pd.DataFrame) -> T | None:
+    usable = reader.usable(part, layout)
+    return None if usable is None else work(usable.design, usable.lon, usable.lat)
+
+
+def _residuals(reader: Reader, layout: Layout, scaled: np.ndarray, fitted: bool, part: pd.DataFrame) -> pd.Series:
+    out = np.full(len(part), np.nan)
+    if usable := reader.usable(part, layout):
+        resid = usable.design.residuals(scaled)
+        out[usable.position] = usable.design.response - resid if fitted else resid
+    return pd.Series(out, index=part.index)
+
+
+def _trend(model: Model, scaled: np.ndarray, part: pd.DataFrame) -> pd.Series:
+    return pd.Series(model.trend(part, scaled)[0], index=part.index)
+
+
+def _lazy(work: Callable[[pd.DataFrame], pd.Series], frame: DaskFrame) -> pd.Series:
+    return frame.map_partitions(on_partition, work, meta=pd.Series(index=frame._meta.index, dtype=float))
+
+
+@dataclass(kw_only=True)
+class Partitioned(Rows):
+    frame: DaskFrame
+    parts: Sequence[Delayed]
+    reader: Reader
+    survey: Survey
+    about: Description
+
+    def __post_init__(self) -> None:
+        self.nobs, self.local = self.survey.nobs, None
+
+    def total(self, work: Callable[[Design, np.ndarray, np.ndarray], T]) -> T:
+        return fold(self.parts, partial(_on_usable, self.reader, self.layout, work))
+
+    def automatic_resolution(self) -> int:
+        def select(windows: resolution.Windows | None) -> resolution.Points:
+            return fold(self.parts, partial(self.reader.points, windows)).points
+
+        return resolution.decide(self.nobs, lambda: self.survey.pilot.points, select)
+
+    def by_cell(self, resolution: int) -> ShuffledCells:
+        empty = self.layout.design(self.survey.sample).take(slice(0))
+        return ShuffledCells(self.frame, self.reader, empty, resolution)
+
+    def gather(self, resolution: int, share: float, seed: int) -> Gathered | None:
+        work = partial(_gather.of_partition, self.reader, self.layout, resolution, share, seed)
+        found = fold(self.parts, work, np.cumsum([0, *self.survey.lengths[:-1]]).tolist())
+        return None if found is None else found.in_memory(self.about, share)
+
+    def residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
+        return _lazy(partial(_residuals, self.reader, self.layout, scaled, fitted), self.frame)
+
+    def trend(self, new: Any, scaled: np.ndarray) -> pd.Series:
+        if hasattr(new, "map_partitions"):
+            return _lazy(partial(_trend, self.about.model, scaled), new)
+        return super().trend(new, scaled)

@@ -1,0 +1,173 @@
+import json
+import os
+import pickle
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_same, cells_of, fit, plain, warnings_of
+from numpy.testing import assert_allclose
+
+import geosgpl
+from geosgpl import SGPLError
+from geosgpl._cli import main
+
+dask = pytest.importorskip("dask")
+dd = pytest.importorskip("dask.dataframe")
+dask_geopandas = pytest.importorskip("dask_geopandas")
+distributed = pytest.importorskip("distributed")
+pytest.importorskip("geosgpl.dask")
+FORMULA = "y ~ scale(x) + center(np.log(z)) + g + C(count)"
+
+
+def split(table, cuts):
+    edges = [0, *cuts, len(table)]
+    return dd.from_map(lambda span: table.iloc[span[0] : span[1]], list(zip(edges, edges[1:])), meta=table[:0])
+
+
+@pytest.fixture
+def messy(town):
+    town.loc[1100:, "g"] = np.where(np.arange(100) % 2, "only here", "a")
+    town.loc[3, "x"], town.loc[700, "z"] = np.nan, 0
+    return town
+
+
+@pytest.fixture(scope="module")
+def large():
+    return geosgpl.simulate(260_000, lam=0.5)
+
+
+@pytest.fixture
+def client():
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("how", ["pairs", "blocks"])
+@pytest.mark.parametrize("cuts", [[], [0, 3, 4, 400, 400, 1100]])
+def test_equals_the_fit_in_memory(messy, how, cuts):
+    result, expected = fit(split(plain(messy), cuts), FORMULA, how), fit(messy, FORMULA, how)
+    assert_same(result, expected)
+    assert result.to_dict()["dropped"] == expected.to_dict()["dropped"] and "1,198" in result.summary()
+    assert list(result.params.index) == list(expected.params.index)
+    assert isinstance(result.resid, dd.Series)
+    assert_allclose(result.resid.compute(), expected.resid, atol=1e-9)
+    assert_allclose(result.predict(messy[:3]), expected.fittedvalues[:3])
+    assert_allclose(result.predict(split(plain(messy)[:3], [1])).compute(), expected.fittedvalues[:3])
+    cells = result.cells() if how == "pairs" else result.cells().compute().sort_values("cell")
+    assert_allclose(cells[["n_points", "mean_resid"]], expected.cells()[["n_points", "mean_resid"]], atol=1e-9)
+
+
+@pytest.mark.parametrize("how", ["pairs", "blocks"])
+def test_geometries_in_another_crs(town, how):
+    town["g"] = pd.Categorical(town.g, ["c", "unused", "a", "b"])
+    formula = "y ~ g + I(center(x)**2) + standardize(center(z) * x)"
+    result = fit(dask_geopandas.from_geopandas(town.to_crs(2285), npartitions=3), formula, how)
+    assert_same(pickle.loads(pickle.dumps(result)), fit(town, formula, how))
+    assert result.cells().crs == "EPSG:2285"
+
+
+def test_large_blocks_equal_the_fit_in_memory(large):
+    assert_same(fit(split(plain(large), [50_000, 130_000]), method="blocks"), fit(large, method="blocks"))
+
+
+@pytest.mark.parametrize("options", [{}, {"resolution": 6}, {"resolution": 9, "min_points": 6, "n_pairs": 200}])
+def test_pairs_from_a_subset_of_cells_ignore_the_partitions(large, options):
+    one, many = (fit(split(plain(large), cuts), **options) for cuts in ([], range(0, 260_000, 26_000)))
+    assert_same(one, many, 1e-9)
+    assert one.pairs(None)[["index_a", "index_b"]].equals(many.pairs(None)[["index_a", "index_b"]])
+    assert (len(one._fit.details.data.lon) == len(large)) == (
+        "min_points" in options
+    )  # few candidates widen the subset
+    assert abs(one.params["x"] - 1.5) < 4 * one.bse["x"]
+    in_memory = fit(large, **options)
+    assert one.runs.n_pairs.mean() == pytest.approx(in_memory.runs.n_pairs.mean(), rel=0.05)
+    drawn, cells = one.pairs(), one.cells().set_index("cell")
+    assert list(cells_of(large.loc[drawn.index_b], one.resolution)) == list(drawn.cell)
+    assert cells.n_points.equals(in_memory.cells(candidates=True).set_index("cell").n_points[cells.index])
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x - x.mean())", "bs(x, df=4)", "I(np.cumsum(x))", "np.log(center(x))", "I(1 / center(x))"]
+)
+def test_terms_that_would_differ_by_partition_are_refused(town, term):
+    with pytest.raises(SGPLError, match="one partition to the next"):
+        fit(split(plain(town), [5]), f"y ~ {term}")
+
+
+def test_what_needs_memory_says_so(town):
+    frame = split(plain(town), [5])
+    result = fit(frame)
+    for work in (result.compare, result.moran, lambda: fit(frame, method="ml"), lambda: fit(frame, method="kdtree")):
+        with pytest.raises(SGPLError, match=r"in memory.*compute\(\)"):
+            work()
+
+
+@pytest.mark.parametrize("how", ["pairs", "blocks"])
+def test_a_cluster_gives_the_same_answer_though_a_worker_dies(large, client, how):
+    frame, killed = dd.from_pandas(plain(large), npartitions=8), []
+
+    def kill(fraction, stage):
+        if 0.25 < fraction < 0.9 and not killed:
+            killed.append(min(client.run(os.getpid).values()))
+            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    expected = fit(frame, method=how)
+    with dask.config.set(scheduler=client):
+        result = fit(frame, method=how, progress=kill)
+    assert killed and killed[0] != os.getpid()
+    assert_same(result, expected, 1e-10)
+
+
+@pytest.mark.parametrize("kind", ["plain", "geo"])
+def test_parquet_folders_on_the_command_line(town, tmp_path, capsys, client, kind):
+    frame = town.to_crs(2285) if kind == "geo" else plain(town)
+    for i in range(12):
+        (tmp_path / f"half={i // 6}").mkdir(exist_ok=True)
+        frame[i * 100 : (i + 1) * 100].to_parquet(tmp_path / f"half={i // 6}" / f"part{i}.parquet")
+    expected = fit(town.assign(half=town.index // 600), "y ~ x + g + half")
+    for where in ([str(tmp_path)], [str(tmp_path / "*" / "*.parquet"), "--scheduler", client.scheduler.address]):
+        assert main(["fit", where[0], "y ~ x + g + half", "--runs", "10", "--json", *where[1:]]) == 0
+        assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(expected.params.to_dict())
+    victim = tmp_path / "half=1" / "part7.parquet"
+    whole = victim.read_bytes()
+    for damaged in (whole[:500], whole[:4] + bytes(900) + whole[904:]):
+        victim.write_bytes(damaged)
+        assert main(["fit", str(tmp_path), "y ~ x"]) == 2
+        assert "part7.parquet" in capsys.readouterr().err
+
+
+def test_dates_and_warnings_do_not_depend_on_the_partitions(town):
+    sold = pd.Timestamp("2023-01-01") + pd.to_timedelta(town.index // 10, "D")
+    town = town.assign(sold=sold.strftime("%d/%m/%Y"), day=town.index // 10)
+    town.loc[[5, 900], "z"], town.loc[[50, 1000], "x"], town.loc[1100, "g"] = -9999, 5000.5, "A"
+    frame, formula = split(plain(town), [100, 310, 400]), "y ~ x + z + g + center(sold) + I(sold > '2023-02-03')"
+    (result, said), (expected, in_memory) = (warnings_of(lambda f=f: fit(f, formula, "blocks")) for f in (frame, town))
+    assert_same(result, fit(town, "y ~ x + z + g + center(day) + I(day > 33)", "blocks"))
+    assert said == in_memory and all(words in " ".join(said) for words in ("-9999 in 2", "5000.5", "'A' and 'a'"))
+    assert_allclose(result.predict(town[:50]), expected.fittedvalues[:50])
+
+
+def test_a_partitioned_folder_gives_the_single_files_answer(town, tmp_path, capsys):
+    town = town.assign(
+        month=town["count"] * 3,
+        g=town.g.mask(town.index < 9, ""),
+        sold=town.g.map({"a": "01/02/2023"}).fillna("03/04/2023"),
+    )
+    town.to_parquet(tmp_path / "one.parquet")
+    for month, part in town.groupby("month"):
+        (tmp_path / "hive" / f"month={month:02d}").mkdir(parents=True)
+        part.drop(columns="month").to_parquet(tmp_path / "hive" / f"month={month:02d}" / "0.parquet")
+    for flags in (["blocks"], ["ml"], ["blocks", "--compare"]):
+        records = []
+        for name in ("one.parquet", "hive"):
+            formula = "y ~ I((month == 3) | (month == 12)) + I(g == 'b') + center(sold)"
+            assert main(["fit", str(tmp_path / name), formula, "--json", "--dayfirst", "--method", *flags]) == 0
+            records.append(json.loads(capsys.readouterr().out))
+        assert records[0]["params"] == pytest.approx(records[1]["params"]) and records[1]["nobs"] == 1191

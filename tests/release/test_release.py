@@ -1,0 +1,52 @@
+import json
+import shutil
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+import program_0_1_0
+import pyogrio
+import pytest
+
+import geosgpl
+
+WRITTEN = Path(__file__).with_name("written_by_0_1_0")
+
+
+def holds(new, old):
+    """Whether a record has all of an older one, apart from its wording and versions."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], old[key]) for key in old.keys() - {"warnings", "notes", "versions"})
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == (pytest.approx(old, rel=1e-6, abs=1e-12) if isinstance(old, float) else old)
+
+
+def test_a_program_for_0_1_0_gives_its_numbers():
+    found = program_0_1_0.run()
+    for key, expected in json.loads((WRITTEN / "numbers.json").read_text()).items():
+        assert holds(found[key], expected), (key, found[key], expected)
+
+
+@pytest.mark.parametrize("name", ["fit.gpkg", "fit.geojson"])
+def test_format_1_opens_whole_and_is_still_what_is_written(tmp_path, name):
+    def layers(folder):
+        if name == "fit.gpkg":
+            found = {
+                layer: gpd.read_file(folder / name, layer=layer) for layer, _ in pyogrio.list_layers(folder / name)
+            }
+            return found, json.loads(pyogrio.read_info(folder / name, layer="estimates")["layer_metadata"]["geosgpl"])
+        found = {file.name: geosgpl.read(file) for file in folder.glob("*.geojson")}
+        found["estimates"] = pd.read_csv(folder / f"{name}.estimates.csv")
+        return found, json.loads((folder / f"{name}.record.json").read_text())
+
+    shutil.copytree(WRITTEN, tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
+    old, old_record = layers(tmp_path)
+    assert len(old) == 4 and old_record["versions"]["geosgpl"] == "0.1.0"
+    program_0_1_0.small_fit().to_file(tmp_path / name, overwrite=True)
+    new, record = layers(tmp_path)
+    assert holds(record, old_record)
+    for layer, table in old.items():
+        fields = [field for field in table if field != "geometry"]
+        pd.testing.assert_frame_equal(pd.DataFrame(new[layer][fields]), pd.DataFrame(table[fields]), rtol=1e-6)
+        assert layer == "estimates" or new[layer].geom_equals_exact(table, 1e-9).all()
