@@ -33,7 +33,7 @@ def town(_town):
     return _town.copy()
 
 
-@pytest.fixture(params=["pairs", "blocks", "kdtree", "ml"])
+@pytest.fixture(params=["pairs", "blocks", "kdtree", "ml", "ols"])
 def method(request):
     return request.param
 

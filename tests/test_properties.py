@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from geosgpl import SGPLError, read
 
-METHODS = st.sampled_from(["pairs", "blocks", "kdtree", "ml"])
+METHODS = st.sampled_from(["pairs", "blocks", "kdtree", "ml", "ols"])
 FACTORS = st.floats(1e-8, 1e8) | st.floats(-1e8, -1e-8)
 BASE = at(*np.random.default_rng(0).uniform([10, 45], [10.3, 45.3], (400, 2)).T).assign(g=list("abcd") * 100)
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -35,7 +35,7 @@ def finite_or_refused(frame, formula, method):
 def test_units_and_crs(method, on_x, on_y, crs):
     before = fit(BASE, method=method).tidy(spatial=True)
     after = fit(BASE.assign(x=BASE.x * on_x, y=BASE.y * on_y).to_crs(crs), method=method).tidy(spatial=True)
-    factors = np.array([on_y, on_y / on_x, 1])
+    factors = np.array([on_y, on_y / on_x, 1])[: len(before)]
     assert_allclose(after.estimate, before.estimate * factors, rtol=1e-6)
     assert_allclose(after.std_error, before.std_error * np.abs(factors), rtol=1e-6)
 

@@ -16,6 +16,7 @@ NAMES = (
     "blocks",
     "kdtree",
     "ml",
+    "ols",
 )
 
 

@@ -39,7 +39,7 @@ def test_columns_equal_spreg_and_statsmodels_called_directly(small, method):
     assert_allclose([*table.params.gm / small.y.std(), table.stats.gm.lam], gm.betas.ravel(), atol=1e-4)
     assert_allclose(table.bse.gm / small.y.std(), gm.std_err, rtol=1e-4)
     assert_allclose([table.params.ols, table.bse.ols], [ols.params, ols.bse], rtol=1e-9)
-    assert table.params["ml" if method == "ml" else "sgpl"].to_numpy() == pytest.approx(
+    assert table.params[method if method in ("ml", "ols") else "sgpl"].to_numpy() == pytest.approx(
         result.params.to_numpy(), abs=1e-6
     )
 

@@ -111,3 +111,8 @@ def test_the_plugin_replaces_no_other_archive(tmp_path, capsys):
     (tmp_path / "sales.zip").write_bytes(b"mine")
     assert [main(["qgis-plugin", str(tmp_path / name)]) for name in ("sales.zip", "a.zip", "a.zip")] == [2, 0, 0]
     assert (tmp_path / "sales.zip").read_bytes() == b"mine"
+
+
+def test_every_method(town, table, capsys, method):
+    assert main(["fit", table, "y ~ x + g", "--method", method, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out) == town.sgpl.fit("y ~ x + g", method=method).to_dict()

@@ -49,7 +49,7 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize("how", ["pairs", "blocks"])
+@pytest.mark.parametrize("how", ["pairs", "blocks", "ols"])
 @pytest.mark.parametrize("cuts", [[], [0, 3, 4, 400, 400, 1100]])
 def test_equals_the_fit_in_memory(messy, how, cuts):
     result, expected = fit(split(plain(messy), cuts), FORMULA, how), fit(messy, FORMULA, how)
@@ -60,21 +60,24 @@ def test_equals_the_fit_in_memory(messy, how, cuts):
     assert_allclose(result.resid.compute(), expected.resid, atol=1e-9)
     assert_allclose(result.predict(messy[:3]), expected.fittedvalues[:3])
     assert_allclose(result.predict(split(plain(messy)[:3], [1])).compute(), expected.fittedvalues[:3])
+    if how == "ols":
+        return
     cells = result.cells() if how == "pairs" else result.cells().compute().sort_values("cell")
     assert_allclose(cells[["n_points", "mean_resid"]], expected.cells()[["n_points", "mean_resid"]], atol=1e-9)
 
 
-@pytest.mark.parametrize("how", ["pairs", "blocks"])
+@pytest.mark.parametrize("how", ["pairs", "blocks", "ols"])
 def test_geometries_in_another_crs(town, how):
     town["g"] = pd.Categorical(town.g, ["c", "unused", "a", "b"])
     formula = "y ~ g + I(center(x)**2) + standardize(center(z) * x)"
     result = fit(dask_geopandas.from_geopandas(town.to_crs(2285), npartitions=3), formula, how)
     assert_same(pickle.loads(pickle.dumps(result)), fit(town, formula, how))
-    assert result.cells().crs == "EPSG:2285"
+    assert how == "ols" or result.cells().crs == "EPSG:2285"
 
 
-def test_large_blocks_equal_the_fit_in_memory(large):
-    assert_same(fit(split(plain(large), [50_000, 130_000]), method="blocks"), fit(large, method="blocks"))
+@pytest.mark.parametrize("how", ["blocks", "ols"])
+def test_large_fits_equal_those_in_memory(large, how):
+    assert_same(fit(split(plain(large), [50_000, 130_000]), method=how), fit(large, method=how))
 
 
 @pytest.mark.parametrize("options", [{}, {"resolution": 6}, {"resolution": 9, "min_points": 6, "n_pairs": 200}])
@@ -109,7 +112,7 @@ def test_what_needs_memory_says_so(town):
             work()
 
 
-@pytest.mark.parametrize("how", ["pairs", "blocks"])
+@pytest.mark.parametrize("how", ["pairs", "blocks", "ols"])
 def test_a_cluster_gives_the_same_answer_though_a_worker_dies(large, client, how):
     frame, killed = dd.from_pandas(plain(large), npartitions=8), []
 

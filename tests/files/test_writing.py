@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import geosgpl
 from geosgpl import SGPLError
 
-LAYERS = {"pairs": ["pairs", "cells"], "blocks": ["cells"], "kdtree": ["pairs"], "ml": []}
+LAYERS = {"pairs": ["pairs", "cells"], "blocks": ["cells"], "kdtree": ["pairs"], "ml": [], "ols": []}
 
 
 def layers_in(path):

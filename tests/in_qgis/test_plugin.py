@@ -66,6 +66,13 @@ def test_field_pickers_take_any_name_and_blank_text_is_missing(frame, tmp_path):
     assert out["SPATIAL"] == pytest.approx(frame[:1191].sgpl.fit("y ~ x + g").pair_corr)
 
 
+def test_a_method_with_no_spatial_parameter(layer, frame, tmp_path):
+    out = run({"INPUT": layer, "FORMULA": "y ~ x", "METHOD": 4, "REPORT": str(tmp_path / "a.html"), **OUTPUTS})
+    expected = frame.sgpl.fit("y ~ x", method="ols")
+    assert out["SPATIAL"] is None and f"{expected.bse['x']:.4g}" in (tmp_path / "a.html").read_text()
+    assert [f["resid"] for f in out["RESIDUALS"].getFeatures()] == pytest.approx(list(expected.resid.dropna()))
+
+
 def test_loaded_layers_are_styled(layer):
     import processing
 

@@ -32,8 +32,9 @@ def test_the_size_of_the_test_of_no_correlation():
     assert LOW <= np.mean([table.p_value.iloc[-1] > 0.05 for table in tables]) <= HIGH
 
 
-def test_smooth_fields_are_covered():
-    fits = [fit(scenarios.hard("smooth fields, 5%", seed, 2000), method="blocks") for seed in range(SETS)]
+@pytest.mark.parametrize("how", ["blocks", "ols"])
+def test_smooth_fields_are_covered(how):
+    fits = [fit(scenarios.hard("smooth fields, 5%", seed, 2000), method=how) for seed in range(SETS)]
     assert LOW <= np.mean([covers(result) for result in fits]) <= HIGH
 
 

@@ -106,6 +106,7 @@ def test_few_pairs(town):
             fit(town, **options)
 
 
+@pytest.mark.parametrize("method", ["pairs", "blocks", "kdtree", "ml"])
 def test_duplicated_rows_warn_of_a_correlation_of_one(method):
     once = at(*np.random.default_rng(0).random((2, 400)))
     options = {"pairs": {"resolution": 14}, "blocks": {"resolution": 14}, "ml": {"k": 1}}.get(method, {})
