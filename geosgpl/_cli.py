@@ -9,13 +9,17 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from . import _advice, datasets
 from ._core import registry
-from ._errors import SGPLError
+from ._errors import NeedsMemory, SGPLError
 from ._options import SPECS, Options, Spec
 from ._version import __version__
+
+if TYPE_CHECKING:
+    from ._core.fit import Fit
+    from ._core.method import Method
 
 
 class _Parser(argparse.ArgumentParser):
@@ -96,11 +100,32 @@ def _for_shell(message: object) -> str:
     return _advice.for_shell(str(message), {*_FIT, *_READ, "method", "ml_limit"})
 
 
-def _fit(args: argparse.Namespace) -> str:
+def _fitted(args: argparse.Namespace, method: Method[Any], options: Options, reading: dict[str, Any]) -> Fit[Any]:
+    """The fit of the file: in pieces if it is several and that can be done, and otherwise in memory."""
     from ._core import fitting
-    from ._files import targets
     from ._files.read import read
     from ._prepare.formula import parse
+
+    if args.scheduler and args.compare:
+        raise SGPLError("--compare needs all the rows in memory. Leave out --scheduler.")
+    if args.scheduler or (_is_many(args.file) and method.on_dask and not args.compare):
+        from .dask._parquet import fit_files
+
+        try:
+            return fit_files(args.file, args.formula, method, options, reading, args.scheduler)
+        except NeedsMemory:
+            if args.scheduler:
+                raise
+    example = args.file == "king_county" and not os.path.exists(args.file)
+    if example and reading:
+        raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
+    frame = datasets.king_county() if example else read(args.file, args.formula, **reading)
+    parse(args.formula, list(frame.columns), restricted=True)
+    return fitting.fit(frame, args.formula, method, options)
+
+
+def _fit(args: argparse.Namespace) -> str:
+    from ._files import targets
     from ._reports import summary
     from ._results.result import finish
 
@@ -115,20 +140,7 @@ def _fit(args: argparse.Namespace) -> str:
     options = method.parse(asked | {"progress": args.progress})
     if args.output:
         targets.check(args.output, args.overwrite, None, method.layers)
-    in_memory = args.compare or not method.on_dask
-    if args.scheduler or (_is_many(args.file) and not in_memory):
-        if args.compare:
-            raise SGPLError("--compare needs all the rows in memory. Leave out --scheduler.")
-        from .dask._parquet import fit_files
-
-        fit = fit_files(args.file, args.formula, method, options, reading, args.scheduler)
-    else:
-        example = args.file == "king_county" and not os.path.exists(args.file)
-        if example and reading:
-            raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
-        frame = datasets.king_county() if example else read(args.file, args.formula, **reading)
-        parse(args.formula, list(frame.columns), restricted=True)
-        fit = fitting.fit(frame, args.formula, method, options)
+    fit = _fitted(args, method, options, reading)
     result = finish(fit)
     comparison = result.compare(progress=args.progress, **comparing) if args.compare else None
     if args.output:

@@ -18,6 +18,10 @@ class SGPLError(ValueError):
     __module__ = "geosgpl"
 
 
+class NeedsMemory(SGPLError):
+    """What cannot be done a partition at a time."""
+
+
 class SGPLWarning(UserWarning):
     """The fit finished, but something about it needs the analyst's attention."""
 

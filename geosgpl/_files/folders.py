@@ -22,6 +22,7 @@ from . import arrow, blanks, paths
 from .request import Request
 
 PARQUET = (".parquet", ".geoparquet", ".pq", ".parq")
+_NULL_KEYS = ("__HIVE_DEFAULT_PARTITION__", "", "NULL", "null", "nan", "<NA>", "<Null>")
 _PIECE_ROWS = 1_000_000
 
 
@@ -32,12 +33,19 @@ def _is_parquet(file: Path) -> bool:
         return handle.read(4) == b"PAR1"
 
 
+def _visible_files(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """The files under a folder and the folders that it links to. As in Arrow, names from . or _ are hidden."""
+    if folder.resolve() not in seen:
+        seen.add(folder.resolve())
+        for entry in sorted(entry for entry in folder.iterdir() if entry.name[0] not in "._"):
+            yield from _visible_files(entry, seen) if entry.is_dir() else [entry]
+
+
 def parquet_files(pattern: str | Path) -> list[Path]:
     """The Parquet files under a folder, or those that a glob matches, with part 2 before part 10."""
     root = paths.literal(pattern)
     if root.is_dir():
-        visible = (f for f in root.rglob("*") if not any(part[0] in "._" for part in f.relative_to(root).parts))
-        files = list(filter(_is_parquet, visible))
+        files = list(filter(_is_parquet, _visible_files(root, set())))
     elif root.exists():
         files = [root]
     else:  # the folders that exist are taken literally, whatever their names hold
@@ -70,7 +78,7 @@ class _File:
             schema, geometry = file.schema_arrow, arrow.find_geometry(file.schema_arrow, file)
             sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
         pairs = (map(unquote, part.split("=", 1)) for part in path.parent.parts if "=" in part)
-        keys = {k: None if v in ("__HIVE_DEFAULT_PARTITION__", "") else v for k, v in pairs if k not in schema.names}
+        keys = {k: None if v in _NULL_KEYS else v for k, v in pairs if k not in schema.names}
         return cls(path, schema, geometry, sizes, keys)
 
 
@@ -155,11 +163,12 @@ def pieces(found: list[Path], request: Request) -> list[Piece]:
     """The files in pieces of about a million rows, once all of them are known to agree."""
     files = [_File.of(path) for path in found]
     first = next((file for file in files if file.geometry), files[0])
-    columns, geometry = arrow.wanted([*arrow.visible(first.schema), *first.keys], first.geometry, request)
+    names = dict.fromkeys(name for file in files for name in (*arrow.visible(file.schema), *file.keys))
+    columns, geometry = arrow.wanted(list(names), first.geometry, request)
     for file in files:
         if absent := set(columns) - {*file.schema.names, *file.keys}:
             raise SGPLError(
-                f"{file.path} lacks the columns {listing(sorted(absent))} that the other files have. Move it away."
+                f"{file.path} lacks the columns {listing(sorted(absent))} that other files have. Move it away."
             )
     attributes = [name for name in columns if geometry is None or name != geometry.column]
     keys = {name: _key_values(name, files) for name in attributes}

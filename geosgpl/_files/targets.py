@@ -122,6 +122,9 @@ def check(path: Any, overwrite: bool, source: Source, layers: Collection[str]) -
         raise SGPLError(f"Cannot tell the format of {path.name!r}. End the name in {', '.join(FORMATS)}.")
     if not path.parent.is_dir() or path.is_dir():
         raise SGPLError(f"Cannot write {path}: it must be a file in a folder that exists. Create the folder first.")
+    folders = [Path(name) for name in (source["paths"] if source else []) if os.path.isdir(name)]
+    if FORMATS[path.suffix.lower()] == "Parquet" and any(folder in path.parents for folder in folders):
+        raise SGPLError(f"{path} would be read as part of the data in its folder. Write it to another folder.")
     if path.suffix.lower() == ".gpkg":
         if Path(f"{path}-wal").exists() or Path(f"{path}-journal").exists():
             raise SGPLError(f"{path} is open in another program. Close it there, or choose another name.")

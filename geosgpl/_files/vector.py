@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import pandas as pd
 import pyogrio
 
 from .._errors import warn
+from .._prepare import dates
 from .._prepare.columns import EXACT_FLOAT
 from . import encodings, paths
 from .request import Request, pick_layer
@@ -82,6 +85,19 @@ def _exact_integers(frame: pd.DataFrame, where: Path, options: dict[str, Any]) -
             frame[name] = pd.array(table[name].to_pylist(), dtype="Int64")
 
 
+def _frame(where: Path, columns: list[str], spatial: bool, options: dict[str, Any]) -> pd.DataFrame:
+    """The layer, with times of several offsets as they stand on the clock, where pyogrio can give that."""
+    if "mixed_offsets_as_utc" in inspect.signature(pyogrio.read_dataframe).parameters:
+        options = options | {"mixed_offsets_as_utc": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Non-conformant content", RuntimeWarning)  # of a time with an offset
+        frame = pyogrio.read_dataframe(where, columns=columns, read_geometry=spatial, on_invalid="warn", **options)
+    for name in columns:
+        if frame[name].dtype == object and pd.api.types.infer_dtype(frame[name], skipna=True) == "datetime":
+            frame[name] = dates.timestamps(name, frame[name])
+    return frame
+
+
 def read(path: Path, request: Request) -> pd.DataFrame:
     with paths.for_gdal(path) as where:
         # A format of one layer names it after the file, which may be here under another name.
@@ -100,9 +116,7 @@ def read(path: Path, request: Request) -> pd.DataFrame:
         fields = {_decoded(str(name), encoding) if encoding else str(name): name for name in info["fields"]}
         spatial = info["geometry_type"] is not None and not any(request.named)
         columns = request.attributes(list(fields)) if spatial else request.with_position(list(fields))
-        frame = pyogrio.read_dataframe(
-            where, columns=[fields[name] for name in columns], read_geometry=spatial, on_invalid="warn", **options
-        )
+        frame = _frame(where, [fields[name] for name in columns], spatial, options)
         _exact_integers(frame, where, options | {"ADJUST_TYPE": "YES"} if "Shapefile" in info["driver"] else options)
     if encoding:
         frame = frame.rename(columns={stored: name for name, stored in fields.items()})

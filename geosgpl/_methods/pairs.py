@@ -18,7 +18,7 @@ from .._core.fit import Fit
 from .._core.method import Line, Method
 from .._core.rows import Gathered, Rows
 from .._core.standard_errors import Errors, cluster_errors
-from .._errors import SGPLError, listing
+from .._errors import SGPLError
 from .._estimators import gram, pairs, residuals
 from .._estimators.covariance import CellCounts, membership
 from .._options import Options
@@ -136,21 +136,14 @@ def _clusters(candidates: grid.Groups, draws: Draws, options: Options) -> tuple[
     return clusters, position[draws.cell]
 
 
-def _at_least(errors: Errors, mc_error: np.ndarray, names: list[str]) -> Errors:
+def _at_least(errors: Errors, mc_error: np.ndarray) -> Errors:
     """Errors no smaller than the spread of the runs implies.
 
     A run fits an extreme row exactly, so its residual is near zero and the sandwich does not see what it moved.
     """
-    low = np.flatnonzero(np.diag(errors.cov) < mc_error**2)
-    if not len(low):
-        return errors
     cov = errors.cov.copy()
-    cov[low, low] = mc_error[low] ** 2
-    warning = (
-        f"The runs disagree on {listing((names[j] for j in low), 3)} by more than the clustered errors allow, so the "
-        'Monte Carlo error is reported instead. Look for a few extreme rows, or use method="blocks".'
-    )
-    return replace(errors, cov=cov, warnings=[*errors.warnings, warning])
+    np.fill_diagonal(cov, np.fmax(np.diag(cov), mc_error**2))
+    return replace(errors, cov=cov)
 
 
 def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, whole: bool) -> Estimate[Sample]:
@@ -202,7 +195,7 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, who
         scaled=sample.scaled,
         spatial=_pairwise.pair_correlation(fit.rho.mean()),
         variance=_pairwise.marginal_variance(variance, design.layout),
-        errors=_at_least(errors, mc_error, [*design.layout.names, "the pair correlation"]),
+        errors=_at_least(errors, mc_error),
         details=sample,
         mc_error=mc_error,
         warnings=warnings + _pairwise.solution_warnings(fit),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _advice
-from .._errors import SGPLError, suggest
+from .._errors import SGPLError, listing, suggest
 from .quoting import quoted
 
 EXACT_FLOAT = 2**53  # floats hold every whole number up to this
@@ -95,6 +95,9 @@ def text_advice(name: str, values: Collection[Any]) -> str:
     text = pd.Series(list(values), dtype=object).dropna().astype(str)
     odd = sorted(text[pd.to_numeric(text, errors="coerce").isna() | text.str.match(r"0\d")], key=is_number)
     example = f" (such as {odd[0]!r})" if odd else ""
+    signs = {re.sub(r"[-+()\d.,'\s]", "", value): value for value in text if is_number(value)}
+    if odd and is_number(odd[0]) and len(signs) > 1:
+        example = f", with signs or units that differ ({listing(signs.values(), 3)}). Write them in one way"
     return (
         f"The column {name!r} holds numbers stored as text{example}. {_advice.TO_NUMBERS}, "
         f"or write C({quoted(name)}) if they are category codes."

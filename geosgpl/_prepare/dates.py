@@ -37,16 +37,28 @@ _MONTHS = [
 _MONTH_NUMBERS = {name[:size]: i for i, name in enumerate(_MONTHS, 1) for size in (3, 4, 9)}
 _TIME = (
     r"(?:(?:T|,?\s+)(?P<hour>\d{1,2})(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?\s*(?P<half>[AaPp][Mm])?"
-    r"\s*(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+    r"\s*(?P<zone>Z|UTC|[A-Z]{1,3}T|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _PART = r"(\d{1,4}|[A-Za-z]{3,9})"
 _DATE = re.compile(rf"^{_PART}(?:[-/]|\.? |\.){_PART}(?:[-/]|[.,]? |\.)(\d{{1,4}})\.?{_TIME}$")
-_COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)T")
+# Other spellings, and how to rewrite each so that _DATE reads it.
+_REWRITES = [
+    (re.compile(r"^([12]\d{3})([01]\d)([0-3]\d)(T|$)"), r"\1-\2-\3\4"),
+    (re.compile(r"^(\d{4}-[01]\d)$"), r"\1-01"),
+    (re.compile(r"^(\d\d)([A-Za-z]{3})(\d{4})(?::| |$)"), r"\1-\2-\3 "),  # SAS and Stata
+    (re.compile(r"^(?i:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +| +$"), ""),
+]
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?"
 
 
+def _rewritten(text: str) -> str:
+    for pattern, replacement in _REWRITES:
+        text = pattern.sub(replacement, text)
+    return text
+
+
 def _parts(texts: pd.Series) -> pd.DataFrame:
-    return texts.str.replace(_COMPACT, r"\1-\2-\3T", regex=True).str.extract(_DATE)
+    return texts.map(_rewritten).astype(object).str.extract(_DATE)
 
 
 def _in_order(parts: pd.DataFrame, order: str) -> pd.Series:
@@ -103,11 +115,8 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
 def look_like_dates(values: Collection[Any]) -> bool:
     """Whether most of these values are dates, or text that spells one."""
     sample = [value for value in values if not isinstance(value, str) or value.strip()]
-    shaped = [
-        text
-        for value in sample
-        if isinstance(value, str | dt.date) and _DATE.match(text := _COMPACT.sub(r"\1-\2-\3T", str(value).strip()))
-    ]
+    texts = (str(value).strip() for value in sample if isinstance(value, str | dt.date))
+    shaped = [text for text in texts if _DATE.match(_rewritten(text))]
     if 2 * len(shaped) <= len(sample):
         return False
     readings = pd.DataFrame(_readings(pd.Series(shaped, dtype=object)))
@@ -139,8 +148,20 @@ def orders_of(name: str, column: pd.Series) -> Orders:
     return frozenset(_possible(name, _distinct(column)[1])) if is_written(column) else ANY_ORDER
 
 
+def are_numbered(column: pd.Series) -> bool:
+    """Whether a column holds numbers such as 20230131."""
+    if column.dtype.kind not in "iuf":
+        return False
+    sample = column.iloc[:: max(1, len(column) // 200)].dropna().to_numpy(dtype=float)
+    if not len(sample) or sample.min() < 1800_01_01 or sample.max() > 2200_01_01 or (sample % 1).any():
+        return False
+    return bool(_readings(pd.Series([f"{value:.0f}" for value in sample], dtype=object))["ymd"].notna().all())
+
+
 def timestamps(name: str, column: pd.Series, known: Orders = ANY_ORDER) -> pd.Series:
     """A column of dates as timestamps, and any other as it is. `known` settles what its values leave open."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
     if not is_written(column):
         return column
     codes, texts = _distinct(column)
@@ -199,6 +220,8 @@ def converted(frame: pd.DataFrame, dayfirst: bool | None) -> pd.DataFrame:
     if dayfirst is None:
         return frame
     frame, order = frame.copy(deep=False), "dmy" if dayfirst else "mdy"
+    for name in [name for name, column in frame.items() if are_numbered(column)]:
+        frame[name] = frame[name].astype("Int64").astype("string")
     for name in [name for name, column in frame.items() if column.dtype.name != "geometry" and is_written(column)]:
         if order not in orders_of(str(name), frame[name]):
             first = "day" if dayfirst else "month"

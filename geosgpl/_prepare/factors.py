@@ -70,6 +70,11 @@ class _Unusable(Exception):
         self.rows = rows
 
 
+class _NumbersAsText(Exception):
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+
 def arrange(levels: Collection[Any], declared: list[Any] | None) -> list[Any]:
     """Levels in their declared order, or else sorted, with dates by date however they are written."""
     if declared is not None:
@@ -137,7 +142,7 @@ def _as_values(factor: Expression, value: Any, n: int, response: bool) -> Values
             raise SGPLError(f"{key} holds dates or durations. Inside center() they count as days, or use C().")
         if value.dtype.kind in "OUSM":
             if not (is_date or isinstance(value.dtype, pd.CategoricalDtype)) and numbers_as_text(value):
-                raise SGPLError(text_advice(factor.columns[0] if factor.bare else key, value.unique()))
+                raise _NumbersAsText(factor.columns[0]) if factor.bare else SGPLError(text_advice(key, value.unique()))
             if not response:
                 return _category(factor, Category(value))
     if isinstance(value, Category) or np.asarray(value).dtype.kind not in "biuf":
@@ -204,7 +209,7 @@ def evaluate_one(formula: Formula, key: str, data: Mapping[str, pd.Series], n: i
     try:
         value = factor.evaluate(data, FUNCTIONS | formula.context, stateful, formula.date_orders)
         return _as_values(factor, value, n, key == formula.response)
-    except (SGPLError, _Unusable, MemoryError):
+    except (SGPLError, _Unusable, _NumbersAsText, MemoryError):
         raise
     except Exception as error:  # the formula is the user's code, and can raise anything
         types = {}
@@ -212,7 +217,7 @@ def evaluate_one(formula: Formula, key: str, data: Mapping[str, pd.Series], n: i
             column = data[name]
             types[name] = "dates" if dates.is_written(column) else "text" if column.dtype.kind == "O" else column.dtype
             if isinstance(types[name], str) and types[name] == "text" and numbers_as_text(column):
-                raise SGPLError(text_advice(name, column.unique())) from error
+                raise _NumbersAsText(name) from error
         raise SGPLError(
             f"{key} cannot be computed ({type(error).__name__}: {error}). Check its arguments and the types of "
             f"its columns ({', '.join(f'{name}: {kind}' for name, kind in types.items())})."
@@ -269,6 +274,8 @@ def evaluate(
         try:
             call = stateful or stateful_call(state)
             values = {k: evaluate_one(formula, k, subset, n, call) for k in keys}
+        except _NumbersAsText as found:  # what made the column text may stand in a row that was dropped
+            raise SGPLError(text_advice(found.name, data[found.name].unique())) from None
         except _Unusable as found:
             rows.drop_kept(found.rows, UNDEFINED)
             continue

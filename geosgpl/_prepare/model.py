@@ -57,7 +57,7 @@ class Model:
         if was is None or column.isna().all():
             return column
         factors = [factor for factor in self.formula.factors.values() if name in factor.columns]
-        if was.kind in "mM" or name in self.formula.date_orders:
+        if was.kind in "mM" or isinstance(was, pd.PeriodDtype) or name in self.formula.date_orders:
             return self._times_as_fitted(name, column, any(factor.exotic for factor in factors))
         if isinstance(was, pd.CategoricalDtype):
             seen = column.dropna().unique().tolist()

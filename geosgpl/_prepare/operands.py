@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _advice
 from .._checks import MAX_TEXT
 from .._errors import SGPLError
 from . import dates
@@ -80,11 +81,21 @@ def _matched(left: Any, right: Any) -> tuple[Any, Any]:
 def compare(name: str, left: Any, right: Any) -> Any:
     left, right = _matched(left, right)
     for one, other in ((left, right), (right, left)):
+        is_date = isinstance(other, str) and not other.isdigit() and dates.literal(other) is not None
         is_number = isinstance(one, int | float) or _kind(one) in ("b", "i", "u", "f")
+        ordered = isinstance(getattr(one, "dtype", None), pd.CategoricalDtype) and one.cat.ordered
+        if (
+            is_date
+            and isinstance(one, pd.Series)
+            and (is_number or (_is_text(one) and name not in ("eq", "ne") and not ordered))
+        ):
+            odd = next((value for value in one.unique().tolist() if not dates.look_like_dates([value])), one.iloc[0])
+            raise SGPLError(
+                f"The formula compares the date {other!r} with {one.name!r}, which holds values such as {odd!r} that "
+                f"are not read as dates. {_advice.TO_DATES}."
+            )
         if is_number and _is_text(other):  # pandas would answer False in every row
-            dated = isinstance(other, str) and "-" in other and dates.literal(other) is not None
-            fix = "so store that column as dates, not as day numbers" if dated else "so add or remove the quotes"
-            raise TypeError(f"it compares numbers with text, {fix}")
+            raise TypeError("it compares numbers with text, so add or remove the quotes")
     return getattr(operator, name)(left, right)
 
 

@@ -11,15 +11,17 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from .. import _advice
 from .._errors import SGPLError, listing
 from . import dates
 from .columns import EXACT_FLOAT, is_number, plain, text_advice
-from .expressions import Expression
+from .expressions import BASES, MOMENTS, Expression
 from .factors import RowFilter, Values, trend_advice
 from .formula import Formula
 
@@ -29,16 +31,24 @@ T = TypeVar("T", "_Codes", "_Tails")
 _CODES = {-32768, -32767, -128, 255, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1, -9998, -8888, -7777, -1}
 _CODES |= {-111111111 * digit for digit in range(2, 9)}
 _USUAL_CODES = (-999.0, -9999.0, -99999.0)  # sought among ordinary values too
+# The first and last days of spreadsheets, databases and Unix, as days since 1970.
+_DATE_CODES = {
+    float(np.datetime64(day).astype(np.int64))
+    for day in ("0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1904-01-01", "1970-01-01")
+    + ("1969-12-31", "2099-12-31", "2999-12-31", "9999-01-01", "9999-09-09", "9999-12-31")
+}
 _TAIL = 20  # rows kept at each end of a term
 _MOST_TEXTS = 2000
 
 
 def _is_code(value: float) -> bool:
     nines = re.fullmatch(r"(-9+|99+)(\.9+)?", f"{value:.7g}" if abs(value) < 1e6 else f"{value:.0f}")
-    return bool(nines) or value in _CODES or abs(value) >= 1e30 or abs(abs(value) / 1e20 - 1) < 1e-6
+    return bool(nines) or value in _CODES or value == 0 or abs(value) >= 1e30 or abs(abs(value) / 1e20 - 1) < 1e-6
 
 
-def _shown(value: float) -> str:
+def _shown(value: float, is_date: bool) -> str:
+    if is_date:
+        return str(np.datetime64(int(value // 1), "D"))
     return f"{value:.0f}" if 1e6 <= abs(value) < 1e12 else f"{value:.7g}"
 
 
@@ -54,9 +64,15 @@ class _Codes:
     near: Counter[float]  # other rows within a hundredth of a usual code
     low: float
     high: float
+    rows: int
+    is_date: bool  # and so counted in days
 
     @classmethod
-    def of(cls, values: np.ndarray) -> _Codes:
+    def of(cls, values: np.ndarray, is_date: bool) -> _Codes:
+        is_code, made = (
+            _DATE_CODES.__contains__ if is_date else _is_code,
+            partial(cls, rows=len(values), is_date=is_date),
+        )
         counts: Counter[float] = Counter()
         near: Counter[float] = Counter()
         low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
@@ -64,19 +80,25 @@ class _Codes:
             values = values[np.isfinite(values)]
         while len(values):
             low, high = values.min(), values.max()
-            found = [float(end) for end in (low, high) if _is_code(float(end)) and len(counts) < 8]
-            found = found or [code for code in _USUAL_CODES if low < code < high and code not in near]
+            found = [float(end) for end in (low, high) if is_code(float(end)) and len(counts) < 8]
+            found = found or [code for code in _USUAL_CODES if not is_date and low < code < high and code not in near]
             if not found:
-                return cls(counts, near, float(low), float(high))
+                return made(counts=counts, near=near, low=float(low), high=float(high))
             same = values == found[0]
             counts[found[0]], values = int(same.sum()), values[~same]
             if found[0] in _USUAL_CODES:
                 near[found[0]] = int(np.count_nonzero(np.abs(values - found[0]) < -found[0] / 100))
-        return cls(counts, near, np.inf, -np.inf)
+        return made(counts=counts, near=near, low=np.inf, high=-np.inf)
 
     def __add__(self, other: _Codes) -> _Codes:
-        low, high = min(self.low, other.low), max(self.high, other.high)
-        return _Codes(self.counts + other.counts, self.near + other.near, low, high)
+        return _Codes(
+            counts=self.counts + other.counts,
+            near=self.near + other.near,
+            low=min(self.low, other.low),
+            high=max(self.high, other.high),
+            rows=self.rows + other.rows,
+            is_date=self.is_date,
+        )
 
     def suspects(self) -> dict[float, int]:
         """The codes that stand apart from the column's other values, with their rows."""
@@ -84,6 +106,10 @@ class _Codes:
         def apart(code: float, rows: int) -> bool:
             if self.low < code < self.high:
                 return code in _USUAL_CODES and rows >= max(3, self.near[code] + 1)
+            if self.is_date:
+                return max(self.low - code, code - self.high) > (self.high - self.low) / 2 + 3650
+            if code == 0:  # for an unknown year; in most of the rows it means "never"
+                return 1000 <= self.low < self.high <= 2200 and 2 * rows < self.rows
             if code == -1:  # an ordinary value beside 0 and 1
                 return self.low >= 2
             gap = max(self.low - code, code - self.high)
@@ -216,6 +242,7 @@ class Screen:
     levels: dict[str, set[Any]]  # by factor
     declared: set[str]  # factors that the user made categories
     texts: dict[str, set[Any]]  # by column, where it is only compared
+    numbered: set[str]  # columns of numbers such as 20230131
 
     @classmethod
     def of(
@@ -224,6 +251,12 @@ class Screen:
         """`values` are the factors on the rows kept. Codes are sought in every row, since log(-9999) drops its own."""
         columns = {name: plain(column, name) for name, column in data.items()}
         numbers = {name: column.to_numpy() for name, column in columns.items() if column.dtype.kind in "iuf"}
+        as_dates = {
+            n: dates.timestamps(n, columns[n], formula.date_orders.get(n, dates.ANY_ORDER)) for n in formula.dated()
+        }
+        days = {name: np.floor(dates.days(column)) for name, column in as_dates.items() if column.dtype.kind == "M"}
+        numbered = {name for name in numbers if dates.are_numbered(columns[name])}
+        numbers |= days
         tails, levels = {}, {key: set(v.used_levels()) for key, v in values.items() if v.levels is not None}
         with np.errstate(all="ignore"):
             for key in values.keys() - levels.keys():
@@ -234,10 +267,11 @@ class Screen:
                     tails[key] = _Tails.of(term, term if column is None else column)
                 elif column is not None:  # a spline, which follows its column
                     tails[key] = _Tails.of(column.astype(float), column)
-            codes = {name: _Codes.of(array.astype(float, copy=False)) for name, array in numbers.items()}
+            codes = {name: _Codes.of(array.astype(float, copy=False), name in days) for name, array in numbers.items()}
         compared = columns.keys() - formula.columns(levels)
         texts = {n: set(columns[n].dropna().unique()[:_MOST_TEXTS]) for n in compared if columns[n].dtype.kind in "OU"}
-        return cls(codes, tails, levels, {key for key in levels if values[key].declared is not None}, texts)
+        declared = {key for key in levels if values[key].declared is not None}
+        return cls(codes=codes, tails=tails, levels=levels, declared=declared, texts=texts, numbered=numbered)
 
     def __add__(self, other: Screen) -> Screen:
         def united(a: dict[str, set[Any]], b: dict[str, set[Any]]) -> dict[str, set[Any]]:
@@ -246,33 +280,53 @@ class Screen:
         with np.errstate(all="ignore"):
             codes, tails = _merged(self.codes, other.codes), _merged(self.tails, other.tails)
         levels, texts = united(self.levels, other.levels), united(self.texts, other.texts)
-        return Screen(codes, tails, levels, self.declared | other.declared, texts)
+        return Screen(
+            codes=codes,
+            tails=tails,
+            levels=levels,
+            declared=self.declared | other.declared,
+            texts=texts,
+            numbered=self.numbered | other.numbered,
+        )
 
     def warnings(self, formula: Formula) -> list[str]:
         found, coded = [], set()
         for name in formula.columns():
             if name in self.codes and (suspects := self.codes[name].suspects()):
                 coded.add(name)
-                shown = " and ".join(f"{_shown(code)} in {_count(rows)}" for code, rows in sorted(suspects.items()))
+                shown = " and ".join(
+                    f"{_shown(code, self.codes[name].is_date)} in {_count(rows)}"
+                    for code, rows in sorted(suspects.items())
+                )
                 found.append(
-                    f"The column {name!r} holds {shown}, which looks like a code for no data. It was taken as a "
-                    "number. If it marks unknown values, make them missing."
+                    f"The column {name!r} holds {shown}, which looks like a code for no data. It was used as it "
+                    "is. If it marks unknown values, make them missing."
                 )
             if name in self.texts and not dates.look_like_dates(list(self.texts[name])[:200]):
                 found += _spellings(name, self.texts[name])
         for key, factor in formula.factors.items():
             if key in self.levels:
                 found += _review_levels(factor, list(self.levels[key]), key in self.declared)
-            elif key in self.tails and not coded.intersection(factor.columns):
-                with np.errstate(all="ignore"):
-                    dominant = self.tails[key].dominant()
-                if dominant:
-                    count, share, value = dominant
-                    name = factor.columns[0] if len(factor.columns) == 1 and factor.columns[0] in self.codes else key
-                    what = "the coefficients" if key == formula.response else "its coefficient"
-                    found.append(
-                        f"{share:.0%} of the variation in {key} comes from {_count(count)}, which all but alone "
-                        f"decide{'s' if count == 1 else ''} {what}: {name!r} reaches {_shown(value)}. Every row was "
-                        "used. Check for a typing error or a no-data code, or take logarithms."
-                    )
+            elif not coded.intersection(factor.columns):
+                found += self._of_term(factor, key == formula.response)
         return found
+
+    def _of_term(self, factor: Expression, response: bool) -> list[str]:
+        name = factor.columns[0] if len(factor.columns) == 1 else factor.text
+        if name in self.numbered and (factor.bare or factor.calls & (MOMENTS | BASES)):
+            return [
+                f"The column {name!r} looks like dates written as numbers such as 20230131. It was used as numbers, "
+                f"which jump at the end of each month and year. {_advice.TO_DATES}."
+            ]
+        with np.errstate(all="ignore"):
+            dominant = self.tails[factor.text].dominant() if factor.text in self.tails else None
+        if dominant is None:
+            return []
+        count, share, value = dominant
+        is_date = name in self.codes and self.codes[name].is_date
+        return [
+            f"{share:.0%} of the variation in {factor.text} comes from {_count(count)}, which all but alone "
+            f"decide{'s' if count == 1 else ''} {'the coefficients' if response else 'its coefficient'}: "
+            f"{name if name in self.codes else factor.text!r} reaches {_shown(value, is_date)}. Every row was used. "
+            f"Check for a typing error or a no-data code{'' if is_date else ', or take logarithms'}."
+        ]

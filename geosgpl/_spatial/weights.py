@@ -35,24 +35,35 @@ class Weights:
         return out
 
 
-def panel_warning(share: float) -> list[str]:
-    """The warning, if this share of neighbours at a row's own location is most of them."""
-    if share <= 0.5:
+def panel_warning(share: float, repeated: float = 0.0) -> list[str]:
+    """The warning, given the share of neighbours at their row's own location, and of rows that share one."""
+    if share <= 0.5 and (repeated < 0.95 or not share):
         return []
     return [
         f"{share:.0%} of the neighbours are at the same location as their row, so this looks like a panel: the same "
-        "places, repeated. The spatial parameter then measures how alike a place's own rows are, not dependence "
+        "places, repeated. The spatial parameter then measures how alike a place's own rows are, not only dependence "
         "between places. Fit one period at a time, or each place's mean."
     ]
 
 
-def _share_in_place(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
+def _repeats_warning(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> list[str]:
     starts = sphere.place_starts(lon, lat)
     if len(starts) == len(lon):
-        return 0.0
-    place = np.repeat(starts.astype(np.int32), np.diff(starts, append=len(lon)))
-    size = np.abs(matrix.data)
-    return float(size[np.repeat(place, np.diff(matrix.indptr)) == place[matrix.indices]].sum() / size.sum())
+        return []
+    counts, size = np.diff(starts, append=len(lon)), np.abs(matrix.data)
+    place = np.repeat(starts.astype(np.int32), counts)
+    in_place = size[np.repeat(place, np.diff(matrix.indptr)) == place[matrix.indices]].sum()
+    return panel_warning(float(in_place / size.sum()), float(counts[counts > 1].sum() / len(lon)))
+
+
+def _share_linked_nearby(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
+    """Of the rows with neighbours, the share that have one among the five places nearest to them."""
+    points, rows = sphere.unit_vectors(lon, lat), np.flatnonzero(np.diff(matrix.indptr))
+    rows = rows[:: max(1, len(rows) // 1000)]
+    reach = sphere.tree(points[sphere.place_starts(lon, lat)]).query(points[rows], [6])[0][:, 0]
+    links = matrix[rows].tocoo()
+    close = np.linalg.norm(points[rows[links.row]] - points[links.col], axis=1) <= reach[links.row] * 1.001
+    return len(np.unique(links.row[close])) / len(rows)
 
 
 def nearest(lon: np.ndarray, lat: np.ndarray, k: int, values: Sequence[np.ndarray] = ()) -> Weights:
@@ -66,7 +77,7 @@ def nearest(lon: np.ndarray, lat: np.ndarray, k: int, values: Sequence[np.ndarra
         matrix=matrix,
         order=order,
         label=f"{k} nearest neighbours",
-        warnings=panel_warning(_share_in_place(matrix, lon, lat)),
+        warnings=_repeats_warning(matrix, lon, lat),
     )
 
 
@@ -117,12 +128,15 @@ def supplied(w: UserWeights, data: Prepared, frame: pd.DataFrame | None = None) 
         matrix = sp.csr_matrix(sp.diags(1 / np.where(sums == 0, 1.0, sums)) @ matrix)
     matrix.sort_indices()
     islands = int(np.count_nonzero(np.diff(matrix.indptr) == 0))
-    warnings, notes = panel_warning(_share_in_place(matrix, lon, lat)), []
+    warnings, notes = _repeats_warning(matrix, lon, lat), []
+    fix = (
+        "If the frame was sorted or renumbered after w was built, build w again. If w is keyed by an id column, use "
+        "gdf.set_index(name, drop=False)."
+    )
     if len(lon) > 30 and _link_length(matrix, lon, lat) > near:
-        warnings.append(
-            "The rows that w links are no nearer than rows taken at random. If the frame was sorted or renumbered "
-            "after w was built, build w again. If w is keyed by an id column, use gdf.set_index(name, drop=False)."
-        )
+        warnings.append(f"The rows that w links are no nearer than rows taken at random. {fix}")
+    elif len(lon) > 30 and (share := _share_linked_nearby(matrix, lon, lat)) < 0.7:
+        warnings.append(f"For {1 - share:.0%} of the rows, w links none of the five nearest places. {fix}")
     if reading.column is not None:
         notes.append(f"The ids of w were matched to the column {reading.column!r}.")
     if islands:

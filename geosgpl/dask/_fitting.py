@@ -11,7 +11,7 @@ from .. import _advice
 from .._core import fitting, registry
 from .._core.fit import Fit
 from .._core.method import Method
-from .._errors import SGPLError
+from .._errors import NeedsMemory, SGPLError
 from .._options import Options
 from .._prepare.columns import column_names
 from .._prepare.coordinates import Position
@@ -50,7 +50,7 @@ def fit(
     """`named` are the columns x, y and wkt, and `source` the files that the frame comes from."""
     if not method.on_dask:
         able = " or ".join(f"method={name!r}" for name in registry.NAMES if registry.lookup(name).on_dask)
-        raise SGPLError(
+        raise NeedsMemory(
             f"method={method.name!r} needs all the rows in memory. On Dask use {able}, or {_advice.IN_MEMORY}."
         )
 

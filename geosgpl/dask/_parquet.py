@@ -13,7 +13,7 @@ import pandas as pd
 from .._core.fit import Fit
 from .._core.method import Method
 from .._errors import SGPLError, optional
-from .._files import folders
+from .._files import folders, paths
 from .._files.request import Request, relabelled
 from .._options import Options
 from .._prepare import dates
@@ -50,5 +50,5 @@ def fit_files(
             except (OSError, ValueError) as error:
                 raise SGPLError(f"No Dask scheduler answers at {scheduler!r} ({error}). Start one there.") from error
         frame = dd.from_map(read, pieces, meta=meta, enforce_metadata=False)
-        source = {"paths": [str(file) for file in files], "layer": None}
+        source = {"paths": [str(file) for file in (paths.literal(pattern).resolve(), *files)], "layer": None}
         return fit(frame, formula, method, options, named=(x, y, wkt), crs=crs, source=source)

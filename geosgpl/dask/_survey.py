@@ -12,7 +12,7 @@ import pandas as pd
 
 from .. import _advice
 from .._checks import MAX_COLUMNS
-from .._errors import SGPLError, warned_on_failure
+from .._errors import NeedsMemory, SGPLError, warned_on_failure
 from .._options import Options
 from .._prepare import dates
 from .._prepare.columns import columns_of
@@ -40,7 +40,7 @@ def require_row_wise(formula: Formula) -> None:
         ufuncs = {name for name in factor.calls if isinstance(_function(name, context), np.ufunc)}
         known = not factor.exotic and factor.calls - ufuncs <= (ROW_WISE | MOMENTS) - factor.names
         if not known or factor.nested_moments or any(isinstance(v, pd.Series | np.ndarray) for v in context.values()):
-            raise SGPLError(
+            raise NeedsMemory(
                 f"On Dask, {key} could differ from one partition to the next. Use center(x) or scale(x) for "
                 f"anything that needs the whole column, or {_advice.WHOLE_COLUMN}."
             )

@@ -197,7 +197,9 @@ def scaling(args):
 
         figure = Figure(figsize=(8, 3.4), layout="constrained")
         for ax, (at, unit, label) in zip(figure.subplots(1, 2), ((0, 1, "seconds"), (1, 1e6, "MB above the frame"))):
-            for method, colour, marker in zip(METHODS, ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#777777"], "os^Dv"):
+            for method, colour, marker in zip(
+                METHODS, ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#777777"], "os^Dv"
+            ):
                 ax.loglog(
                     [1, 10], [found[method, n][at] / unit for n in sizes], marker=marker, color=colour, label=method
                 )

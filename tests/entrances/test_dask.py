@@ -167,10 +167,10 @@ def test_a_partitioned_folder_gives_the_single_files_answer(town, tmp_path, caps
     for month, part in town.groupby("month"):
         (tmp_path / "hive" / f"month={month:02d}").mkdir(parents=True)
         part.drop(columns="month").to_parquet(tmp_path / "hive" / f"month={month:02d}" / "0.parquet")
-    for flags in (["blocks"], ["ml"], ["blocks", "--compare"]):
+    for term, *flags in (["x", "blocks"], ["x", "ml"], ["x", "blocks", "--compare"], ["bs(x, df=4)", "ols"]):
         records = []
         for name in ("one.parquet", "hive"):
-            formula = "y ~ I((month == 3) | (month == 12)) + I(g == 'b') + center(sold)"
+            formula = f"y ~ {term} + I((month == 3) | (month == 12)) + I(g == 'b') + center(sold)"
             assert main(["fit", str(tmp_path / name), formula, "--json", "--dayfirst", "--method", *flags]) == 0
             records.append(json.loads(capsys.readouterr().out))
         assert records[0]["params"] == pytest.approx(records[1]["params"]) and records[1]["nobs"] == 1191

@@ -273,3 +273,17 @@ def test_every_file_of_a_folder_is_checked(town, tmp_path):
         tmp_path / "0.parquet"
     )
     same_fit(tmp_path, town, crs=4326)
+
+
+def test_a_folder_with_links_and_a_file_of_another_kind(town, tmp_path):
+    for name, part in (("data", town[:500]), ("elsewhere", town[500:])):
+        (tmp_path / name).mkdir()
+        part.to_parquet(tmp_path / name / "part.parquet")
+    (tmp_path / "data" / "more").symlink_to(tmp_path / "elsewhere")
+    (tmp_path / "data" / "loop").symlink_to(tmp_path / "data")
+    same_fit(tmp_path / "data", town)
+    with pytest.raises(SGPLError, match="another folder"):
+        fit(read(tmp_path / "data")).to_file(tmp_path / "data" / "fit.parquet")
+    fit(town).to_file(tmp_path / "data" / "fit.parquet")
+    with pytest.raises(SGPLError, match="fit.parquet lacks"):
+        read(tmp_path / "data", FORMULA)

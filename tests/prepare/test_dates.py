@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from helpers import assert_same, fit, plain, warnings_of
+from helpers import SAVE, assert_same, fit, plain, warnings_of
 from numpy.testing import assert_allclose
 
 from geosgpl import SGPLError, read
@@ -14,6 +14,7 @@ FORMS = {
     "zone": lambda d: d.dt.tz_localize("Asia/Tokyo"),
     "arrow days": lambda d: d.astype(pd.ArrowDtype(pa.date32())),
     "arrow times": lambda d: d.astype(pd.ArrowDtype(pa.timestamp("ms"))),
+    "periods": lambda d: d.dt.to_period("D"),
     "objects": lambda d: d.dt.date,
     "categorical text": lambda d: d.dt.strftime("%d/%m/%Y").astype("category"),
     **{
@@ -21,6 +22,7 @@ FORMS = {
         for form in (
             *("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%m/%d/%Y", "%m/%d/%y", "%d-%b-%y", "%B %d, %Y", "%d %b %Y"),
             *("%Y%m%dT000000", "%Y-%m-%dT%H:%M:%S+09:00", "%m/%d/%Y %I:%M:%S %p", "%Y-%m-%d %H:%M:%S.000"),
+            *("%Y%m%d", "%d%b%Y", "%d%b%Y:%H:%M:%S", "%A, %B %d, %Y", "%Y-%m-%d %H:%M:%S PST"),
         )
     },
 }
@@ -105,3 +107,35 @@ def test_text_is_still_text_where_it_is_used_as_text(sales):
     assert_same(fit(frame, "y ~ C(sold.str[:4])"), fit(sales, "y ~ C(sold.dt.year)"))
     cut = {"cut": dt.datetime(2023, 6, 1)}
     assert_same(fit(frame, "y ~ I(sold > cut) + I(g > 'a')", context=cut), fit(sales, "y ~ I(day > 212) + I(g != 'a')"))
+
+
+def test_a_date_is_never_compared_with_what_is_not_read_as_one(sales):
+    mostly_unsold = sales.sold.dt.strftime("%m/%d/%Y").mask(sales.index >= 300, "not sold")
+    for column, shown in ((mostly_unsold, "'not sold'"), (sales.sold.dt.strftime("%b-%y"), "-2"), (sales.day, "")):
+        with pytest.raises(SGPLError, match=f"'sold'.*{shown}.*not read as dates"):
+            fit(sales.assign(sold=column), "y ~ I(sold >= '2023-06-01')")
+    months = sales.assign(sold=sales.sold.dt.strftime("%Y-%m"))
+    assert_same(fit(months, "y ~ I(sold >= '2023-06-01')"), fit(sales, "y ~ I(day >= 212)"))
+
+
+def test_dates_written_as_numbers(sales, tmp_path):
+    plain(sales).to_csv(tmp_path / "a.csv", date_format="%Y%m%d", index=False)
+    assert "20230131" in " ".join(warnings_of(lambda: fit(read(tmp_path / "a.csv"), "y ~ center(sold)"))[1])
+    assert_same(fit(read(tmp_path / "a.csv", dayfirst=True), "y ~ center(sold)"), fit(sales, "y ~ center(day)"))
+
+
+@pytest.mark.parametrize("ending", ["gpkg", "geojson", "csv", "parquet"])
+def test_evenings_on_both_sides_of_a_change_of_the_clocks(sales, tmp_path, ending):
+    evenings = (sales.sold + pd.Timedelta(hours=18)).dt.tz_localize("America/Los_Angeles")
+    SAVE[ending](sales.assign(sold=evenings), tmp_path / f"a.{ending}")
+    result = fit(read(tmp_path / f"a.{ending}"), "y ~ center(sold) + I(sold >= '2023-06-01')", "blocks")
+    assert_same(result, fit(sales, "y ~ center(day) + I(day >= 212)", "blocks"), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("day", "rows"), [("9999-12-31", 40), ("1899-12-30", 40), ("1970-01-01", 2), ("3023-05-01", 1)]
+)
+def test_dates_that_stand_for_none_are_named(sales, day, rows):
+    frame = sales.assign(sold=sales.sold.dt.strftime("%Y-%m-%d").mask(sales.index < rows, day))
+    said = warnings_of(lambda: fit(frame, "y ~ center(sold)", "blocks"))[1]
+    assert any("'sold'" in message and day in message for message in said)

@@ -101,3 +101,14 @@ def test_integers_past_what_floats_hold(town, dtype):
         assert_same(result, fit(town[1:], f"y ~ {short}"))
         np.testing.assert_allclose(result.predict(town), result.fittedvalues)
     assert about(town.assign(code=town["count"] * 1e17), "y ~ C(code)", "2^53")
+
+
+def test_zero_for_an_unknown_year(king):
+    assert about(king.assign(yr_built=king.yr_built.mask(king.index < 100, 0)), "price ~ yr_built", "0 in 100 rows")
+
+
+def test_the_cause_of_text_is_shown_even_from_a_dropped_row(town):
+    town["share"] = town["count"].astype(str)
+    town.loc[0, ["share", "y"]] = "12%", np.nan
+    with pytest.raises(SGPLError, match="units that differ .*'12%'"):
+        fit(town, "y ~ share")

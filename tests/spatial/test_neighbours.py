@@ -132,3 +132,17 @@ def test_weights_that_are_not_standardised_get_a_note(keyed):
     assert any(
         'w.transform("r")' in note for note in fit(keyed).compare(w=libpysal.graph.Graph.from_W(w), ml_limit=0).notes
     )
+
+
+def test_a_frame_sorted_within_regions_after_w_was_built(keyed):
+    frame = keyed.assign(region=keyed.index // 100).sort_values(["region", "x"], ignore_index=True)[
+        ["x", "y", "geometry"]
+    ]
+    with pytest.warns(geosgpl.SGPLWarning, match="none of the five nearest.*sorted or renumbered"):
+        fit(frame, method="ml", w=sphere_knn(keyed))
+    assert not warnings_of(lambda: fit(keyed[keyed.x > 0], method="ml", w=sphere_knn(keyed)))[1]
+
+
+def test_a_panel_of_two_periods_is_named(town):
+    with pytest.warns(geosgpl.SGPLWarning, match="looks like a panel"):
+        fit(at(*np.tile(town.get_coordinates().T, 2)), method="ml")
