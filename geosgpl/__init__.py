@@ -13,14 +13,26 @@ from ._version import __version__
 if TYPE_CHECKING:
     from ._files.read import read
     from ._reports.comparison import Comparison
+    from ._reports.diagnosis import Diagnosis
     from ._results.result import Result
     from ._simulate import simulate
 
-__all__ = ["Comparison", "Result", "SGPLError", "SGPLWarning", "__version__", "datasets", "read", "simulate"]
+__all__ = [
+    "Comparison",
+    "Diagnosis",
+    "Result",
+    "SGPLError",
+    "SGPLWarning",
+    "__version__",
+    "datasets",
+    "read",
+    "simulate",
+]
 
 # Loaded on first use, which keeps the import about as quick as geopandas' own.
 _HOMES = {
     "Comparison": "._reports.comparison",
+    "Diagnosis": "._reports.diagnosis",
     "Result": "._results.result",
     "read": "._files.read",
     "simulate": "._simulate",

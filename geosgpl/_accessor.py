@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import geopandas as gpd
 import pandas as pd
 
-from ._errors import SGPLError
-from ._options import FitOptions, ScanOptions, spelt_out
+from ._options import DiagnoseOptions, FitOptions, ScanOptions, only, spelt_out
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+    from ._reports.diagnosis import Diagnosis
     from ._results.result import Result
 
 
@@ -30,16 +30,16 @@ class Accessor:
         self._frame = frame
 
     @spelt_out(FitOptions)
-    def fit(self, formula: str, *, method: str = "pairs", **options: Unpack[FitOptions]) -> Result:
+    def fit(self, formula: str, *, method: str | None = None, **options: Unpack[FitOptions]) -> Result:
         """Fit a regression to spatially dependent data.
 
         Parameters
         ----------
         formula : str
             In Patsy's syntax, such as ``"np.log(price) ~ sqft_living + C(grade)"``.
-        method : str, default "pairs"
-            "pairs" is SG-PL. docs/reference.md lists the others, and the options of each. An option that does
-            not belong to the method is an error that says where it does.
+        method : {"pairs", "blocks", "kdtree", "ml", "ols"}, optional
+            "pairs" is SG-PL, and the default unless `model` is given, which means "ml". An option that does not
+            belong to the method is an error that says where it does.
         **options
 
         Examples
@@ -52,8 +52,29 @@ class Accessor:
         from ._core import fitting, registry
         from ._results.result import finish
 
-        chosen = registry.lookup(method)
+        chosen = registry.choose(method, options)
         return finish(fitting.fit(self._frame, formula, chosen, chosen.parse(options)))
+
+    @spelt_out(DiagnoseOptions)
+    def diagnose(self, formula: str, **options: Unpack[DiagnoseOptions]) -> Diagnosis:
+        """Test the residuals of OLS, fit every spatial model, and suggest one.
+
+        Parameters
+        ----------
+        formula : str
+            As for `fit`.
+        **options
+
+        Examples
+        --------
+        >>> found = gdf.sgpl.diagnose("y ~ x", k=4)
+        >>> gdf.sgpl.fit("y ~ x", model=found.suggested, k=4).model
+        'error'
+        """
+        from ._analyses.diagnose import diagnose
+
+        only(DiagnoseOptions, options, "diagnose")
+        return diagnose(self._frame, formula, options)
 
     @spelt_out(ScanOptions)
     def scan(
@@ -78,12 +99,11 @@ class Accessor:
         from ._core import fitting, registry
         from ._progress import reporting, stage
 
-        if clash := options.keys() & {"method", "resolution", "cluster_resolution"}:
-            raise SGPLError(f"scan fits pairs and chooses {min(clash)} itself. Pass resolutions=[...] to narrow it.")
+        only(ScanOptions, options, "scan")
         chosen = registry.lookup("pairs").parse(options)
         with reporting(chosen.progress):
             with stage(0.0, 0.02, "preparing"):
-                rows, chosen = fitting.in_memory(self._frame, formula, chosen)
+                rows, chosen = fitting.in_memory(self._frame, formula, chosen, needs_crs=True)
             return scan(rows, resolutions, chosen)
 
 

@@ -20,7 +20,8 @@ FROM_GEOMETRY = "Put a number from it, such as gdf.area, in a column."
 SCAN = "another resolution (gdf.sgpl.scan shows them)"
 IN_MEMORY = "bring a region into memory with ddf[...].compute() and fit that"
 WHOLE_COLUMN = "compute it first: ddf.assign(z=ddf.x - ddf.x.mean())"
-LAZY_CELLS = "Use .gpkg, or cells().to_parquet(...)."
+OWN_WEIGHTS = "It may also be a libpysal W or Graph."
+SET_INDEX = "If w is keyed by an id column, make that the index first: gdf.set_index(name, drop=False)."
 CALL_MORAN = "call .moran()"
 
 _PAIRS = {
@@ -36,7 +37,8 @@ _PAIRS = {
     SCAN: "another --resolution",
     IN_MEMORY: "leave out --scheduler",
     WHOLE_COLUMN: "compute it as a column of the files",
-    LAZY_CELLS: "Write the estimates to a .gpkg.",
+    OWN_WEIGHTS: "",
+    SET_INDEX: "If w is keyed by an id column, the file must have that column.",
     CALL_MORAN: "not computed for so many rows",
     "overwrite=True": "--overwrite",
     "dayfirst=True": "--dayfirst",

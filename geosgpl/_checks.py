@@ -23,6 +23,7 @@ MAX_RUNS = 100_000
 MAX_DRAWS = 50_000_000
 MAX_RUN_ENTRIES = 100_000_000
 MAX_NEIGHBOURS = 200
+MAX_LINKS = 50_000_000
 
 
 def whole(name: str, value: Any, low: int, high: float = math.inf, also: str = "") -> int:

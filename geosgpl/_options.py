@@ -5,14 +5,14 @@ from __future__ import annotations
 import inspect
 import math
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypedDict, TypeVar
 
 import numpy as np
 
 from ._checks import MAX_K_RING, MAX_NEIGHBOURS, MAX_RUNS, number, one_of, whole, whole_seed
-from ._errors import SGPLError
+from ._errors import SGPLError, suggest
 from ._progress import Callback
 from ._types import UserWeights
 
@@ -24,7 +24,7 @@ class Spec:
     """The values that an option takes. One with no `kind` is for Python alone."""
 
     help: str
-    kind: Literal["whole", "number", "choice"] | None = None
+    kind: Literal["whole", "number", "choice", "text"] | None = None
     low: int = 0
     high: float = math.inf
     choices: tuple[str, ...] = ()
@@ -35,7 +35,7 @@ class Spec:
         if self.check is not None:
             return self.check(value)
         others = list(dict.fromkeys(self.words.values()))
-        if self.kind is None or (isinstance(value, str | None) and value in others):
+        if self.kind in (None, "text") or (isinstance(value, str | None) and value in others):
             return value
         if self.kind == "choice":
             return one_of(name, value, self.choices)
@@ -60,6 +60,14 @@ def _progress(value: Any) -> Any:
     return value
 
 
+def _lagged(value: Any) -> Any:
+    terms = list(value) if isinstance(value, list | tuple) else [value]
+    if not (terms and all(isinstance(term, str) and term.strip() for term in terms)):
+        raise SGPLError(f"lagged must name terms of the formula, as in 'area + age', not {value!r}.")
+    return value if isinstance(value, str) else terms
+
+
+_MODELS = ("error", "lag", "durbin", "durbin_error", "slx", "sac", "ols", "auto")
 _H3: dict[str, Any] = {"kind": "whole", "high": 15, "words": {"auto": "auto"}}
 _ALL = {"all": None, "none": None}
 
@@ -73,9 +81,21 @@ class Options:
     min_points: int = _option(2, "Fewest rows in a candidate cell", kind="whole", low=2)
     n_pairs: int | None = _option(1000, "Pairs wanted in a run", kind="whole", low=1, words=_ALL)
     runs: int = _option(100, "Runs of sampled pairs to average", kind="whole", low=1, high=MAX_RUNS)
-    radius: float | None = _option(None, "Longest pair, in metres", kind="number")
+    radius: float | None = _option(None, "Longest pair, or farthest neighbour, in metres", kind="number")
     k: int = _option(5, "Number of nearest neighbours", kind="whole", low=1, high=MAX_NEIGHBOURS)
-    w: Any = _option(None, "A libpysal W or Graph, in place of k")
+    w: Any = _option(None, "Neighbours in place of k: queen, rook, or the path of a .gal or .gwt file", kind="text")
+    model: str | None = _option(
+        None, "Spatial model, by default error; auto takes that of the lowest BIC", kind="choice", choices=_MODELS
+    )
+    lagged: str | list[str] | None = _option(
+        None, "Terms that get a spatial lag, joined by +; by default the numeric ones", kind="text", check=_lagged
+    )
+    logdet: str = _option(
+        "auto",
+        "Whether the log-determinant may be approximated on large data",
+        kind="choice",
+        choices=("auto", "exact"),
+    )
     cov_type: str | None = _option(None, "Kind of standard errors", kind="choice", choices=("cluster", "model"))
     cluster_resolution: int | Literal["auto"] = _option("auto", "H3 resolution of the errors' clusters", **_H3)
     seed: int = _option(0, "Random seed", kind="whole", words={"none": None, "all": None}, check=whole_seed)
@@ -91,24 +111,47 @@ COMMON = ("cluster_resolution", "seed", "missing", "context", "progress")
 
 
 # What a caller may pass, for editors and type checkers. A test keeps these in step with the table.
-class ScanOptions(TypedDict, total=False):
-    k_ring: int
-    min_points: int
-    n_pairs: int | None
-    runs: int
+class _SharedOptions(TypedDict, total=False):
     seed: int | np.random.Generator | None
     missing: Literal["drop", "raise"]
     context: Mapping[str, Any] | None
     progress: bool | Callback | None
 
 
-class FitOptions(ScanOptions, total=False):
-    resolution: int | Literal["auto"]
-    radius: float | None
+class ScanOptions(_SharedOptions, total=False):
+    k_ring: int
+    min_points: int
+    n_pairs: int | None
+    runs: int
+
+
+class DiagnoseOptions(_SharedOptions, total=False):
     k: int
+    radius: float | None
     w: UserWeights | None
+    lagged: str | Sequence[str] | None
+    logdet: Literal["auto", "exact"]
+
+
+class FitOptions(ScanOptions, DiagnoseOptions, total=False):
+    resolution: int | Literal["auto"]
+    model: Literal["error", "lag", "durbin", "durbin_error", "slx", "sac", "ols", "auto"] | None
     cov_type: Literal["cluster", "model"] | None
     cluster_resolution: int | Literal["auto"]
+
+
+def only(options: type, given: Mapping[str, Any], command: str) -> None:
+    """Refuse options that are not among those of a command other than fit."""
+    for name in given:
+        if name not in options.__annotations__:
+            known = [name for name in SPECS if name in options.__annotations__]
+            hint = f"It takes {', '.join(known)}." if name in (*SPECS, "method") else suggest(name, known)
+            raise SGPLError(f"{command} has no option {name!r}. {hint}")
+
+
+def one_kind_of_neighbours(given: Mapping[str, Any]) -> None:
+    if len(both := [name for name in ("k", "radius", "w") if given.get(name) is not None]) > 1:
+        raise SGPLError(f"Both {both[0]} and {both[1]} say who the neighbours are. Pass only one of them.")
 
 
 def spelt_out(options: type) -> Callable[[F], F]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._checks import MAX_NEIGHBOURS, number, one_of, whole, whole_seed
 from ._errors import SGPLError
-from ._estimators.logdet import neumann
+from ._estimators.resolvent import neumann
 from ._spatial import nearest, sphere
 
 _MEAN_CENTRES = 5

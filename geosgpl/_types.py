@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 if TYPE_CHECKING:
+    import os
+
     import dask.dataframe
     import libpysal
     import matplotlib.axes
@@ -17,5 +19,5 @@ Matrix: TypeAlias = "np.ndarray | scipy.sparse.csr_array"  # whichever suits the
 Selection: TypeAlias = "slice | np.ndarray"  # of rows
 Axes: TypeAlias = "matplotlib.axes.Axes"
 DaskFrame: TypeAlias = "dask.dataframe.DataFrame"
-UserWeights: TypeAlias = "libpysal.weights.W | libpysal.graph.Graph"
+UserWeights: TypeAlias = "libpysal.weights.W | libpysal.graph.Graph | str | os.PathLike[str]"
 CRSLike: TypeAlias = Any  # all that pyproj.CRS.from_user_input takes

@@ -9,6 +9,7 @@ import h3
 import libpysal
 import numpy as np
 import pandas as pd
+import shapely
 import spreg
 from numpy.testing import assert_allclose
 
@@ -72,10 +73,35 @@ def sphere_knn(gdf, k=5):
     return w
 
 
+def tiles(gdf):
+    """The same rows as Voronoi polygons."""
+    cells = shapely.get_parts(shapely.voronoi_polygons(shapely.MultiPoint(list(gdf.geometry))))
+    return gdf.set_geometry(cells[shapely.STRtree(cells).query(gdf.geometry, "within")[1]], crs=gdf.crs)
+
+
+def make_weights(gdf, kind):
+    """Weights for `town`, and the same over their spectral radius, since spreg searches from -1 to 1."""
+    if kind == "knn":
+        return sphere_knn(gdf, 4), sphere_knn(gdf, 4), 1
+    if kind == "islands":
+        w = libpysal.weights.DistanceBand(gdf.get_coordinates().to_numpy(), 0.009, silence_warnings=True)
+    else:
+        w = libpysal.weights.Queen.from_dataframe(tiles(gdf), use_index=False)
+    w.transform = "b" if kind == "binary" else "r"
+    radius = np.abs(np.linalg.eigvalsh(w.full()[0])).max() if kind == "binary" else 1
+    scaled = {i: [v / radius for v in row] for i, row in w.weights.items()}
+    return w, libpysal.weights.W(w.neighbors, scaled, silence_warnings=True), radius
+
+
+def example(name):
+    """A file of libpysal's teaching data."""
+    return next(Path(libpysal.__file__).with_name("examples").rglob(name))
+
+
 def run_spreg(name, y, x, w, **options):
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return getattr(spreg, name)(np.asarray(y, float).reshape(-1, 1), np.asarray(x, float), w, **options)
+        return getattr(spreg, name)(np.asarray(y, float).reshape(-1, 1), np.asarray(x, float), w=w, **options)
 
 
 def examples(page):

@@ -1,4 +1,4 @@
-"""Running SG-PL, ML, GM and OLS on the same rows and design matrix."""
+"""A fit beside the ML and GM estimators of spreg, and OLS, on the same rows and design matrix."""
 
 from __future__ import annotations
 
@@ -8,157 +8,194 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._checks import MAX_NEIGHBOURS, whole
+from .._checks import whole
 from .._core import registry
-from .._core.estimate import Estimate, WithPairCorrelation
+from .._core.estimate import WithModel, WithPairCorrelation
 from .._core.fit import Fit
 from .._errors import SGPLError, warn
-from .._estimators import logdet
-from .._options import Options
+from .._estimators import gram, resolvent
+from .._estimators.likelihood import MODELS, Columns
+from .._options import SPECS, Options
 from .._progress import stage, tick
-from .._reports.comparison import COLUMNS, STATS, Column, Comparison
+from .._reports.comparison import Column, Comparison
 from .._spatial.weights import Weights
-from .._types import UserWeights
 from . import peers
 
 ML_LIMIT = 3000
 _SIMULATIONS = 32
 
 
-def _from_estimate(fit: Fit[Any], found: Estimate[Any], spatial: str) -> Column:
-    count = len(found.scaled)
+def _column(fit: Fit[Any]) -> Column:
+    found, table = fit.estimate, fit.table(spatial=False)
     return Column(
-        params=fit.rows.layout.coefficients(found.scaled),
-        bse=np.sqrt(np.diag(found.errors.cov))[:count],
-        variance=found.variance.value,
-        spatial=found.value(spatial),
-        spatial_se=found.error(spatial),
-        df=found.errors.df[:count],
+        params=table.estimate.to_numpy(),
+        bse=table.std_error.to_numpy(),
+        stats={parameter.name: parameter.value for parameter in (*found.spatial, found.variance)},
+        errors={parameter.name: found.error(parameter.name) for parameter in found.spatial},
+        df=table.df.to_numpy(),
+        seconds=fit.seconds,
         note=" ".join(found.warnings + found.errors.warnings),
     )
 
 
-def _implied(column: Column, weights: Weights, paired: WithPairCorrelation) -> tuple[float, float]:
+def _implied(column: Column, weights: Weights, paired: WithPairCorrelation) -> dict[str, float]:
     """The pair correlation and marginal variance of errors simulated from a spatial error model."""
-    w, lam, rng = weights.matrix, column.spatial, np.random.default_rng(0)
+    w, lam, rng = weights.matrix, column.stats["lam"], np.random.default_rng(0)
     n, place = w.shape[0], np.argsort(weights.order)
     a, b = (place[rows] for rows in paired.paired_rows(rng))
-    bound = logdet.radius_bound(w)
+    bound = resolvent.radius_bound(w)
     reach = abs(lam) * bound
     if reach >= 1 and not weights.standardised:
-        low, high = logdet.extreme_eigenvalues(w)
+        low, high = resolvent.extreme_eigenvalues(w)
         if max(lam * low, lam * high) >= 1:
-            return np.nan, np.nan
-    lu = logdet.factorise(w, lam) if reach > 0.9 or n < 50_000 else None
+            return {}
+    lu = resolvent.factorise(w, lam) if reach > 0.9 or n < 50_000 else None
     squares = products = 0.0
     batches = int(np.clip(1_000_000 // n, 1, _SIMULATIONS // 8))  # large data averages over its own rows
     for _ in range(batches):
         e = rng.normal(size=(n, 8))
-        u = lu.solve(e) if lu is not None else logdet.neumann(w * (np.sign(lam) / bound), reach, e, 1e-3)
+        u = lu.solve(e) if lu is not None else resolvent.neumann(w * (np.sign(lam) / bound), reach, e, 1e-3)
         squares += (np.mean(u[a] ** 2) + np.mean(u[b] ** 2)) / 2
         products += np.mean(u[a] * u[b])
-    return products / squares, column.variance * squares / batches
+    return {"pair_corr": products / squares, "marginal_var": column.stats["sigma2"] * squares / batches}
 
 
-def _explanations(
-    fit: Fit[Any], pairwise: Estimate[Any] | None, weights: Weights | None, sparse: bool, limit: int
-) -> list[str]:
-    notes = []
-    if pairwise is not None and pairwise.errors.clustered:
+class _Table:
+    """A comparison as it is filled in."""
+
+    def __init__(self, fit: Fit[Any], model: str, ml_limit: int) -> None:
+        self.fit, self.model, self.ml_limit = fit, model, ml_limit
+        self.ml_name, gm_name = peers.names(MODELS[model])
+        self.labels = {"sgpl": "SG-PL", "ml": f"spreg {self.ml_name}", "gm": f"spreg {gm_name}", "ols": "OLS"}
+        self.columns: dict[str, Column] = {}
+        self.notes: list[str] = []
+        self.failures: list[str] = []
+
+    def attempt(self, name: str, work: Callable[[], Column], before: float = 0.0) -> None:
+        """Fill a column, or say why it is blank. `before` is the time spent on its neighbours."""
+        start = time.perf_counter()
+        try:
+            self.columns[name] = replace(work(), seconds=before + time.perf_counter() - start)
+        except (ValueError, ArithmeticError, RuntimeError, MemoryError, ImportError, TypeError) as error:
+            reason = str(error) if isinstance(error, SGPLError) else f"{type(error).__name__}: {error}"
+            self.failures.append(f"{self.labels[name]} could not be computed. {reason}")
+
+    def refit(self, name: str, **given: Any) -> Fit[Any]:
+        method, options = registry.lookup(name), Options(seed=self.fit.options.seed, **given)
+        return Fit(method=method, options=options, rows=self.fit.rows, estimate=method.estimate(self.fit.rows, options))
+
+    def ml(self, columns: Columns, weights: Weights) -> Column:
+        model, fit, found = MODELS[self.model], self.fit, None
+        if model.rho and model.lam:
+            self.notes.append("spreg has no maximum likelihood estimator of this model, so that column is geosgpl's.")
+        elif fit.rows.nobs <= self.ml_limit:
+            found = peers.spreg_ml(model, columns, weights)
+        else:
+            self.notes.append(
+                f"Above ml_limit={self.ml_limit:,} rows, geosgpl solves {self.ml_name}'s likelihood on all rows with a "
+                "sparse log-determinant, where spreg would invert an n by n matrix."
+            )
+        if found is not None:
+            return found
+        self.labels["ml"] = f"{self.ml_name} (sparse)"
+        options = {"model": self.model, "lagged": fit.options.lagged, "logdet": fit.options.logdet}
+        return _column(self.refit("ml", w=replace(weights, warnings=[]), cov_type="model", **options))
+
+
+def _neighbours(table: _Table, asked: dict[str, Any]) -> Weights | None:
+    fit = table.fit
+    k = asked["k"] if asked["k"] is not None or not isinstance(fit.details, WithModel) else 1
+    if (
+        asked["w"] is None
+        and asked["radius"] is None
+        and SPECS["k"].checked("k", Options.k if k is None else k) >= fit.rows.nobs
+    ):
+        table.failures.append(
+            f"ML and GM could not be computed: {fit.rows.nobs} rows are too few for that many neighbours."
+        )
+        return None
+    weights = fit.neighbours(**asked)
+    table.failures += weights.warnings + weights.notes
+    for message in weights.warnings:
+        if message not in fit.warnings:
+            warn(message)
+    return weights
+
+
+def _first_column(table: _Table, with_lags: bool) -> Fit[Any] | None:
+    """The user's fit, unless another column is its estimator, and then SG-PL. Returns the fit that is shown."""
+    fit, shown = table.fit, [table.fit]
+    if with_lags or fit.method.compared_as == "first":
+        table.labels["sgpl"] = fit.details.heading if isinstance(fit.details, WithPairCorrelation) else "this fit"
+        table.columns["sgpl"] = _column(fit)
+        return fit
+
+    def sgpl() -> Column:
+        shown[0] = table.refit("pairs")
+        return _column(shown[0])
+
+    table.attempt("sgpl", sgpl)
+    return shown[0] if "sgpl" in table.columns else None
+
+
+def _explanations(table: _Table, first: Fit[Any] | None, weights: Weights | None) -> list[str]:
+    notes, own_ols = [], table.fit.method.compared_as == "least squares" and table.fit.estimate.errors.clustered
+    if first is not None and first.estimate.errors.clustered:
+        whose = "first column's and OLS's" if own_ols else "first column's"
         notes.append(
-            "Standard errors are in brackets. The first column's are spatially clustered. The others trust their "
+            f"Standard errors are in brackets. The {whose} are spatially clustered. The others trust their "
             "model and equal variances, and can be much smaller."
         )
-    if weights is not None:
+    if weights is not None and first is not None and isinstance(first.details, WithPairCorrelation):
         notes.append(
             f"Pair correlation is not lambda. For ML and GM ({weights.label}) it and the marginal variance are "
             "what those models imply for the paired rows."
         )
-    if sparse and fit.rows.nobs > limit:
-        notes.append(
-            f"Above ml_limit={limit:,} rows, geosgpl solves ML_Error's likelihood on all rows with a sparse "
-            "log-determinant, where spreg would invert an n by n matrix."
-        )
+    elif weights is not None:
+        notes.append(f"ML and GM have these weights: {weights.label}.")
+    if MODELS[table.model].rho:
+        notes.append("Beside rho a coefficient is not an effect, so set OLS's against the fit's total impacts.")
     return notes
 
 
-def compare(fit: Fit[Any], k: int | None, w: UserWeights | None, ml_limit: int) -> Comparison:
-    design, ml_limit = fit.rows.in_memory("compare()").design, whole("ml_limit", ml_limit, 0)
-    is_pairwise = isinstance(fit.details, WithPairCorrelation)
-    k = k if k is None else whole("k", k, 1, MAX_NEIGHBOURS)
-    if ML_LIMIT < fit.rows.nobs <= ml_limit:
-        peers.check_ml_memory(fit.rows.nobs)
-    labels = dict(
-        zip(COLUMNS, [fit.details.heading if is_pairwise else "SG-PL", "spreg ML_Error", "spreg GM_Error", "OLS"])
-    )
-    stats = pd.DataFrame(np.nan, index=list(STATS), columns=list(COLUMNS))
-    notes: list[str] = []
-
-    def attempt(name: str, work: Callable[[], Any]) -> Any:
-        start = time.perf_counter()
-        try:
-            found = work()
-        except (ValueError, ArithmeticError, RuntimeError, MemoryError, ImportError, TypeError) as error:
-            reason = str(error) if isinstance(error, SGPLError) else f"{type(error).__name__}: {error}"
-            notes.append(f"{labels[name]} could not be computed. {reason}")
-            return None
-        stats.loc[["nobs", "seconds"], name] = fit.rows.nobs, time.perf_counter() - start
-        return found
-
-    def own(method: str, **options: Any) -> Estimate[Any]:
-        return registry.lookup(method).estimate(fit.rows, Options(seed=fit.options.seed, **options))
-
-    weights: Weights | None = None
+def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Comparison:
+    """`neighbours` has the options k, radius and w."""
+    design, n = fit.rows.in_memory("compare()").design, fit.rows.nobs
+    name, lagged = (fit.details.model, fit.details.lagged) if isinstance(fit.details, WithModel) else ("error", [])
+    name = {"ols": "error", "slx": "durbin_error"}.get(name, name)  # the nearest that has a spatial parameter
+    table, model = _Table(fit, name, whole("ml_limit", ml_limit, 0)), MODELS[name]
+    if ML_LIMIT < n <= ml_limit and not (model.rho and model.lam):
+        peers.check_ml_memory(n, table.ml_name)
     with stage(0.0, 0.1, "finding neighbours"):
         start = time.perf_counter()
-        if w is not None or (k or Options.k) < fit.rows.nobs:
-            weights = fit.neighbours(k, w)
-            notes += weights.warnings + weights.notes
-            for message in weights.warnings:
-                if message not in fit.warnings:
-                    warn(message)
-        else:
-            notes.append(f"ML and GM could not be computed: {fit.rows.nobs} rows are too few for that many neighbours.")
-        neighbour_seconds = time.perf_counter() - start
-
-    def ml(weights: Weights) -> Column:
-        found = peers.spreg_ml(design, weights) if fit.rows.nobs <= ml_limit else None
-        if found is None:
-            labels["ml"] = "ML_Error (sparse)"
-            found = _from_estimate(fit, own("ml", w=replace(weights, warnings=[]), cov_type="model"), "lam")
-        return found
-
+        weights = _neighbours(table, neighbours)
+        seconds = time.perf_counter() - start
     with stage(0.1, 0.2, "pairs"):
-        pairwise = fit.estimate if is_pairwise else attempt("sgpl", lambda: own("pairs"))
-    if is_pairwise:
-        stats.loc[["nobs", "seconds"], "sgpl"] = fit.rows.nobs, fit.seconds
-    columns = {
-        "sgpl": pairwise and _from_estimate(fit, pairwise, "pair_corr"),
-        "ols": attempt("ols", lambda: peers.ols(design)),
-    }
+        first = _first_column(table, with_lags=model.rho or model.theta)
+    if fit.method.compared_as == "least squares":
+        table.columns["ols"] = replace(_column(fit), stats={"marginal_var": fit.estimate.variance.value})
+    elif not model.theta:
+        table.attempt("ols", lambda: peers.ols(design.layout, gram.gram(design), n))
     if weights is not None:
+        columns = Columns.of(design, weights, lagged, model.rho)
+        if model.theta:
+            slx = columns.of_model(MODELS["slx"])
+            table.attempt("ols", lambda: peers.ols(slx.scaling, gram.cross(slx.values), n))
         peers.load_spreg()
         with stage(0.2, 0.6, "maximum likelihood"):
-            columns["ml"] = attempt("ml", lambda: ml(weights))
+            table.attempt("ml", lambda: table.ml(columns, weights), seconds)
         with stage(0.6, 0.8, "generalised moments"):
-            columns["gm"] = attempt("gm", lambda: peers.spreg_gm(design, weights))
-        stats.loc["seconds", ["ml", "gm"]] += neighbour_seconds
-
-    solved = {name: columns[name] for name in COLUMNS if columns.get(name)}
-    for name, column in solved.items():
+            table.attempt("gm", lambda: peers.spreg_gm(model, columns, weights), seconds)
+    notes = _explanations(table, first, weights) + table.notes + table.failures
+    for key, label in table.labels.items():
         tick(0.8)
-        if column.note:
-            notes.append(f"{labels[name]}: {column.note}")
-        if name == "sgpl":
-            stats.loc[["pair_corr", "marginal_var"], name] = column.spatial, column.variance
-        elif name == "ols":
-            stats.loc["marginal_var", name] = column.variance
-        else:
-            stats.loc[["lam", "sigma2"], name] = column.spatial, column.variance
-            if pairwise is not None and weights is not None and not column.note:
-                with stage(0.8, 1.0, "implied correlation"):
-                    stats.loc[["pair_corr", "marginal_var"], name] = _implied(column, weights, pairwise.details)
-    notes = _explanations(fit, pairwise, weights, "sparse" in labels["ml"], ml_limit) + notes
-    return Comparison(formula=fit.formula, names=fit.names, columns=solved, stats=stats, labels=labels, notes=notes)
+        column = table.columns.get(key)
+        if column and column.note:
+            notes.append(f"{label}: {column.note}")
+        elif column and key in ("ml", "gm") and weights and first and isinstance(first.details, WithPairCorrelation):
+            with stage(0.8, 1.0, "implied correlation"):
+                column.stats.update(_implied(column, weights, first.details))
+    return Comparison(
+        formula=fit.formula, names=fit.names, columns=table.columns, nobs=n, labels=table.labels, notes=notes
+    )

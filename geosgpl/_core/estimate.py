@@ -89,6 +89,14 @@ class WithNeighbours(Details):
         """Residuals without the dependence that the model accounts for."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class WithModel(WithNeighbours):
+    """Of a method that fits one of the spatial autoregressive models."""
+
+    model: str
+    lagged: list[int]  # the design's columns that have a spatial lag
+
+
 D = TypeVar("D", bound=Details)
 
 
@@ -109,5 +117,5 @@ class Estimate(Generic[D]):
 
     def error(self, name: str) -> float:
         """The standard error of a spatial parameter."""
-        at = len(self.scaled) + [parameter.name for parameter in self.spatial].index(name)
+        at = len(self.errors.cov) - len(self.spatial) + [parameter.name for parameter in self.spatial].index(name)
         return float(np.sqrt(self.errors.cov[at, at]))

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._checks import MAX_NEIGHBOURS, number, whole
+from .._checks import number
 from .._estimators import residuals
-from .._options import Options
-from .._spatial import weights
+from .._options import SPECS, Options, one_kind_of_neighbours
+from .._prepare.locations import label_of
+from .._spatial import neighbours
+from .._spatial.weights import Weights
 from .._types import UserWeights
 from .._version import __version__
 from .estimate import D, Estimate, WithNeighbours
@@ -44,7 +46,7 @@ class Fit(Generic[D]):
     @property
     def names(self) -> list[str]:
         """Of the coefficients."""
-        return self.rows.layout.names
+        return list(self.method.coefficients(self))
 
     @property
     def warnings(self) -> list[str]:
@@ -53,12 +55,12 @@ class Fit(Generic[D]):
     @cached_property
     def resid(self) -> np.ndarray:
         """On the rows used."""
-        return self.rows.in_memory("This").design.residuals(self.estimate.scaled)
+        return self.method.residuals(self)
 
     def table(self, alpha: float = 0.05, spatial: bool = True) -> pd.DataFrame:
         """Every coefficient and then the spatial parameters. All printed and stored tables come from this one."""
         found = self.estimate
-        value = np.append(self.rows.layout.coefficients(found.scaled), [p.value for p in found.spatial])
+        value = np.array([*self.method.coefficients(self).values(), *(p.value for p in found.spatial)])
         error, df = np.sqrt(np.diag(found.errors.cov)), found.errors.df
         finite = np.minimum(df, 1e15)
         half = -special.stdtrit(finite, number("alpha", alpha, 0, 1) / 2) * error
@@ -80,21 +82,21 @@ class Fit(Generic[D]):
         )
         return table if spatial else table.iloc[: len(self.names)].copy()
 
-    def neighbours(self, k: int | None = None, w: UserWeights | None = None) -> weights.Weights:
+    def neighbours(self, k: int | None = None, radius: float | None = None, w: UserWeights | None = None) -> Weights:
         """The neighbours asked for; by default the fit's own, or else the five nearest."""
-        data = self.rows.in_memory("Finding neighbours")
-        if w is not None:
-            return weights.supplied(w, data)
-        if k is None and isinstance(self.details, WithNeighbours):
+        data, given = self.rows.in_memory("Finding neighbours"), {"k": k, "radius": radius, "w": w}
+        if radius is not None:  # w beside k wins, as it did in 0.1.0
+            one_kind_of_neighbours(given)
+        asked = {name: SPECS[name].checked(name, value) for name, value in given.items() if value is not None}
+        if not asked and isinstance(self.details, WithNeighbours):
             return self.details.weights
-        k = Options.k if k is None else whole("k", k, 1, MAX_NEIGHBOURS)
-        return weights.nearest(data.lon, data.lat, k, data.design.values)
+        return neighbours.build(data, asked.get("k", Options.k), asked.get("radius"), w)
 
-    def moran(self, neighbours: weights.Weights) -> pd.DataFrame:
+    def moran(self, weights: Weights) -> pd.DataFrame:
         series = {"residuals": self.resid}
         if isinstance(self.details, WithNeighbours):
             series["filtered"] = self.details.filtered(self.resid)
-        found = residuals.moran(neighbours.matrix, [values[neighbours.order] for values in series.values()])
+        found = residuals.moran(weights.matrix, [values[weights.order] for values in series.values()])
         return pd.DataFrame(found, index=list(series), columns=["I", "expected", "z", "p_value"])
 
     def record(self) -> dict[str, Any]:
@@ -111,7 +113,7 @@ class Fit(Generic[D]):
             "method": self.method.name,
             "options": self.method.recorded(self.options),
             "seed": self.options.seed,
-            "crs": self.rows.about.crs.to_string(),
+            "crs": (crs := label_of(self.rows.about.crs)) and crs.to_string(),
             "nobs": self.rows.nobs,
             "dropped": dict(self.rows.about.dropped),
             "params": {row["term"]: row["estimate"] for row in coefficients},

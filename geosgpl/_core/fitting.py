@@ -13,7 +13,7 @@ from .._errors import warned_on_failure
 from .._options import Options
 from .._prepare.frame import prepare
 from .._progress import reporting, stage
-from .._spatial import weights
+from .._spatial import neighbours
 from .fit import Fit
 from .method import Method
 from .rows import InMemory, Rows
@@ -32,13 +32,13 @@ def run(method: Method[Any], options: Options, load: Callable[[], tuple[Rows, Op
     return Fit(method=method, options=options, rows=rows, estimate=estimate, seconds=time.perf_counter() - start)
 
 
-def in_memory(frame: gpd.GeoDataFrame, formula: str, options: Options) -> tuple[InMemory, Options]:
+def in_memory(frame: gpd.GeoDataFrame, formula: str, options: Options, needs_crs: bool) -> tuple[InMemory, Options]:
     """A frame's usable rows, and the options with any `w` aligned to them."""
-    data = prepare(frame, formula, options.context, options.missing)
+    data = prepare(frame, formula, options.context, options.missing, needs_crs)
     if options.w is not None:
-        options = replace(options, w=weights.supplied(options.w, data, frame))
+        options = replace(options, w=neighbours.build(data, options.k, None, options.w, frame))
     return InMemory(data), options
 
 
 def fit(frame: gpd.GeoDataFrame, formula: str, method: Method[Any], options: Options) -> Fit[Any]:
-    return run(method, options, lambda: in_memory(frame, formula, options))
+    return run(method, options, lambda: in_memory(frame, formula, options, method.needs_crs(options)))

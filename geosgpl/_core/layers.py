@@ -8,6 +8,7 @@ import geopandas as gpd
 import pyproj
 
 from .. import _memory
+from .._prepare.locations import earth_crs
 from .._spatial import grid, shapes, sphere
 from .estimate import WithCells, WithPairs
 from .fit import Fit
@@ -29,18 +30,20 @@ def pairs(fit: Fit[WithPairs], run: int | None = 0, crs: pyproj.CRS | None = Non
         "resid_b": data.design.residuals(scaled, b),
         "distance_m": sphere.distances(data.lon, data.lat, a, b),
     }
-    return gpd.GeoDataFrame(table, geometry=shapes.pair_lines(data.lon, data.lat, a, b, crs or data.crs))
+    return gpd.GeoDataFrame(table, geometry=shapes.pair_lines(data.lon, data.lat, a, b, earth_crs(crs or data.crs)))
 
 
 def cells(
     fit: Fit[WithCells], run: int | None = 0, candidates: bool = False, crs: pyproj.CRS | None = None
 ) -> gpd.GeoDataFrame:
-    return fit.details.cells(fit.estimate.scaled, crs or fit.rows.about.crs, run, candidates)
+    return fit.details.cells(fit.estimate.scaled, earth_crs(crs or fit.rows.about.crs), run, candidates)
 
 
 def observations(fit: Fit[Any], crs: pyproj.CRS | None = None) -> gpd.GeoDataFrame:
     """The rows used, each at the point that stood for it."""
     data = fit.rows.in_memory("The layer of observations")
+    if crs is not None:
+        data.require_crs("A format in longitude and latitude")
     table = {
         "label": data.labels(slice(None)).to_flat_index().array,
         "observed": data.design.response,

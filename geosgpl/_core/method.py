@@ -5,11 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, ClassVar, Generic
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal
+
+import numpy as np
+import pandas as pd
 
 from .._checks import check_draws
 from .._errors import SGPLError, suggest
-from .._options import COMMON, SPECS, Options
+from .._options import COMMON, SPECS, Options, one_kind_of_neighbours
 from . import registry
 from .estimate import D, Estimate
 from .rows import Rows
@@ -31,10 +34,39 @@ class Method(ABC, Generic[D]):
     layers: ClassVar[tuple[str, ...]] = ("observations",)
     cov_type: ClassVar[str] = "cluster"  # by default
     on_dask: ClassVar[bool] = False
+    # Its column in a comparison: the first, or that of a peer which it equals.
+    compared_as: ClassVar[Literal["first", "likelihood", "least squares"]] = "first"
 
     @abstractmethod
     def estimate(self, rows: Rows, options: Options) -> Estimate[D]:
         """Fit these rows."""
+
+    def needs_crs(self, options: Options) -> bool:
+        """Whether the fit uses H3 cells or distances."""
+        return True
+
+    def coefficients(self, fit: Fit[D]) -> dict[str, float]:
+        """By name, in the user's units."""
+        return dict(zip(fit.rows.layout.names, fit.rows.layout.coefficients(fit.estimate.scaled)))
+
+    def residuals(self, fit: Fit[D]) -> np.ndarray:
+        """The response minus the trend, for rows in memory."""
+        return fit.rows.in_memory("This").design.residuals(fit.estimate.scaled)
+
+    def predict(self, fit: Fit[D], new: pd.DataFrame) -> pd.Series:
+        """The trend of new rows."""
+        return fit.rows.trend(new, fit.estimate.scaled)
+
+    def wrap(self, fit: Fit[D]) -> Any:
+        """The result that the user gets."""
+        return self.result(fit)
+
+    def heading(self, fit: Fit[D]) -> str:
+        return self.title
+
+    def tables(self, fit: Fit[D]) -> list[Any]:
+        """The method's own tables in the summary, under the coefficients."""
+        return []
 
     def facts(self, fit: Fit[D]) -> dict[str, Any]:
         """Plain values for the record's ``details``."""
@@ -68,8 +100,7 @@ class Method(ABC, Generic[D]):
             name: value for name, value in given.items() if value is not None or getattr(Options, name, 0) is not None
         }
         self._check_names(given)
-        if "k" in given and "w" in given:
-            raise SGPLError("Both k and w say who the neighbours are. Pass only one of them.")
+        one_kind_of_neighbours(given)
         implied = "cluster" if isinstance(given.get("cluster_resolution"), Integral) else self.cov_type
         checked: dict[str, Any] = {name: SPECS[name].checked(name, value) for name, value in given.items()}
         options = Options(**{"cov_type": implied, **checked})

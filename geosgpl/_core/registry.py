@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -27,3 +28,10 @@ def lookup(name: str) -> Method[Any]:
 def owners(option: str) -> list[str]:
     """The methods that list an option as their own."""
     return [name for name in NAMES if option in lookup(name).options]
+
+
+def choose(name: str | None, given: Mapping[str, Any]) -> Method[Any]:
+    """The method asked for. If none is, the first; or the one that has models, if a model is asked for."""
+    if name is None:
+        name = NAMES[0] if given.get("model") is None else owners("model")[0]
+    return lookup(name)

@@ -64,6 +64,7 @@ class Rows(ABC):
 
     def resolution(self, options: Options) -> int:
         """The H3 resolution that the options ask for."""
+        self.about.require_crs("Using H3 cells")
         with stage(0.0, 0.07, "choosing a resolution"):
             chosen = self.automatic_resolution() if options.resolution == "auto" else options.resolution
         if options.cluster_resolution != "auto" and options.cluster_resolution > chosen:
@@ -98,9 +99,9 @@ class Rows(ABC):
     def gather(self, resolution: int, share: float, seed: int) -> Gathered | None:
         """At least this share of the cells, chosen at random; None if that holds no row."""
 
-    @abstractmethod
-    def residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
-        """The residuals, or else the fitted values, on the frame's index. Lazy on Dask."""
+    def lazy_residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
+        """The residuals, or else the fitted values, of rows that are not in memory."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,3 @@ class InMemory(Rows):
     def gather(self, resolution: int, share: float, seed: int) -> Gathered:
         groups = self.by_cell(resolution).groups
         return Gathered(data=self.data, groups=groups, counts=groups.counts, share=1.0)
-
-    def residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
-        resid = self.data.design.residuals(scaled)
-        return self.data.on_index(self.data.design.response - resid if fitted else resid)

@@ -8,15 +8,19 @@ from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import chdtrc
 
-from .._errors import listing
+from .._errors import SGPLError, listing
 from .._estimators import covariance, gram
 from .._estimators.covariance import CellCounts, Clustered, Scores
 from .._options import Options
-from .._prepare.design import Design, Layout
+from .._prepare.design import Design, Scaling
+from .._prepare.frame import Description
+from .._prepare.locations import Plane
 from .._spatial import grid, resolution
 from .rows import Rows
 
+_MUCH_LARGER = 1.3  # errors that much too small make a 95% interval one of 87%
 _SAMPLE = 8000  # rows from which the clusters' resolution is chosen
 
 
@@ -30,11 +34,15 @@ class Errors:
     warnings: list[str] = field(default_factory=list)
 
 
-def point_clusters(lon: np.ndarray, lat: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray]:
-    """Clusters and each point's position among them, for points that a method has in an order of its own."""
+def point_clusters(lon: np.ndarray, lat: np.ndarray, options: Options, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Clusters and each point's position among them, for points that a method has in an order of its own.
+
+    If that order follows space, then with `every` only the first of so many is placed, and the rest go with it.
+    """
     step = max(1, len(lon) // _SAMPLE)
     chosen = CellCounts.of_points(lon[::step], lat[::step]).start(options.cluster_resolution)
-    return covariance.membership(grid.index(lon, lat, chosen), chosen)
+    clusters, member = covariance.membership(grid.index(lon[::every], lat[::every], chosen), chosen)
+    return clusters, member if every == 1 else np.repeat(member, every)[: len(lon)]
 
 
 def _sampled_counts(share: float, design: Design, lon: np.ndarray, lat: np.ndarray) -> CellCounts | None:
@@ -51,7 +59,7 @@ def scores_resolution(rows: Rows, options: Options) -> int:
 
 
 def model_errors(
-    layout: Layout, scaled_cov: np.ndarray, spatial_variances: Sequence[float] = (), df: float = np.inf
+    layout: Scaling, scaled_cov: np.ndarray, spatial_variances: Sequence[float] = (), df: float = np.inf
 ) -> Errors:
     """Errors that trust the model, given the covariance of the coefficients on the scaled columns."""
     cov = block_diag(layout.unscale @ scaled_cov @ layout.unscale.T, *spatial_variances)
@@ -73,7 +81,9 @@ def _cluster_warnings(found: Clustered, automatic: bool) -> list[str]:
     return []
 
 
-def cluster_errors(scores: Scores, layout: Layout, options: Options, total: Callable[[], np.ndarray], n: int) -> Errors:
+def cluster_errors(
+    scores: Scores, layout: Scaling, options: Options, total: Callable[[], np.ndarray], n: int
+) -> Errors:
     """The sandwich and its warnings. `total` gives Z'Z over the n rows, and is called only if it is needed."""
     automatic = options.cluster_resolution == "auto"
     found = covariance.sandwich(scores, automatic)
@@ -93,3 +103,25 @@ def cluster_errors(scores: Scores, layout: Layout, options: Options, total: Call
                 "merge levels, or pick a common reference with C(x, Treatment(level))."
             )
     return Errors(cov=cov, df=found.df, clustered=found, warnings=warnings)
+
+
+def understated(errors: Errors, clustered: Callable[[], Errors], names: list[str], about: Description) -> list[str]:
+    """A note if clustered errors are much larger than these model-based ones, by more than chance."""
+    try:
+        other = clustered()
+    except SGPLError:  # too few places to cluster
+        return []
+    assert other.clustered is not None
+    count = len(names)
+    ratio, df = np.sqrt(np.diag(other.cov) / np.diag(errors.cov))[:count], other.df[:count]
+    supported = other.clustered.support[:count] >= covariance.LEAST_SUPPORT
+    large = supported & (ratio > _MUCH_LARGER) & (chdtrc(df, df * ratio**2) < 0.01 / count)
+    if not large.any():
+        return []
+    worst = max(np.flatnonzero(large), key=lambda j: (names[j] != "Intercept", ratio[j]))
+    first = "Give the data its CRS, and pass" if isinstance(about.crs, Plane) else "Pass"
+    return [
+        f"These standard errors trust the model. Clustered ones would be about {ratio[worst]:.1f} times as large for "
+        f"{names[worst]!r}, a sign of unequal variances or of dependence beyond the neighbours. {first} "
+        "cov_type='cluster' for errors that allow for both."
+    ]

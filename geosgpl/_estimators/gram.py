@@ -95,7 +95,7 @@ def check(t: np.ndarray, names: Sequence[str], n: int) -> None:
     column, others = found
     partners = listing(names[j] for j in others)
     if column == len(names):
-        cause = f"an exact function of {partners}" if partners else "constant"
+        cause = f"a function of {partners} to five digits or more" if partners else "constant"
         raise SGPLError(
             f"The fit is perfect: the response is {cause}, which leaves no residuals to model. "
             "Remove the term that restates the response."

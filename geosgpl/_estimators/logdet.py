@@ -1,160 +1,159 @@
-"""log|I - lambda W| and the traces of G = W (I - lambda W)^-1, without anything of size n by n.
+"""log|I - a W| as a function of one number, without anything of size n by n.
 
-W comes scaled so that its spectral radius is at most 1.
+With G = W (I - a W)^-1, its slope is -tr(G) and its curvature -tr(GG). Every curve here takes W as it is, and an
+upper bound on its spectral radius.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.polynomial import polynomial
+from scipy.special import spence
 
-from .. import _threads
-from .._progress import tick
 from .._types import Sparse
+from .resolvent import factorise
 
-_REGIONS = 128
-
-
-def _patch(w: Sparse, wt: Sparse, part: slice) -> Sparse:
-    """W among these rows, which come first, and the others that a closed walk of four steps from them can visit."""
-
-    def outside(indices: np.ndarray) -> np.ndarray:
-        return (indices < part.start) | (indices >= part.stop)
-
-    own = w[part]
-    near = np.append(own.indices, wt.indices[wt.indptr[part.start] : wt.indptr[part.stop]])
-    near = np.unique(near[outside(near)])
-    halo = np.union1d(near, w[near].indices)
-    halo = np.append(halo[outside(halo)], w.shape[0])  # the last stands for all the rest, and leads nowhere
-    rows = sp.vstack([own, w[halo[:-1]]], format="csr")
-    far, columns = np.flatnonzero(outside(rows.indices)), rows.indices - part.start
-    at = np.searchsorted(halo, rows.indices[far])
-    columns[far] = own.shape[0] + np.where(halo[at] == rows.indices[far], at, len(halo) - 1)
-    size = rows.shape[0] + 1
-    return sp.csr_matrix((rows.data, columns, np.append(rows.indptr, rows.nnz)), shape=(size, size))
+# Eigenvalues that the tail of the series is made of: dense near 1, where they matter, and some near -1.
+_TAIL = 1 - np.append(0, np.geomspace(1e-3, 0.8, 60))
+_TAIL = np.append(_TAIL, -_TAIL[::3])
 
 
-def first_traces(w: Sparse) -> np.ndarray:
-    """tr(W), tr(W^2), tr(W^3) and tr(W^4), exactly. Sparse products are far quicker on patches that fit the cache."""
-    wt = w.T.tocsr()
+class Curve(ABC):
+    @abstractmethod
+    def value(self, a: float) -> float: ...
 
-    def work(part: slice) -> np.ndarray:
-        forward = _patch(w, wt, part)
-        backward = forward.T.tocsr()
-        rows, columns = forward[: part.stop - part.start], backward[: part.stop - part.start]
-        square = rows @ forward
-        products = rows.multiply(columns), square.multiply(columns), square.multiply(columns @ backward)
-        return np.array([0.0, *(product.data.sum() for product in products)])
+    @abstractmethod
+    def slope(self, a: float) -> float: ...
 
-    return _threads.total(work, _threads.slices(w.shape[0], 1 << 14))
-
-
-def rough_slope(traces: np.ndarray, lam: float) -> float:
-    """A first guess at d log|I - lambda W|: later traces fall like 1 / j, as for a random walk in the plane."""
-    rest = -np.log1p(-lam) / lam - polynomial.polyval(lam, 1 / np.arange(1, 5)) if abs(lam) > 1e-4 else 0.0
-    return float(-polynomial.polyval(lam, traces) - 4 * traces[3] * rest)
+    def curvature(self, a: float, step: float) -> float:
+        return (self.slope(a + step) - self.slope(a - step)) / (2 * step)
 
 
 @dataclass(frozen=True)
-class Series:
-    """-sum lambda^j tr(W^j) / j, with traces past the fourth from random probes."""
+class Rough(Curve):
+    """A first guess from four traces: later ones fall like 1 / j, as for a random walk in the plane."""
 
-    traces: np.ndarray
-    noise: np.ndarray  # (terms, regions): half the difference between two independent estimates
+    traces: np.ndarray  # of W / radius
+    radius: float
 
-    @classmethod
-    def probed(cls, w: Sparse, exact: np.ndarray, terms: int, colours: int, rng: np.random.Generator) -> Series:
-        """Row i has a random sign in probe i mod `colours` only. Rows are in spatial order, so near ones rarely
-        share a probe, and it is near ones that make the noise.
-        """
-        n = w.shape[0]
-        single, width = w.astype(np.float32), min(colours, 8)
-        signs = rng.integers(0, 2, (2, n), dtype=np.int8) * 2 - 1
+    def value(self, a: float) -> float:
+        a, j = a * self.radius, np.arange(1, 5)
+        rest = spence(1 - a) - a * polynomial.polyval(a, 1 / j**2)
+        return float(-a * polynomial.polyval(a, self.traces / j) - 4 * self.traces[3] * rest)
 
-        def work(job: tuple[int, int]) -> np.ndarray:
-            copy, first = job
-            rows = np.flatnonzero((np.arange(n) - first) % colours < width)
-            at, sign = rows * width + rows % width, signs[copy, rows].astype(np.float32)
-            z = np.zeros((n, width), np.float32)
-            z.ravel()[at] = sign
-            edges = np.searchsorted(rows, np.arange(_REGIONS) * n // _REGIONS)
-            found = np.zeros((2, terms, _REGIONS))
-            for j in range(terms):
-                z = single @ z
-                if j >= len(exact):
-                    found[copy, j] = np.add.reduceat(z.ravel()[at] * sign, edges, dtype=float)
-            return found
-
-        jobs = [(copy, first) for copy in (0, 1) for first in range(0, colours, width)]
-        one, two = _threads.total(work, jobs)
-        traces = (one + two).sum(axis=1) / 2
-        traces[: len(exact)] = exact
-        return cls(traces, (one - two) / 2)
-
-    def value(self, lam: float) -> float:
-        return float(-lam * polynomial.polyval(lam, self.traces / np.arange(1, len(self.traces) + 1)))
-
-    def slope(self, lam: float) -> float:
-        return float(-polynomial.polyval(lam, self.traces))
-
-    def curvature(self, lam: float) -> float:
-        return float(-polynomial.polyval(lam, polynomial.polyder(self.traces)))
-
-    def slope_noise(self, lam: float) -> float:
-        """The standard deviation that the probes add to `slope`."""
-        return float(np.linalg.norm(polynomial.polyval(lam, self.noise)))
+    def slope(self, a: float) -> float:
+        a *= self.radius
+        rest = -np.log1p(-a) / a - polynomial.polyval(a, 1 / np.arange(1, 5)) if abs(a) > 1e-4 else 0.0
+        return float(-polynomial.polyval(a, self.traces) - 4 * self.traces[3] * rest) * self.radius
 
 
-def neumann(w: Sparse, lam: float, z: np.ndarray, tolerance: float) -> np.ndarray:
-    """(I - lambda W)^-1 z by its series, with enough terms that those left out are below `tolerance`."""
-    terms = int(np.ceil(np.log(tolerance * (1 - abs(lam))) / np.log(abs(lam)))) if lam else 0
-    out = z
-    for j in range(terms):
-        out = w @ out
-        out *= lam
-        out += z
-        tick(j / terms)
-    return out
+class Series(Curve):
+    """-sum_j a^j tr(W^j) / j, with the terms past those given summed in closed form.
+
+    A trace is a sum of powers of eigenvalues, and only those near 1 or -1 last. So the last two thirds of the
+    traces are fitted by sum_i c_i mu_i^j with c >= 0, whose whole series is sum_i c_i log(1 - a mu_i).
+    """
+
+    def __init__(self, traces: np.ndarray, radius: float) -> None:
+        from scipy.optimize import lsq_linear
+
+        self.traces, self.radius, count = traces, radius, len(traces)
+        powers = np.arange(count - count // 3)
+        fitted = traces[count // 3 :]
+        size = max(float(np.abs(fitted).max()), 1e-300)
+        weights = lsq_linear(_TAIL ** powers[:, None], fitted / size, (0, np.inf), method="bvls", tol=1e-15).x * size
+        self.mu = _TAIL[weights > 0]
+        self.next = weights[weights > 0] * self.mu ** len(powers)  # each one's part of the first trace not given
+
+    def value(self, a: float) -> float:
+        a, count = a * self.radius, len(self.traces)
+        # Summed term by term, since the closed form would cancel for a small eigenvalue.
+        j = np.arange(int(40 / (1 - min(abs(a), 0.9999))))
+        tail = a ** (count + 1) * self.next @ ((a * self.mu[:, None]) ** j @ (1 / (count + 1 + j)))
+        return float(-a * polynomial.polyval(a, self.traces / np.arange(1, count + 1)) - tail)
+
+    def slope(self, a: float) -> float:
+        a *= self.radius
+        tail = a ** len(self.traces) * np.sum(self.next / (1 - a * self.mu))
+        return float(-polynomial.polyval(a, self.traces) - tail) * self.radius
 
 
-def factorise(w: Sparse, lam: complex) -> Any:
-    from scipy.sparse.linalg import splu
+@dataclass(frozen=True)
+class _Corrected(Curve):
+    """The rough curve plus a polynomial through its errors in slope at a few points, exact in value at the first."""
 
-    matrix = (sp.identity(w.shape[0], format="csc") - lam * w).tocsc()
-    # Neighbour graphs are nearly symmetric and their factors thin: these settings halve the fill and the time.
-    return splu(matrix, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options={"SymmetricMode": True})
+    rough: Rough
+    points: np.ndarray
+    errors: np.ndarray
+    offset: float
 
+    def _correction(self, a: float) -> float:
+        return sum(
+            e * np.prod([(a - o) / (x - o) for o in self.points if o != x]) for x, e in zip(self.points, self.errors)
+        )
 
-def exact(w: Sparse, lam: float) -> tuple[float, float, Any]:
-    """The log-determinant, its derivative and the LU. A tiny imaginary step gives the derivative to full precision."""
-    step = 1e-20
-    lu = factorise(w, complex(lam, step))
-    pivots = lu.U.diagonal()
-    return float(np.log(np.abs(pivots.real)).sum()), float((pivots.imag / pivots.real).sum() / step), lu
+    def value(self, a: float) -> float:
+        start = self.points[0]
+        ends = self._correction(start) + 4 * self._correction((start + a) / 2) + self._correction(a)
+        return self.rough.value(a) + self.offset + float(ends * (a - start) / 6)
 
-
-def asymmetry(w: Sparse, solve: Callable[[np.ndarray, bool], np.ndarray], rng: np.random.Generator) -> float:
-    """tr(G'G) - tr(GG), which is half of |G - G'|^2 and far steadier to probe for than tr(G'G) itself."""
-    n = w.shape[0]
-    probes = int(np.clip(60_000 // n, 1, 256))
-    z = rng.choice([-1.0, 1.0], (n, probes))
-    forward, backward = _threads.each(lambda t: (w.T if t else w) @ solve(z, t), [False, True])
-    return float(np.square(forward - backward).sum() / (2 * probes))
+    def slope(self, a: float) -> float:
+        return self.rough.slope(a) + float(self._correction(a))
 
 
-def radius_bound(w: Sparse) -> float:
-    return float(min(abs(w).sum(axis=axis).max() for axis in (0, 1)))
+class Exact:
+    """Values and slopes from sparse LUs at the points that have been added, and curves through those."""
+
+    def __init__(self, w: Sparse, rough: Rough) -> None:
+        self.w, self.rough = w, rough
+        self.errors: dict[float, tuple[float, float]] = {}  # of the rough value and slope
+
+    def add(self, a: float) -> None:
+        """One complex LU: a tiny imaginary step gives the derivative to full precision."""
+        if a not in self.errors:
+            step = 1e-20 / self.rough.radius
+            pivots = factorise(self.w, complex(a, step)).U.diagonal()
+            value, slope = np.log(np.abs(pivots.real)).sum(), (pivots.imag / pivots.real).sum() / step
+            self.errors[a] = float(value) - self.rough.value(a), float(slope) - self.rough.slope(a)
+
+    def _apart(self, a: float, gap: float) -> list[float]:
+        """The points from the nearest outwards, without those within `gap` of an earlier one."""
+        kept: list[float] = []
+        for point in sorted(self.errors, key=lambda point: abs(point - a)):
+            if all(abs(point - other) * self.rough.radius > gap for other in kept):
+                kept.append(point)
+        return kept
+
+    def near(self, a: float) -> Curve:
+        """A curve that is exact at the point nearest to `a`, and good round it."""
+        points = self._apart(a, 1e-11)[:3]
+        errors = np.array([self.errors[point][1] for point in points])
+        return _Corrected(self.rough, np.array(points), errors, self.errors[points[0]][0])
+
+    def gap(self, a: float) -> float:
+        """How far the second nearest point is, on which the curvature rests."""
+        points = self._apart(a, 1e-11)
+        return abs(points[1] - a) if len(points) > 1 else np.inf
+
+    def spline(self) -> Curve:
+        """A curve through all the points, for a look at the whole range."""
+        from scipy.interpolate import CubicHermiteSpline
+
+        points = sorted(self._apart(0.0, 1e-3))
+        return _Spline(self.rough, CubicHermiteSpline(points, *np.array([self.errors[point] for point in points]).T))
 
 
-def extreme_eigenvalues(w: Sparse) -> tuple[float, float]:
-    """The lowest and highest real parts, between whose reciprocals I - lambda W is never singular."""
-    from scipy.sparse.linalg import eigs
+@dataclass(frozen=True)
+class _Spline(Curve):
+    rough: Rough
+    error: Callable[..., float]
 
-    start = np.random.default_rng(0).random(w.shape[0])
-    low, high = (eigs(w, 1, which=end, v0=start, tol=1e-8, return_eigenvectors=False)[0].real for end in ("SR", "LR"))
-    return float(low), float(high)
+    def value(self, a: float) -> float:
+        return self.rough.value(a) + float(self.error(a))
+
+    def slope(self, a: float) -> float:
+        return self.rough.slope(a) + float(self.error(a, 1))

@@ -1,226 +1,123 @@
-"""The full likelihood of the spatial error model, y = X beta + u with u = lambda W u + e (Ord 1975)."""
+"""Estimates, covariance and influence at the peak of a spatial autoregressive likelihood (Ord 1975, Anselin 1988).
+
+Parameters are in the order beta, theta, rho, lambda, on the scaled columns. With B = I - lambda W and
+G_a = W (I - a W)^-1, the information, once the variance is concentrated out, is
+
+    R'R / sigma2 + T,    R = B [X, WX, G_rho (X beta + W X theta)],
+    T[a, b] = tr(G_a G_b) + tr(G_a'G_b) - 2 tr(G_a) tr(G_b) / n  for rho and lambda.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from .. import _threads
-from .._errors import SGPLError
-from .._prepare.design import Design
-from .._progress import stage, tick
-from .._spatial.weights import Weights
 from .._types import Sparse
-from . import logdet
-from .covariance import Scores, influence_map
-from .gram import check, cross, inverse, least_squares, log_likelihood, quadratic, sum_by
-
-EXACT_ROWS = 8000
-_EDGE = 1 - 1e-6
-# Allowed error in lambda from the probes, and from cutting the series off, in standard errors.
-_NOISE, _CUT = 0.025, 0.01
-_BUDGET = 4000  # colours times terms; past this the LU is quicker
+from .covariance import Scores
+from .gram import cross, inverse, quadratic, sum_by
+from .likelihood import Columns, Likelihood
+from .resolvent import Resolvent, is_cheap
+from .search import Peak
 
 
-@dataclass(frozen=True)
-class _Products:
-    n: int
-    plain: np.ndarray  # Z'Z
-    mixed: np.ndarray  # Z'WZ and its transpose
-    lagged: np.ndarray  # (WZ)'WZ
-
-    def filtered(self, lam: float) -> np.ndarray:
-        return self.plain - lam * self.mixed + lam**2 * self.lagged
-
-    def slope(self, lam: float) -> float:
-        """The derivative of the concentrated log-likelihood, apart from the log-determinant's."""
-        m = self.filtered(lam)
-        v = least_squares(m)
-        return float(self.n / 2 * quadratic(self.mixed - 2 * lam * self.lagged, v) / quadratic(m, v))
-
-    def peak(self, slope: Callable[[float], float], low: float, high: float) -> float:
-        """Where the likelihood is highest in an interval, given the log-determinant's derivative."""
-
-        def score(lam: float) -> float:
-            return self.slope(lam) + slope(lam)
-
-        return low if score(low) <= 0 else high if score(high) >= 0 else brentq(score, low, high, xtol=1e-13)
-
-
-@dataclass(frozen=True)
-class _Peak:
-    lam: float
-    logdet: float
-    trace: float  # tr(G)
-    square: float  # tr(GG)
-    solve: Callable[[np.ndarray, bool], np.ndarray]  # by I - lambda W, or its transpose
-    how: str
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Solution:
-    v: np.ndarray
-    lam: float
-    lam_variance: float
+    v: np.ndarray  # (k + 1,): minus the coefficients of the model's k columns, then 1
+    lam: float | None
     sigma2: float
-    bread: np.ndarray
-    trace: float  # tr(G) / n
-    llf: float
-    llf_ols: float
-    at_bound: bool
-    how: str
-
-    @property
-    def beta(self) -> np.ndarray:
-        return -self.v[:-1]
+    cov: np.ndarray  # of those coefficients and any lambda, if the model is exact
+    trace: np.ndarray  # tr(G) / n for each of them, which is zero for beta and theta
 
 
-def _by_series(w: Sparse, sums: _Products, traces: np.ndarray, start: float, rng: np.random.Generator) -> _Peak | None:
-    """The peak with the series' error measured and small, or None if that would cost more than an LU."""
-    frobenius = float(w.data @ w.data)  # bounds every tr(W^j), by Schur's inequality
-    root_information = np.sqrt(frobenius + traces[1])
-    reach = abs(start) + 0.02
-    colours = 2 if reach < 0.42 else 8 if reach < 0.62 else 16 if reach < 0.72 else 32 if reach < 0.85 else 64
-    while reach < 0.99:
-        terms = max(6, int(np.ceil(np.log(_CUT * root_information * (1 - reach) / frobenius) / np.log(reach))))
-        if colours * terms > _BUDGET or colours > 128:
-            break
-        series = logdet.Series.probed(w, traces, terms, colours, rng)
-        lam = sums.peak(series.slope, -reach, reach)
-        trace, square = -series.slope(lam), -series.curvature(lam)
-        excess = series.slope_noise(lam) / (_NOISE * np.sqrt(max(2 * (square - trace**2 / sums.n), 1e-300)))
-        if abs(lam) == reach:
-            reach += max(0.02, (1 - reach) / 3)
-        elif excess > 1:
-            colours *= 2 if excess < 1.6 else 4 if excess < 3 else 16
-        else:
-
-            def solve(z: np.ndarray, transposed: bool, lam: float = lam) -> np.ndarray:
-                return logdet.neumann(w.T if transposed else w, lam, z, 0.01)
-
-            return _Peak(lam, series.value(lam), trace, square, solve, f"series of {terms} terms")
-    return None
+def _tolerance(resolvent: Resolvent, radius: float) -> float:
+    """Of an iteration whose answer goes only into standard errors."""
+    return 0.03 * (1 - min(abs(resolvent.a) * radius, 0.9999))
 
 
-def _by_lu(w: Sparse, sums: _Products, traces: np.ndarray, lam: float, bottom: float) -> _Peak:
-    """Correct the rough derivative by exact ones until the peak stays put, which takes only a few LUs."""
-    tolerance = 1e-9 if sums.n <= EXACT_ROWS else 0.01 / np.sqrt(sums.n)
-    low, high = bottom, _EDGE
-    seen: dict[float, float] = {}
+def _asymmetry(resolvents: list[Resolvent], radius: float, rng: np.random.Generator) -> np.ndarray:
+    """tr(G_a'G_b) - tr(G_a G_b), which is half the inner product of G_a - G_a' and G_b - G_b'.
 
-    def corrected(at: float) -> float:
-        """The rough derivative plus a parabola through its errors at the last three points."""
-        last = list(seen)[-3:]
-        bend = sum(seen[x] * np.prod([(at - o) / (x - o) for o in last if o != x]) for x in last)
-        return logdet.rough_slope(traces, at) + float(bend)
+    That is far steadier to probe for than tr(G_a'G_b) itself.
+    """
+    w = resolvents[0].w
+    n = w.shape[0]
+    z = np.sqrt(n) * np.eye(n) if n <= 256 else rng.choice([-1.0, 1.0], (n, max(60_000 // n, 1)))
 
-    for attempt in range(100):
-        tick(1 - 0.7**attempt)
-        lu: Any = None  # only one factorisation in memory at a time
-        value, slope, lu = logdet.exact(w, lam)
-        room = min(1 - lam, lam - bottom + 0.01)
-        settled = bool(seen) and abs(lam - list(seen)[-1]) < 0.05 * room
-        seen[lam] = slope - logdet.rough_slope(traces, lam)
-        low, high = (lam, high) if sums.slope(lam) + slope > 0 else (low, lam)
-        best = sums.peak(corrected, low, high)
-        if abs(best - lam) < tolerance:
-            if not settled:  # the curvature needs a second point close by
-                beside = lam - np.sign(lam or 1.0) * 1e-4 * room
-                seen[beside] = logdet.exact(w, beside)[1] - logdet.rough_slope(traces, beside)
-            break
-        lam = (low + high) / 2 if best in seen or attempt > 15 else best
-    else:
-        raise SGPLError("The likelihood has no clear peak in lambda. Check w, or use nearest neighbours.")
-    h = 1e-4 * room
-    square = (corrected(best - h) - corrected(best + h)) / (2 * h)
+    def skew(resolvent: Resolvent) -> np.ndarray:
+        def times_g(transposed: bool) -> np.ndarray:
+            return (w.T if transposed else w) @ resolvent.solve(z, transposed, _tolerance(resolvent, radius))
 
-    def solve(z: np.ndarray, transposed: bool) -> np.ndarray:
-        return lu.solve(z.astype(complex), "T" if transposed else "N").real
+        sides = list(map(times_g, (False, True))) if is_cheap(w) else _threads.each(times_g, [False, True])
+        return (sides[0] - sides[1]).ravel()
 
-    return _Peak(best, value + slope * (best - lam), -corrected(best), square, solve, "sparse LU")
+    skews = np.array([skew(resolvent) for resolvent in resolvents])
+    return skews @ skews.T / (2 * z.shape[1])
 
 
-def _products(z: Any, w: Sparse) -> _Products:
-    def work(part: slice) -> np.ndarray:
-        own, lag = z[part], w[part] @ z
-        mixed = cross(own, lag)
-        return np.array([cross(own), mixed + mixed.T, cross(lag)])
-
-    parts = _threads.slices(w.shape[0], 1 << 17)
-    return _Products(w.shape[0], *_threads.total(work, parts))
-
-
-def _ordered(design: Design, weights: Weights) -> Any:
-    """All of Z in the weights' order, laid out for W @ Z."""
-    if design.layout.sparse:
-        return design.matrix(weights.order)
-    z = np.empty((len(design), design.width))
-
-    def work(part: slice) -> None:
-        z[part] = design.dense(weights.order[part])
-
-    _threads.each(work, _threads.slices(len(z), design.chunk))
-    return z
+def _trace_information(peak: Peak, resolvents: list[Resolvent], radius: float, seed: int) -> np.ndarray:
+    products = np.diag(peak.square)
+    if len(peak.point) == 2:  # G_a - G_b = (a - b) G_a G_b
+        gap = peak.point[0] - peak.point[1]
+        both = (peak.trace[0] - peak.trace[1]) / gap if abs(gap) * radius > 1e-4 else peak.square.mean()
+        products[0, 1] = products[1, 0] = both
+    asymmetry = _asymmetry(resolvents, radius, np.random.default_rng([seed, 3]))
+    return 2 * products + asymmetry - 2 * np.outer(peak.trace, peak.trace) / resolvents[0].w.shape[0]
 
 
-def solve(design: Design, weights: Weights, seed: int) -> Solution:
-    n, rng = len(design), np.random.default_rng([seed, 3])
-    radius = 1.0 if weights.standardised else logdet.radius_bound(weights.matrix)
-    w = weights.matrix if weights.standardised else weights.matrix / radius
-    with stage(0.0, 0.1, "cross-products"):
-        sums = _products(_ordered(design, weights), w)
-    check(sums.plain, design.layout.names, n)
-    with stage(0.1, 0.4, "traces"):
-        traces = logdet.first_traces(w)
-    start, bottom = sums.peak(lambda lam: logdet.rough_slope(traces, lam), -0.99, 0.99), -_EDGE
-    with stage(0.4, 0.9, "log-determinant"):
-        peak = _by_series(w, sums, traces, start, rng) if n > EXACT_ROWS else None
-        peak = peak or _by_lu(w, sums, traces, start, bottom)
-        if not weights.standardised and abs(peak.lam) > 0.9999:
-            # The bound on the radius was too cautious, so find lambda's true range.
-            low, high = logdet.extreme_eigenvalues(w)
-            high, low = max(high, 0.01), min(low, -0.01)
-            w, radius, bottom = w / high, radius * high, _EDGE * high / low
-            sums = _Products(n, sums.plain, sums.mixed / high, sums.lagged / high**2)
-            peak = _by_lu(w, sums, traces / high ** np.arange(1, 5), 0.99 * peak.lam * high, bottom)
-    with stage(0.9, 1.0, "standard errors"):
-        information = 2 * peak.square + logdet.asymmetry(w, peak.solve, rng) - 2 * peak.trace**2 / n
-
-    def llf(m: np.ndarray) -> float:
-        return log_likelihood(float(quadratic(m, least_squares(m))) * design.layout.response_scale**2, n)
-
-    m = sums.filtered(peak.lam)
-    v = least_squares(m)
-    return Solution(
-        v=v,
-        lam=peak.lam / radius,
-        lam_variance=1 / (information * radius**2),
-        sigma2=float(quadratic(m, v)) / n,
-        bread=inverse(m[:-1, :-1]),
-        trace=peak.trace * radius / n,
-        llf=llf(m) + peak.logdet,
-        llf_ols=llf(sums.plain),
-        at_bound=not bottom + 1e-5 < peak.lam < _EDGE - 1e-5,
-        how=peak.how,
-    )
+def solve(columns: Columns, w: Sparse, likelihood: Likelihood, peak: Peak, radius: float, seed: int) -> Solution:
+    """`columns` are the model's own, and `radius` bounds the spectral radius of W."""
+    model, n, count = likelihood.model, w.shape[0], len(peak.point)
+    m, v = likelihood.residual(peak.point)
+    k, lam = len(v) - 1, likelihood.split(peak.point)[1]
+    sigma2 = float(quadratic(m, v)) / (n if count else n - k)  # with no spatial parameter this is least squares
+    information, trace = np.zeros((k + model.lam,) * 2), np.zeros(k + model.lam)
+    information[:k, :k] = m[:k, :k] / sigma2
+    resolvents = [Resolvent(w, a) for a in peak.point]
+    if model.rho:
+        # The information has the expectation of Wy in its place: Wy less G_rho u, where u is the disturbance.
+        lagged = columns.values @ np.eye(k + 1)[k - 1]
+        lagged -= w @ resolvents[0].solve(columns.values @ v, tolerance=_tolerance(resolvents[0], radius) / 10)
+        lagged -= lam * (w @ lagged)
+        row = cross(columns.values, lagged - lam * (w.T @ lagged))[:k]
+        row[k - 1] = lagged @ lagged
+        information[k - 1, :k] = information[:k, k - 1] = row / sigma2
+    if count:
+        information[-count:, -count:] += _trace_information(peak, resolvents, radius, seed)
+        trace[-count:] = peak.trace / n
+    return Solution(v=v, lam=lam if model.lam else None, sigma2=sigma2, cov=inverse(information), trace=trace)
 
 
-def scores(design: Design, weights: Weights, fit: Solution, clusters: np.ndarray, member: np.ndarray) -> Scores:
-    """Influence of each spatially filtered row. `member` follows the weights' order."""
-    z, count = _ordered(design, weights), len(clusters)
-    to_influence = influence_map(design, fit.bread)
+def probe_covariance(fit: Solution, peak: Peak) -> np.ndarray:
+    """What the log-determinant's noise adds to `fit.cov`. The coefficients move with rho."""
+    count = len(peak.point)
+    if not peak.noise.any():
+        return np.zeros_like(fit.cov)
+    follow = fit.cov[:, -count:] @ np.linalg.inv(fit.cov[-count:, -count:])
+    return follow @ peak.noise @ follow.T
+
+
+def scores(
+    columns: Columns, w: Sparse, fit: Solution, unscale: np.ndarray, clusters: np.ndarray, member: np.ndarray
+) -> Scores:
+    """Each row's influence, summed by cluster. `unscale` takes the parameters to the user's units.
+
+    A row's score is e (B [X, WX, Wy], Wu) / sigma2 - e^2 tr(G) / (n sigma2), for its innovation e.
+    """
+    values, count, k = columns.values, len(clusters), len(fit.v) - 1
+    to_influence = fit.cov @ unscale.T / fit.sigma2
+    from_columns = np.vstack([to_influence[:k], np.zeros(len(unscale))])
 
     def work(part: slice) -> np.ndarray:
-        lag = weights.matrix[part] @ z
-        filtered = z[part] - fit.lam * lag
-        e, moved = filtered @ fit.v, filtered @ to_influence
-        on_lambda = fit.lam_variance * e * (lag @ fit.v - fit.trace * e) / fit.sigma2
-        found = (np.column_stack([moved * e[:, None], on_lambda]), np.column_stack([moved**2, np.ones(len(e))]))
-        return np.array([sum_by(member[part], count, x) for x in found])
+        filtered, from_lambda = values[part], np.zeros((1, 1))
+        if fit.lam is not None:
+            lag = w[part] @ values
+            filtered, from_lambda = filtered - fit.lam * lag, np.outer(lag @ fit.v, to_influence[k])
+        e, moved = filtered @ fit.v, filtered @ from_columns
+        influence = (moved + from_lambda - np.outer(e, fit.trace @ to_influence)) * e[:, None]
+        return np.array([sum_by(member[part], count, found) for found in (influence, moved**2)])
 
-    influence, shares = _threads.total(work, _threads.slices(len(design), design.chunk))
-    return Scores(clusters=clusters, influence=influence, leverage=shares[:, :-1], sizes=shares[:, -1])
+    influence, leverage = _threads.total(work, _threads.slices(w.shape[0], max(2048, 200_000 // len(fit.v))))
+    sizes = np.bincount(member, minlength=count).astype(float)
+    return Scores(clusters=clusters, influence=influence, leverage=leverage[:, : k - columns.has_wy], sizes=sizes)

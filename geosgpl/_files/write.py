@@ -22,7 +22,6 @@ import pyogrio
 import pyproj
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from .. import _advice
 from .._errors import SGPLError
 from .._prepare.locations import WGS84, earth_crs
 from . import paths, targets
@@ -45,6 +44,12 @@ class Content:
 def csv_text(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     return "'" + value if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value) else value
+
+
+def _write_layer(frame: pd.DataFrame, path: Path, **options: Any) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")  # as the data had none
+        pyogrio.write_dataframe(frame, path, **options)
 
 
 def _drop_layer(path: Path, name: str) -> None:
@@ -86,7 +91,7 @@ def _stage_package(content: Content, target: targets.Target, staged: Path, recor
         for name in set(target.earlier) - set(frames):  # of another method; it would be read as part of this fit
             _drop_layer(staged, name)
     for name, frame in frames.items():
-        pyogrio.write_dataframe(
+        _write_layer(
             frame,
             staged,
             layer=name,
@@ -100,7 +105,7 @@ def _stage_package(content: Content, target: targets.Target, staged: Path, recor
 def _check_file(frame: gpd.GeoDataFrame, file: Path) -> None:
     """Read a layer back. GDAL cuts values to fit a Shapefile's fields, and misses a disk that fills on closing."""
     back = pyogrio.read_dataframe(file)
-    parts = [file.with_suffix(".prj"), file.with_suffix(".cpg")] if file.suffix == ".shp" else []
+    parts = [file.with_suffix(end) for end in ((".cpg", ".prj") if frame.crs else (".cpg",)) if file.suffix == ".shp"]
     if back.shape != frame.shape or back.geometry.isna().any() or not all(part.stat().st_size for part in parts):
         raise OSError(f"{file.name} is incomplete")
     for name, column in frame.items():
@@ -117,7 +122,7 @@ def _stage_files(content: Content, path: Path, folder: Path, record: str) -> dic
     """Write under plain names. Returns where each file is to go."""
     driver, moves = targets.FORMATS[path.suffix.lower()], {}
     if not content.layers:
-        raise SGPLError(f"This Dask fit has no layer that fits in memory. {_advice.LAZY_CELLS}")
+        raise SGPLError("This Dask fit has no layer that fits in memory. Write its estimates to a .gpkg.")
     for i, (name, make) in enumerate(content.layers.items()):
         staged, final = folder / (name + path.suffix.lower()), targets.layer_file(path, name, i == 0)
         # The GeoJSON standard admits no other CRS.
@@ -132,7 +137,7 @@ def _stage_files(content: Content, path: Path, folder: Path, record: str) -> dic
         title = final.stem.encode(errors="replace").decode() if driver == "GeoJSON" else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # of values cut short, which is checked next
-            pyogrio.write_dataframe(frame, staged, layer=title, driver=driver, encoding="UTF-8")
+            _write_layer(frame, staged, layer=title, driver=driver, encoding="UTF-8")
             _check_file(frame, staged)
         if staged.suffix == ".shp":
             moves |= {part: final.with_suffix(part.suffix) for part in paths.companions(staged)}

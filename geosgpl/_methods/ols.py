@@ -79,6 +79,10 @@ class OLS(Method[Likelihood]):
     options = ("cov_type",)
     result = OLSResult
     on_dask = True
+    compared_as = "least squares"
+
+    def needs_crs(self, options: Options) -> bool:
+        return options.cov_type != "model"
 
     def estimate(self, rows: Rows, options: Options) -> Estimate[Likelihood]:
         layout, n = rows.layout, rows.nobs

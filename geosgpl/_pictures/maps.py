@@ -24,6 +24,7 @@ _DETAIL_CELLS = 36  # across a close-up view
 def residual_cells(fit: Fit[Any], most: int = _MOST_CELLS) -> pd.DataFrame:
     """Mean residuals in the fit's cells, or in coarser ones if those are too many to see."""
     data = fit.rows.in_memory("A map of residuals")
+    data.require_crs("A map")
     lon, lat = data.lon, data.lat
     step = max(1, len(lon) // 50_000)
     if isinstance(fit.details, WithCells):

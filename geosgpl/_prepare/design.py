@@ -42,17 +42,19 @@ class _Part:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layout:
-    """All that defines Z apart from the rows themselves."""
+class Scaling:
+    """How the columns of X, and then the response, were centred and scaled."""
 
-    names: list[str]
-    blocks: list[list[_Part]]  # the last is the response
-    levels: dict[str, list[Any]]
-    references: list[tuple[str, int]]  # categories' baseline levels, as (factor, code)
+    names: list[str]  # of X
     constant: np.ndarray  # X @ constant is a column of ones, or all zero if nothing spans one
     shift: np.ndarray
     scale: np.ndarray
-    sparse: bool
+
+    def of(self, columns: list[int]) -> Scaling:
+        """That of some columns, which end with the response."""
+        *regressors, _ = columns
+        names, constant = [self.names[j] for j in regressors], self.constant[regressors]
+        return Scaling(names=names, constant=constant, shift=self.shift[columns], scale=self.scale[columns])
 
     @property
     def response_scale(self) -> float:
@@ -66,6 +68,35 @@ class Layout:
 
     def coefficients(self, scaled: np.ndarray) -> np.ndarray:
         return scaled @ self.unscale.T + self.constant * self.shift[-1]
+
+    def scaled(self, coefficients: np.ndarray) -> np.ndarray:
+        """The inverse of `coefficients`."""
+        return np.linalg.solve(self.unscale, coefficients - self.constant * self.shift[-1])
+
+
+@dataclass(frozen=True)
+class Term:
+    factors: list[str]  # none for the intercept
+    columns: range
+    numeric: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout(Scaling):
+    """All that defines Z apart from the rows themselves."""
+
+    blocks: list[list[_Part]]  # the last is the response
+    levels: dict[str, list[Any]]
+    references: list[tuple[str, int]]  # categories' baseline levels, as (factor, code)
+    sparse: bool
+
+    @property
+    def terms(self) -> list[Term]:
+        ends = np.cumsum([0, *(math.prod(part.width for part in block) for block in self.blocks)]).tolist()
+        return [
+            Term([part.key for part in block], range(start, stop), bool(block) and all(p.table is None for p in block))
+            for block, start, stop in zip(self.blocks[:-1], ends, ends[1:])
+        ]
 
     def design(self, values: Mapping[str, Values]) -> Design:
         arrays = {k: (v.recoded(k, self.levels[k]) if k in self.levels else v).array for k, v in values.items()}

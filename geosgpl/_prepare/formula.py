@@ -268,3 +268,10 @@ def coding(key: str, contrasts: Any, levels: list[Any], reduced: bool) -> tuple[
         raise SGPLError(f"The contrasts in {key!r} do not fit its levels: {error} {hint}") from error
     pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
     return matrix, [pattern.format(name=key, field=field) for field in fields]
+
+
+def term_names(text: str) -> list[str]:
+    """The terms of a sum such as "a + I(b**2)", with their factors spelt as a formula's are and in sorted order."""
+    _, right, operands = _sides(f"y ~ {text}")
+    keys = operands.keys(intercept=False)
+    return [":".join(sorted(keys[int(f.expr[1:])] for f in term.factors)) for term in right if term.degree]

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from .._errors import SGPLError, warned_on_failure
+from .. import _advice
+from .._errors import SGPLError, warn, warned_on_failure
 from .._types import Selection
 from .columns import column_names, columns_of, fresh
 from .design import Design
 from .factors import RowFilter, State, evaluate
 from .formula import Formula, parse
-from .locations import Locations, active_geometry, earth_crs, locate, review
+from .locations import Locations, Plane, active_geometry, earth_crs, locate, review
 from .model import Model, date_orders, learn
 from .screening import Screen
 
@@ -27,10 +28,25 @@ class Description:
     """What is known of a fit's rows, wherever they are."""
 
     model: Model
-    crs: pyproj.CRS
+    crs: pyproj.CRS | Plane
     dropped: dict[str, int]
     warnings: list[str]
     source: dict[str, Any] | None = None  # the file that they were read from
+
+    def require_crs(self, what: str) -> None:
+        if isinstance(self.crs, Plane):
+            raise SGPLError(
+                f"{what} needs a CRS, and the data has no CRS. Name the one that it is in: {_advice.SET_CRS}."
+            )
+
+
+@dataclass(frozen=True)
+class Placed:
+    """New rows' positions, NaN where there is none."""
+
+    lon: np.ndarray
+    lat: np.ndarray
+    shapes: np.ndarray  # in the fit's CRS, if that has shapes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,9 +58,25 @@ class Prepared(Description):
     lat: np.ndarray
     index: pd.Index  # of the whole frame
     keep: np.ndarray
+    shapes: np.ndarray | None = None  # the rows' geometries, unless they are all points
 
     def labels(self, rows: Selection) -> pd.Index:
         return self.index[np.flatnonzero(self.keep)[rows]]
+
+    def place(self, new: gpd.GeoDataFrame) -> Placed:
+        """Where new rows are, with warnings about any that are nowhere or seem misplaced."""
+        geometry = active_geometry(new)
+        if geometry.crs is not None:
+            self.require_crs("Placing new rows that have a CRS")
+        crs = self.crs if isinstance(self.crs, Plane) else earth_crs(geometry.crs)
+        where = locate(np.asarray(geometry.array), crs)
+        for message in review(where.evidence, crs):
+            warn(message)
+        if nowhere := np.count_nonzero(np.isnan(where.lon)):
+            warn(f"Some of the {len(new):,} rows have no prediction: {nowhere:,} with no usable geometry.")
+        if self.shapes is not None and geometry.crs is not None:
+            geometry = geometry.to_crs(self.crs)
+        return Placed(where.lon, where.lat, np.asarray(geometry.array))
 
     def on_index(self, values: np.ndarray) -> pd.Series:
         """Values of the usable rows on the frame's index, with NaN for the others."""
@@ -96,16 +128,21 @@ def _context_columns(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[st
 
 
 def prepare(
-    frame: gpd.GeoDataFrame, text: str, context: Mapping[str, Any] | None = None, missing: str = "drop"
+    frame: gpd.GeoDataFrame,
+    text: str,
+    context: Mapping[str, Any] | None = None,
+    missing: str = "drop",
+    needs_crs: bool = True,
 ) -> Prepared:
     geometry = active_geometry(frame)
-    crs = earth_crs(geometry.crs)
+    shapes = np.asarray(geometry.array)
+    crs = Plane.of(shapes) if geometry.crs is None and not needs_crs else earth_crs(geometry.crs)
     extra = _context_columns(frame, context or {})
     formula = parse(text, [*column_names(frame), *extra], context)
     data = columns_of(frame, [name for name in formula.columns() if name not in extra])
     data |= {name: fresh(extra[name], name) for name in formula.columns() if name in extra}
     formula = replace(formula, date_orders=date_orders(formula, data))
-    where = locate(np.asarray(geometry.array), crs)
+    where = locate(shapes, crs)
     warnings = review(where.evidence, crs)
     rows = placed_rows(where)
     state: State = {}
@@ -131,4 +168,5 @@ def prepare(
         lat=lat,
         index=frame.index.copy(deep=True),
         keep=rows.keep,
+        shapes=shapes[rows.keep] if where.has_shapes else None,
     )

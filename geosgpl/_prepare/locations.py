@@ -25,13 +25,46 @@ class Locations:
     lat: np.ndarray
     absent: np.ndarray  # null or empty geometry, as opposed to a failed projection
     evidence: np.ndarray  # counts for `review`, which add up across partitions
+    has_shapes: bool  # some rows are more than points
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Stands in for the CRS of data that has none, by laying it on one square degree at the equator.
+
+    That keeps its shape, which is enough to put rows in order and to check weights. It has no metres and no map.
+    """
+
+    x: float
+    y: float
+    size: float
+
+    @classmethod
+    def of(cls, shapes: np.ndarray) -> Plane:
+        bounds = shapely.bounds(shapes)
+        bounds = bounds[np.isfinite(bounds).all(axis=1)]
+        if not len(bounds):
+            return cls(0.0, 0.0, 1.0)
+        low, high = bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)
+        return cls(float(low[0]), float(low[1]), float((high - low).max()) or 1.0)
+
+    def to_degrees(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (x - self.x) / self.size, (y - self.y) / self.size
+
+    def from_degrees(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return lon * self.size + self.x, lat * self.size + self.y
+
+
+def label_of(crs: pyproj.CRS | Plane) -> pyproj.CRS | None:
+    """What to give geometries as their CRS."""
+    return None if isinstance(crs, Plane) else crs
 
 
 def earth_crs(crs: Any) -> pyproj.CRS:
     if crs is None:
         raise SGPLError(
             "The data has no CRS, so its coordinates cannot be placed on the Earth. Name the one that they are "
-            f"in: {_advice.SET_CRS}."
+            f"in: {_advice.SET_CRS}. Only a fit with w= and model-based errors needs none."
         )
     try:
         crs = pyproj.CRS.from_user_input(crs)
@@ -46,8 +79,10 @@ def earth_crs(crs: Any) -> pyproj.CRS:
     return crs
 
 
-def transformer(crs: pyproj.CRS, inverse: bool = False) -> Any:
+def transformer(crs: pyproj.CRS | Plane, inverse: bool = False) -> Any:
     """A function from (x, y) to (lon, lat), or back; None when the two are the same."""
+    if isinstance(crs, Plane):
+        return crs.from_degrees if inverse else crs.to_degrees
     if crs.equals(WGS84, ignore_axis_order=True):
         return None
     source, target = (WGS84, crs) if inverse else (crs, WGS84)
@@ -189,13 +224,15 @@ def _settle(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray, else
     return [present + wild, wild, mirrored, elsewhere, small, np.count_nonzero(size_x + size_y == 0)]
 
 
-def locate(source: np.ndarray | tuple[np.ndarray, np.ndarray], crs: pyproj.CRS) -> Locations:
+def locate(source: np.ndarray | tuple[np.ndarray, np.ndarray], crs: pyproj.CRS | Plane) -> Locations:
     """Positions of an array of geometries, or of a pair of coordinate arrays."""
     _binding.check()
     n = len(source[0] if isinstance(source, tuple) else source)
     transform = transformer(crs)
-    area = None if transform is None else crs.area_of_use or _registered_area(crs.to_wkt())
+    area = None if transform is None or isinstance(crs, Plane) else crs.area_of_use or _registered_area(crs.to_wkt())
     lon, lat, absent = np.empty(n), np.empty(n), np.zeros(n, bool)
+
+    shaped: list[int] = []
 
     def work(part: slice) -> list[int]:
         x, y = (source[0][part], source[1][part]) if isinstance(source, tuple) else _point_coordinates(source[part])
@@ -206,15 +243,19 @@ def locate(source: np.ndarray | tuple[np.ndarray, np.ndarray], crs: pyproj.CRS) 
             other = other[shapely.get_type_id(source[part][other]) > 0]
             shapes = source[part][other]
             absent[part][other] = shapely.is_empty(shapes)
+            shaped.append(len(shapes))
             x[other], y[other] = shapely.bounds(shapes).T[:2]
             lon[part][other], lat[part][other] = _shape_points(shapes, transform)
         return _settle(x, y, lon[part], lat[part], _count_swapped(x, y, transform, area) if area else 0)
 
-    return Locations(lon, lat, absent, np.sum(_threads.each(work, _threads.slices(n)), axis=0))
+    evidence = np.sum(_threads.each(work, _threads.slices(n)), axis=0)
+    return Locations(lon=lon, lat=lat, absent=absent, evidence=evidence, has_shapes=any(shaped))
 
 
-def review(evidence: np.ndarray, crs: pyproj.CRS) -> list[str]:
+def review(evidence: np.ndarray, crs: pyproj.CRS | Plane) -> list[str]:
     """Refuse coordinates that cannot be what their CRS says, and return warnings about doubtful ones."""
+    if isinstance(crs, Plane):
+        return []
     n, wild, mirrored, elsewhere, small, origin = (int(count) for count in evidence)
     swap = _advice.SWAP_AXES
     if crs.is_geographic and mirrored == wild > 0.01 * n:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ COLUMNS = ("sgpl", "ml", "gm", "ols")
 STATS = {
     "pair_corr": "Pair correlation",
     "marginal_var": "Marginal variance",
+    "rho": "Rho",
     "lam": "Lambda",
     "sigma2": "Innovation variance",
     "nobs": "Rows",
@@ -31,15 +32,15 @@ class Column:
 
     params: np.ndarray
     bse: np.ndarray
-    variance: float
-    spatial: float = np.nan
-    spatial_se: float = np.nan
+    stats: dict[str, float]  # by the names of STATS
+    errors: dict[str, float] = field(default_factory=dict)  # of some of those
+    seconds: float = np.nan
     df: np.ndarray | float = np.inf
     note: str = ""
 
 
 class Comparison(Immutable):
-    """SG-PL, ML_Error, GM_Error and OLS side by side, as returned by ``result.compare()``."""
+    """A fit, ML, GM and OLS side by side, as returned by ``result.compare()``."""
 
     __module__ = "geosgpl"
     _formula: str
@@ -55,10 +56,13 @@ class Comparison(Immutable):
         formula: str,
         names: list[str],
         columns: dict[str, Column],
-        stats: pd.DataFrame,
+        nobs: int,
         labels: dict[str, str],
         notes: list[str],
     ) -> None:
+        found = {name: column.stats | {"nobs": nobs, "seconds": column.seconds} for name, column in columns.items()}
+        rows = [stat for stat in STATS if stat != "rho" or any(stat in values for values in found.values())]
+        stats = pd.DataFrame(found, index=rows, columns=list(COLUMNS), dtype=float)
         vars(self).update(_formula=formula, _names=names, _columns=columns, _stats=stats, _labels=labels, _notes=notes)
 
     def _by_term(self, attribute: str) -> pd.DataFrame:
@@ -77,7 +81,7 @@ class Comparison(Immutable):
 
     @property
     def stats(self) -> pd.DataFrame:
-        """The rows ``pair_corr``, ``marginal_var``, ``lam``, ``sigma2``, ``nobs`` and ``seconds``."""
+        """The rows ``pair_corr``, ``marginal_var``, ``lam``, ``sigma2``, ``nobs`` and ``seconds``; and any ``rho``."""
         return self._stats.copy()
 
     @property
@@ -91,8 +95,7 @@ class Comparison(Immutable):
         return list(self._notes)
 
     def _spatial_errors(self, stat: str) -> list[float]:
-        owners = {"pair_corr": ["sgpl"], "lam": ["ml"]}.get(stat, [])
-        return [self._columns[c].spatial_se if c in owners and c in self._columns else np.nan for c in COLUMNS]
+        return [self._columns[c].errors.get(stat, np.nan) if c in self._columns else np.nan for c in COLUMNS]
 
     def to_frame(self) -> pd.DataFrame:
         """All the numbers: each term, its standard error in the row ``<term> (se)``, then `stats`.
@@ -105,7 +108,7 @@ class Comparison(Immutable):
             rows += [(name, values), (f"{name} (se)", errors)]
         for stat, values in self._stats.iterrows():
             rows.append((stat, values.to_numpy()))
-            if stat in ("pair_corr", "lam"):
+            if stat in ("pair_corr", "rho", "lam"):
                 rows.append((f"{stat} (se)", self._spatial_errors(stat)))
         return pd.DataFrame([v for _, v in rows], index=[name for name, _ in rows], columns=list(COLUMNS))
 
@@ -116,14 +119,18 @@ class Comparison(Immutable):
             return [first, below] if any(below) else [first]
 
         terms = zip(self._names, self.params.to_numpy(), self.bse.to_numpy())
-        stats = {s: lines(label, self._stats.loc[s], self._spatial_errors(s), 4) for s, label in STATS.items()}
+        shown = self._stats.dropna(how="all")
+        stats = {
+            s: lines(label, shown.loc[s], self._spatial_errors(s), 4) if s in shown.index else []
+            for s, label in STATS.items()
+        }
         groups = [
             [row for term in terms for row in lines(*term, 5)],
             stats["pair_corr"] + stats["marginal_var"],
-            stats["lam"] + stats["sigma2"],
+            stats["rho"] + stats["lam"] + stats["sigma2"],
             [*stats["nobs"], ["Seconds", *(number(s, 2) for s in self._stats.loc["seconds"].round(3))]],
         ]
-        return Report(self._formula, [Table(["", *self._labels.values()], groups)], self._notes)
+        return Report(self._formula, [Table(["", *self._labels.values()], list(filter(None, groups)))], self._notes)
 
     def __repr__(self) -> str:
         return str(self._report().text())

@@ -10,6 +10,7 @@ from .._core.fit import Fit
 from .._core.method import Line
 from .._options import Options
 from .._prepare.frame import causes
+from .._prepare.locations import Plane
 from .tables import Report, Table, number, p_value
 
 _MORAN_ROWS = 100_000  # above this, finding neighbours would cost more than the fit
@@ -49,8 +50,11 @@ def _coefficients(fit: Fit[Any]) -> Table:
 def _moran(fit: Fit[Any]) -> list[Line]:
     if fit.rows.local is None or fit.rows.nobs < 10:
         return []
-    if fit.rows.nobs > _MORAN_ROWS and not isinstance(fit.details, WithNeighbours):
-        return [("Residual Moran's I", _advice.CALL_MORAN)]
+    if not isinstance(fit.details, WithNeighbours):
+        if isinstance(fit.rows.about.crs, Plane):
+            return []
+        if fit.rows.nobs > _MORAN_ROWS:
+            return [("Residual Moran's I", _advice.CALL_MORAN)]
     neighbours = fit.neighbours()
     labels = ("Residual Moran's I", "  after filtering")
     return [
@@ -69,4 +73,6 @@ def _facts(fit: Fit[Any]) -> Table:
 
 def report(fit: Fit[Any]) -> Report:
     notes = [*(f"Warning: {warning}" for warning in fit.warnings), *fit.estimate.notes, *fit.method.advice(fit)]
-    return Report(f"{fit.method.title}: {fit.formula}", [_coefficients(fit), _facts(fit)], notes)
+    return Report(
+        f"{fit.method.heading(fit)}: {fit.formula}", [_coefficients(fit), *fit.method.tables(fit), _facts(fit)], notes
+    )

@@ -94,6 +94,8 @@ class Table:
 
         depth = max(map(len, heads))
         out = [line for row in zip(*([""] * (depth - len(h)) + h for h in heads)) for line in lines("", row)]
+        if self.header[0]:  # a name for the table, beside its last line of headings
+            out[-1] = self.header[0] + out[-1][len(self.header[0]) :]
         for group in self.groups:
             out += ["-" * WIDTH, *(line for row in group for line in lines(row[0], row[1:]))]
         return out
@@ -119,7 +121,7 @@ class Table:
 
 class Immutable:
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"A {type(self).__name__} cannot be changed.")
+        raise AttributeError(f"This {type(self).__name__} cannot be changed.")
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)

@@ -15,12 +15,11 @@ import numpy as np
 import pandas as pd
 
 from .._analyses import compare, scan
-from .._checks import one_of
+from .._checks import one_of, whole
 from .._core import layers
 from .._core.fit import Fit
 from .._errors import warn
 from .._estimators.residuals import local_correction
-from .._prepare.locations import active_geometry, earth_crs, locate, review
 from .._progress import Callback, reporting
 from .._reports import summary
 from .._reports.comparison import Comparison
@@ -41,6 +40,10 @@ class Result(Immutable):
 
     def __init__(self, fit: Fit[Any]) -> None:
         vars(self)["_fit"] = fit
+
+    if TYPE_CHECKING:  # each method's result has further attributes
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def _by_term(self, column: str) -> pd.Series:
         return pd.Series(self.tidy()[column].to_numpy(), index=self._fit.names, copy=True)
@@ -78,12 +81,16 @@ class Result(Immutable):
     @property
     def resid(self) -> pd.Series:
         """The response minus the trend, on the frame's index, with NaN for dropped rows. Lazy on Dask."""
-        return self._fit.rows.residuals(self._fit.estimate.scaled)
+        fit, data = self._fit, self._fit.rows.local
+        return data.on_index(fit.resid) if data else fit.rows.lazy_residuals(fit.estimate.scaled)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The trend, on the frame's index, with NaN for dropped rows. Lazy on Dask."""
-        return self._fit.rows.residuals(self._fit.estimate.scaled, fitted=True)
+        fit, data = self._fit, self._fit.rows.local
+        if data is None:
+            return fit.rows.lazy_residuals(fit.estimate.scaled, fitted=True)
+        return data.on_index(data.design.response - fit.resid)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals by term, with their ends in the columns 0 and 1.
@@ -143,27 +150,24 @@ class Result(Immutable):
         """
         fit = self._fit
         if not spatial:
-            return fit.rows.trend(new, fit.estimate.scaled)
-        data, geometry = fit.rows.in_memory("spatial=True"), active_geometry(new)
-        where = locate(np.asarray(geometry.array), crs := earth_crs(geometry.crs))
-        for message in review(where.evidence, crs):
-            warn(message)
+            return fit.method.predict(fit, new)
+        data = fit.rows.in_memory("spatial=True")
+        data.require_crs("spatial=True")
+        where = data.place(new)
         placed, correction = ~np.isnan(where.lon), np.full(len(new), np.nan)
-        if not placed.all():
-            warn(f"Some of the {len(new):,} rows have no prediction: {np.sum(~placed):,} with no usable geometry.")
         correction[placed] = local_correction(data.lon, data.lat, fit.resid, where.lon[placed], where.lat[placed])
-        return fit.rows.trend(new, fit.estimate.scaled) + correction
+        return fit.method.predict(fit, new) + correction
 
-    def moran(self, *, k: int | None = None, w: UserWeights | None = None) -> pd.DataFrame:
+    def moran(self, *, k: int | None = None, radius: float | None = None, w: UserWeights | None = None) -> pd.DataFrame:
         """Moran's I of the residuals with its test; for ml, a second row after spatial filtering.
 
-        The neighbours are the `k` nearest or `w`; by default an ml fit's own, and otherwise the five nearest.
+        `k`, `radius` or `w` choose neighbours as in ``fit``: by default an ml fit's own, or else the five nearest.
 
         >>> result.moran(k=4).columns.tolist()
         ['I', 'expected', 'z', 'p_value']
         """
         self._fit.rows.in_memory("moran()")
-        neighbours = self._fit.neighbours(k, w)
+        neighbours = self._fit.neighbours(k, radius, w)
         for message in neighbours.warnings:
             warn(message)
         return self._fit.moran(neighbours)
@@ -172,19 +176,20 @@ class Result(Immutable):
         self,
         *,
         k: int | None = None,
+        radius: float | None = None,
         w: UserWeights | None = None,
         ml_limit: int = compare.ML_LIMIT,
         progress: bool | Callback | None = None,
     ) -> Comparison:
-        """This fit beside ML_Error, GM_Error and OLS on the same rows, with neighbours as in `moran`.
+        """This fit beside spreg's ML and GM estimators and OLS on the same rows, with neighbours as in `moran`.
 
-        spreg computes ML_Error up to `ml_limit` rows. Above that geosgpl solves the same likelihood.
+        spreg computes ML up to `ml_limit` rows. Above that geosgpl solves the same likelihood.
 
         >>> result.compare(ml_limit=0).params.loc["x"].round(1).to_dict()
         {'sgpl': 1.5, 'ml': 1.5, 'gm': 1.5, 'ols': 1.5}
         """
         with reporting(progress):
-            return compare.compare(self._fit, k, w, ml_limit)
+            return compare.compare(self._fit, {"k": k, "radius": radius, "w": w}, ml_limit)
 
     def to_file(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write the layers and estimates as GeoPackage, GeoJSON, Shapefile or GeoParquet. Returns the files.
@@ -198,6 +203,9 @@ class Result(Immutable):
         made = {name: partial(layers.stored, fit, name) for name in fit.method.stored_layers(fit)}
         content = write.Content(layers=made, estimates=fit.table(), record=fit.record(), source=fit.rows.about.source)
         return write.write(content, path, overwrite)
+
+    def _run(self, run: int | None) -> Any:
+        return run if run is None else whole("run", run, 0)
 
     def _plots(self) -> Plots:
         from .._pictures import maps
@@ -214,7 +222,7 @@ class Result(Immutable):
 
         >>> result.plot("residuals").figure.savefig("residuals.png")
         """
-        plots = self._plots()
+        plots, run = self._plots(), self._run(run)
         return plots[one_of(f"For method={self.method!r}, kind", kind or next(iter(plots)), plots)](run, ax)
 
     def explore(self, *, run: int = 0, **options: Any) -> folium.Map:
@@ -224,11 +232,11 @@ class Result(Immutable):
         """
         from .._pictures import webmap
 
-        return webmap.explore(self._fit, run, options)
+        return webmap.explore(self._fit, self._run(run), options)
 
 
 def finish(fit: Fit[Any]) -> Result:
     """Issue the fit's warnings, and wrap it in its method's result."""
     for message in fit.warnings:
         warn(message)
-    return fit.method.result(fit)
+    return fit.method.wrap(fit)

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._advice import SET_INDEX
 from .._errors import SGPLError, listing
-
-_SET_INDEX = "If w is keyed by an id column, make that the index first: gdf.set_index(name, drop=False)."
 
 
 @dataclass(frozen=True)
@@ -81,36 +80,61 @@ def _slipped(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.nd
             yield found
 
 
-def align(
-    ids: pd.Index,
-    index: pd.Index,
-    keep: np.ndarray,
-    frame: pd.DataFrame | None,
-    length: Callable[[np.ndarray], float],
-    near: float,
-) -> Reading:
-    """The reading that links the nearest rows. `length` gives a reading's mean link, which is short below `near`."""
-    readings = [Reading(positions) for positions in _by_index(ids, index, keep)]
-    columns = [] if frame is None else list(_by_column(ids, frame, keep))
+def with_islands(ids: pd.Index, count: int, index: pd.Index, frame: pd.DataFrame | None) -> pd.Index:
+    """The ids of a file that has no line for an island, filled up to `count` from labels that hold them all."""
+    if len(ids) == count:
+        return ids
+    columns = (
+        [] if frame is None else [c for _, c in frame.items() if c.dtype.kind in "iufOU" and c.dtype.name != "geometry"]
+    )
+    known = _as_numbers(ids)
+    for labels in (*columns, pd.RangeIndex(1, count + 1), index, pd.RangeIndex(count)):
+        labels = _as_numbers(pd.Index(labels))
+        if len(labels) == count and labels.is_unique and known.isin(labels).all():
+            return known.append(labels[~labels.isin(known)])
+    return ids
+
+
+def readings(
+    ids: pd.Index, index: pd.Index, keep: np.ndarray, frame: pd.DataFrame | None, record_numbers: bool
+) -> list[Reading]:
+    """Every different way to find the kept rows among the ids."""
+    found = [Reading(positions) for positions in _by_index(ids, index, keep)]
+    found += [] if frame is None else _by_column(ids, frame, keep)
+    numbered = _by_label(ids, pd.RangeIndex(1, len(index) + 1), keep) if record_numbers else None
+    if numbered is not None and len(ids) == len(index):
+        found.append(Reading(numbered))
     distinct: list[Reading] = []
-    for reading in readings + columns:
+    for reading in found:
         if not any(np.array_equal(reading.positions, seen.positions) for seen in distinct):
             distinct.append(reading)
     if not distinct:
         raise SGPLError(
             f"w does not match the frame: it has {len(ids):,} ids ({listing(ids[:3])}, ...) and the frame has "
-            f"{len(index):,} rows ({listing(index[:3])}, ...). Build w from this frame. {_SET_INDEX}"
+            f"{len(index):,} rows ({listing(index[:3])}, ...). Build w from this frame. {SET_INDEX}"
         )
+    return distinct
+
+
+def choose(
+    distinct: list[Reading],
+    ids: pd.Index,
+    index: pd.Index,
+    keep: np.ndarray,
+    length: Callable[[np.ndarray], float],
+    near: float,
+) -> Reading:
+    """The reading that links the nearest rows. `length` gives a reading's mean link, which is short below `near`."""
     scored = sorted(((length(reading.positions), i) for i, reading in enumerate(distinct)))
     shortest, best = scored[0][0], distinct[scored[0][1]]
     if best.column is not None and shortest > near and len(distinct) > 1:  # distance cannot tell the readings apart
-        if not readings:
+        if distinct[0].column is not None:
             names = listing(reading.column for reading in distinct)
-            raise SGPLError(f"The ids of w could be those of the columns {names}. {_SET_INDEX}")
-        return readings[0]
+            raise SGPLError(f"The ids of w could be those of the columns {names}. {SET_INDEX}")
+        return distinct[0]
     if best.column is None and any(length(other) < min(0.99 * shortest, near) for other in _slipped(ids, index, keep)):
         raise SGPLError(
             "The ids of w are not the frame's labels: its neighbours are nearer when the labels are taken as row "
-            f"numbers from 0. {_SET_INDEX}"
+            f"numbers from 0. {SET_INDEX}"
         )
     return best

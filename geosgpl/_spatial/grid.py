@@ -37,6 +37,8 @@ def resolution_of(cells: np.ndarray) -> int:
 
 def parents(cells: np.ndarray, resolution: int) -> np.ndarray:
     """Ancestors in H3's hierarchy. Sorted cells give sorted ancestors."""
+    if len(cells) and resolution > resolution_of(cells):
+        raise ValueError(f"Cells at resolution {resolution_of(cells)} have no ancestors at {resolution}.")
     marks = resolution << 52 | (1 << _unused_bits(resolution)) - 1
     return cells & ~np.uint64(_RESOLUTION_BITS) | np.uint64(marks)
 

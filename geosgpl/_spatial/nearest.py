@@ -25,12 +25,14 @@ def _shares(distance: np.ndarray, rows: np.ndarray, k: int, tie: float) -> tuple
     return rows * (nearer + tied * left) / k, tied[:, -1]
 
 
-def _between_places(points: np.ndarray, counts: np.ndarray, k: int, tie: float) -> sp.csr_matrix:
-    """The weight that one row of each distinct place gives to all the rows of each other, and of its own."""
-    index, places = sphere.tree(points), len(points)
+def _between_places(
+    points: np.ndarray, counts: np.ndarray, k: int, tie: float, new: np.ndarray | None = None
+) -> sp.csr_matrix:
+    """The weight that one row of each distinct place, or each `new` point, gives to all the rows of each place."""
+    index, places, asking = sphere.tree(points), len(points), points if new is None else new
 
     def general(own: np.ndarray, distance: np.ndarray, found: np.ndarray) -> sp.csr_matrix:
-        weight, open_ = _shares(distance, counts[found] - (found == own[:, None]), k, tie)
+        weight, open_ = _shares(distance, counts[found] - ((found == own[:, None]) & (new is None)), k, tie)
         width = found.shape[1]
         open_ &= width < min(places, _MOST_TIED_PLACES + k)
         weight[open_] = 0
@@ -43,18 +45,18 @@ def _between_places(points: np.ndarray, counts: np.ndarray, k: int, tie: float) 
         return block + sp.identity(len(own), format="csc")[:, open_].tocsr() @ wider
 
     def query(own: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        return index.query(points.take(own, axis=0), np.arange(1, min(width, places) + 1))
+        return index.query(asking.take(own, axis=0), np.arange(1, min(width, places) + 1))
 
     def work(part: slice) -> sp.csr_matrix:
         own = np.arange(part.start, part.stop)
         distance, found = query(own, k + 2)
-        single = places > k + 1 and counts[found].max() == 1 and (found[:, 0] == own).all()
+        single = new is None and places > k + 1 and counts[found].max() == 1 and (found[:, 0] == own).all()
         if not (single and (distance[:, -1] - distance[:, -2] > tie).all()):
             return general(own, distance, found)
         near = found[:, 1:-1].astype(np.int32).ravel()
         return sp.csr_matrix((np.full(len(near), 1 / k), near, np.arange(len(own) + 1) * k), shape=(len(own), places))
 
-    return sp.vstack(_threads.each(work, _threads.slices(places, 1 << 13)), format="csr")
+    return sp.vstack(_threads.each(work, _threads.slices(len(asking), 1 << 13)), format="csr")
 
 
 def _between_rows(places: sp.csr_matrix, starts: np.ndarray, counts: np.ndarray, k: int) -> sp.csr_matrix:
@@ -94,3 +96,13 @@ def matrix(lon: np.ndarray, lat: np.ndarray, k: int, tie_m: float = TIE_M) -> sp
         found = _between_rows(found, starts, counts, k)
     found.sort_indices()
     return found
+
+
+def mean_at(
+    lon: np.ndarray, lat: np.ndarray, values: np.ndarray, new_lon: np.ndarray, new_lat: np.ndarray, k: int
+) -> np.ndarray:
+    """At each new point, the mean of the values of its k nearest rows, which are in `sphere.spatial_order`."""
+    starts = sphere.place_starts(lon, lat)
+    counts, points = np.diff(starts, append=len(lon)), sphere.unit_vectors(lon[starts], lat[starts])
+    found = _between_places(points, counts, k, TIE_M / sphere.EARTH_RADIUS_M, sphere.unit_vectors(new_lon, new_lat))
+    return found @ (np.add.reduceat(values, starts) / counts)

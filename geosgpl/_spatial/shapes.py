@@ -9,7 +9,7 @@ import pandas as pd
 import pyproj
 import shapely
 
-from .._prepare.locations import project, transformer
+from .._prepare.locations import Plane, label_of, project, transformer
 from . import grid
 
 _WORLD = (-180.0, -90.0, 180.0, 90.0)
@@ -66,9 +66,9 @@ def pair_lines(
     return _in_crs(shapes, crs)
 
 
-def points(lon: np.ndarray, lat: np.ndarray, crs: pyproj.CRS) -> gpd.array.GeometryArray:
+def points(lon: np.ndarray, lat: np.ndarray, crs: pyproj.CRS | Plane) -> gpd.array.GeometryArray:
     back = transformer(crs, inverse=True)
-    return gpd.points_from_xy(*((lon, lat) if back is None else back(lon, lat)), crs=crs)
+    return gpd.points_from_xy(*((lon, lat) if back is None else back(lon, lat)), crs=label_of(crs))
 
 
 def cell_table(groups: grid.Groups, resid: np.ndarray) -> pd.DataFrame:

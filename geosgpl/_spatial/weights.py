@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from .. import _advice
 from .._errors import SGPLError
 from .._prepare.frame import Prepared
-from .._types import Sparse, UserWeights
+from .._types import Sparse
 from . import nearest as nearest_rows
 from . import sphere
-from .alignment import align
+from .alignment import choose, readings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +26,7 @@ class Weights:
     matrix: Sparse
     order: np.ndarray
     label: str
+    rule: tuple[str, Any]  # the option that made them, and its value
     standardised: bool = True
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -46,7 +49,7 @@ def panel_warning(share: float, repeated: float = 0.0) -> list[str]:
     ]
 
 
-def _repeats_warning(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> list[str]:
+def repeats_warning(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> list[str]:
     starts = sphere.place_starts(lon, lat)
     if len(starts) == len(lon):
         return []
@@ -77,22 +80,23 @@ def nearest(lon: np.ndarray, lat: np.ndarray, k: int, values: Sequence[np.ndarra
         matrix=matrix,
         order=order,
         label=f"{k} nearest neighbours",
-        warnings=_repeats_warning(matrix, lon, lat),
+        rule=("k", k),
+        warnings=repeats_warning(matrix, lon, lat),
     )
 
 
-def _matrix_and_ids(w: UserWeights) -> tuple[Sparse, pd.Index]:
+def _matrix_and_ids(w: Any) -> tuple[Sparse, pd.Index]:
     ids = getattr(w, "unique_ids", None)
     ids = getattr(w, "id_order", None) if ids is None else ids
     if ids is None or not hasattr(w, "sparse"):
-        raise SGPLError(f"w must be a libpysal W or Graph, not {type(w).__name__}. Or leave it out and pass k.")
+        raise SGPLError(f"w must be a libpysal W or Graph, 'queen', 'rook' or a path, not {type(w).__name__}.")
     matrix = sp.csr_matrix(w.sparse, dtype=float, copy=True)
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():
         raise SGPLError("w has missing or infinite weights, as 1/distance gives for coincident points. Mend them.")
     if matrix.diagonal().any():
         raise SGPLError(
-            "w makes rows their own neighbours, which the spatial error model rules out. Zero its diagonal with "
+            "w makes rows their own neighbours, which these models rule out. Zero its diagonal with "
             "libpysal.weights.fill_diagonal(w, 0) or Graph.assign_self_weight(0)."
         )
     return matrix, pd.Index(list(ids))
@@ -104,12 +108,21 @@ def _link_length(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
     return float(sphere.distances(lon, lat, a[::step], b[::step]).mean()) if len(a) else np.inf
 
 
-def supplied(w: UserWeights, data: Prepared, frame: pd.DataFrame | None = None) -> Weights:
-    """A copy of the user's weights for the kept rows. Rows that summed to one do so again.
+def row_standardised(matrix: Sparse) -> Sparse:
+    sums = np.asarray(matrix.sum(axis=1)).ravel()
+    matrix = sp.csr_matrix(sp.diags(1 / np.where(sums == 0, 1.0, sums)) @ matrix)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return matrix
 
-    The ids of `w` may be those of a column of `frame`.
+
+def aligned(
+    full: Sparse, ids: pd.Index, data: Prepared, frame: pd.DataFrame | None, record_numbers: bool = False
+) -> Weights:
+    """Weights among the kept rows, from those among `ids`, with a warning if they seem to belong to other rows.
+
+    The ids may be those of a column of `frame`; and with `record_numbers`, positions that count from 1.
     """
-    full, ids = _matrix_and_ids(w)
     order = sphere.spatial_order(data.lon, data.lat, data.design.values)
     lon, lat = data.lon[order], data.lat[order]
 
@@ -117,35 +130,33 @@ def supplied(w: UserWeights, data: Prepared, frame: pd.DataFrame | None = None) 
         return full[positions[order]][:, positions[order]]
 
     near = 0.8 * sphere.distances(lon, lat, *np.random.default_rng(0).integers(len(lon), size=(2, 2000))).mean()
-    reading = align(ids, data.index, data.keep, frame, lambda found: _link_length(among_rows(found), lon, lat), near)
+    found = readings(ids, data.index, data.keep, frame, record_numbers)
+    reading = choose(found, ids, data.index, data.keep, lambda at: _link_length(among_rows(at), lon, lat), near)
     matrix = among_rows(reading.positions)
     if not matrix.nnz:
-        raise SGPLError("w links none of the rows used. Build it with a wider threshold, or pass k instead.")
-    before = np.asarray(full.sum(axis=1)).ravel()
-    standardised = bool(full.data.min() > 0 and np.allclose(before[before != 0], 1.0, rtol=0, atol=1e-6))
-    sums = np.asarray(matrix.sum(axis=1)).ravel()
-    if standardised:
-        matrix = sp.csr_matrix(sp.diags(1 / np.where(sums == 0, 1.0, sums)) @ matrix)
+        raise SGPLError("w links none of the rows used. Build it with a wider threshold, or pass k= instead.")
     matrix.sort_indices()
-    islands = int(np.count_nonzero(np.diff(matrix.indptr) == 0))
-    warnings, notes = _repeats_warning(matrix, lon, lat), []
-    fix = (
-        "If the frame was sorted or renumbered after w was built, build w again. If w is keyed by an id column, use "
-        "gdf.set_index(name, drop=False)."
-    )
+    warnings = repeats_warning(matrix, lon, lat)
+    fix = f"If the frame was sorted or renumbered after w was built, build w again. {_advice.SET_INDEX}"
     if len(lon) > 30 and _link_length(matrix, lon, lat) > near:
         warnings.append(f"The rows that w links are no nearer than rows taken at random. {fix}")
     elif len(lon) > 30 and (share := _share_linked_nearby(matrix, lon, lat)) < 0.7:
         warnings.append(f"For {1 - share:.0%} of the rows, w links none of the five nearest places. {fix}")
-    if reading.column is not None:
-        notes.append(f"The ids of w were matched to the column {reading.column!r}.")
-    if islands:
-        notes.append(f"{islands:,} rows have no neighbours in w, and count as independent.")
-    if not standardised:
-        how = 'w.transform("r")' if hasattr(w, "unique_ids") else 'w.transform = "r"'
-        notes.append(
-            "w is not row-standardised and was used as it is, so lambda is on its scale and not on the usual one "
-            f"from -1 to 1. To row-standardise it, use {how}."
-        )
-    label = "your w" if standardised else "your w (not row-standardised)"
-    return Weights(matrix=matrix, order=order, label=label, standardised=standardised, warnings=warnings, notes=notes)
+    notes = [] if reading.column is None else [f"The ids of w were matched to the column {reading.column!r}."]
+    return Weights(matrix=matrix, order=order, label="your w", rule=("w", "user"), warnings=warnings, notes=notes)
+
+
+def supplied(w: Any, data: Prepared, frame: pd.DataFrame | None = None) -> Weights:
+    """A copy of the user's weights for the kept rows. Rows that summed to one do so again."""
+    full, ids = _matrix_and_ids(w)
+    found, sums = aligned(full, ids, data, frame), np.asarray(full.sum(axis=1)).ravel()
+    if islands := np.count_nonzero(np.diff(found.matrix.indptr) == 0):
+        found.notes.append(f"{islands:,} rows have no neighbours in w, and count as independent.")
+    if full.data.min() > 0 and np.allclose(sums[sums != 0], 1.0, rtol=0, atol=1e-6):
+        return replace(found, matrix=row_standardised(found.matrix))
+    how = 'w.transform("r")' if hasattr(w, "unique_ids") else 'w.transform = "r"'
+    found.notes.append(
+        "w is not row-standardised and was used as it is, so the spatial parameter is on its scale and not on the "
+        f"usual one from -1 to 1. To row-standardise it, use {how}."
+    )
+    return replace(found, label="your w (not row-standardised)", standardised=False)

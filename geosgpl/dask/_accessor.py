@@ -29,7 +29,7 @@ class Accessor:
         self,
         formula: str,
         *,
-        method: str = "pairs",
+        method: str | None = None,
         x: str | None = None,
         y: str | None = None,
         crs: CRSLike = None,
@@ -39,10 +39,20 @@ class Accessor:
 
         A frame without geometry is placed by its columns `x` and `y` in `crs`. Columns named longitude and
         latitude need none of the three.
+
+        Parameters
+        ----------
+        **options
         """
-        chosen = registry.lookup(method)
+        chosen = registry.choose(method, options)
         return finish(fit(self._frame, formula, chosen, chosen.parse(options), named=(x, y, None), crs=crs))
 
     def scan(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available on Dask."""
         raise SGPLError("scan needs all the rows in memory. Run it on one region: ddf[...].compute().sgpl.scan(...).")
+
+    def diagnose(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available on Dask."""
+        raise SGPLError(
+            "diagnose needs all the rows in memory. Run it on one region: ddf[...].compute().sgpl.diagnose."
+        )

@@ -75,7 +75,7 @@ class Partitioned(Rows):
         found = fold(self.parts, work, np.cumsum([0, *self.survey.lengths[:-1]]).tolist())
         return None if found is None else found.in_memory(self.about, share)
 
-    def residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
+    def lazy_residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
         return _lazy(partial(_residuals, self.reader, self.layout, scaled, fitted), self.frame)
 
     def trend(self, new: Any, scaled: np.ndarray) -> pd.Series:

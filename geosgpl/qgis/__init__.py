@@ -22,7 +22,7 @@ def fit(
     formula: str,
     *,
     selected_only: bool = False,
-    method: str = "pairs",
+    method: str | None = None,
     **options: Unpack[FitOptions],
 ) -> Result:
     """As ``gdf.sgpl.fit``, on a QgsVectorLayer with its filter and unsaved edits. Rows are labelled by feature id.
@@ -31,6 +31,8 @@ def fit(
     ----------
     selected_only : bool, default False
         Whether to use only the selected features.
+    method : str, optional
+        As for ``gdf.sgpl.fit``.
     **options
     """
     from qgis.core import QgsVectorLayer
@@ -39,7 +41,7 @@ def fit(
     from .._results.result import finish
     from . import _features, _work
 
-    estimator = registry.lookup(method)
+    estimator = registry.choose(method, options)
     chosen = estimator.parse(options)
     if not isinstance(layer, QgsVectorLayer) or not layer.isValid() or not layer.isSpatial():
         raise SGPLError("fit needs a valid vector layer with geometry. Pick one, and pass iface.activeLayer().")

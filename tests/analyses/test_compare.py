@@ -6,7 +6,7 @@ import libpysal
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from helpers import fit, run_spreg, sphere_knn
+from helpers import fit, make_weights, run_spreg, sphere_knn, tiles
 from numpy.testing import assert_allclose
 
 import geosgpl
@@ -38,7 +38,9 @@ def test_columns_equal_spreg_and_statsmodels_called_directly(small, method):
         assert_allclose(got.bse.ml, ml.std_err[:-1], rtol=1e-5)
     assert_allclose([*table.params.gm / small.y.std(), table.stats.gm.lam], gm.betas.ravel(), atol=1e-4)
     assert_allclose(table.bse.gm / small.y.std(), gm.std_err, rtol=1e-4)
-    assert_allclose([table.params.ols, table.bse.ols], [ols.params, ols.bse], rtol=1e-9)
+    assert_allclose(
+        [table.params.ols, table.bse.ols], [ols.params, result.bse if method == "ols" else ols.bse], rtol=1e-9
+    )
     assert table.params[method if method in ("ml", "ols") else "sgpl"].to_numpy() == pytest.approx(
         result.params.to_numpy(), abs=1e-6
     )
@@ -99,3 +101,46 @@ def test_users_text_stays_text(small):
     labels = [row[0] for row in csv.reader(io.StringIO(table.to_csv()))]
     assert not any(label.startswith("=") for label in labels) and "'=1+1[a]" in labels
     assert table.to_frame().loc["x (se)", "ols"] == table.bse.ols.x
+
+
+@pytest.mark.parametrize("kind", ["knn", "binary"])
+@pytest.mark.parametrize(("model", "gm_name"), [("lag", "GM_Lag"), ("durbin", "GM_Lag"), ("sac", "GM_Combo")])
+def test_lag_models_stand_beside_spregs_own(small, model, gm_name, kind):
+    w, scaled, radius = make_weights(small, kind)
+    small["y"] = np.linalg.solve(np.eye(500) - 0.4 * scaled.full()[0], small.y + 50)
+    result, x = small.sgpl.fit("y ~ x + z", model=model, w=w), small[["x", "z"]]
+    table, unit = result.compare(), 1.0 if model != "sac" else 0.3
+    assert table.labels["gm"] == f"spreg {gm_name}" and table.labels["ml"].startswith(
+        "ML SAC" if model == "sac" else "spreg ML_Lag"
+    )
+    for got in (table, result.compare(ml_limit=0)):
+        for column in ("sgpl", "ml"):
+            assert_allclose(
+                [*got.params[column], got.stats[column].rho], [*result.params, result.rho], rtol=1e-5, atol=1e-6
+            )
+            assert_allclose(got.bse[column], result.bse, rtol=0.02)
+    if kind == "knn" or model == "lag":
+        gm = run_spreg(gm_name, small.y / unit, x, w, **({"slx_lags": 1} if model == "durbin" else {}))
+        count = len(result.params)
+        assert_allclose(
+            [*table.params.gm / unit, table.stats.gm.rho],
+            gm.betas.ravel()[: count + 1],
+            rtol=2e-3 if model == "sac" else 1e-6,
+        )
+        assert_allclose(table.bse.gm / unit, gm.std_err[:count], rtol=2e-3)
+    assert "Rho" in str(table) and "rho (se)" in table.to_frame().index and table.plot().has_data()
+
+
+def test_other_models_and_other_neighbours(small):
+    for model in ("slx", "durbin_error", "ols"):
+        result = small.sgpl.fit("y ~ x + g", model=model, radius=1500)
+        table = result.compare()
+        assert table.params.notna().all(axis=None) and list(table.params.index) == list(result.params.index)
+        assert_allclose(table.params["ml" if model == "durbin_error" else "ols"], result.params, atol=1e-6)
+    polygons = tiles(small)
+    assert fit(polygons).compare(w="rook").stats.ml.lam == pytest.approx(
+        fit(polygons, method="ml", w="rook").lam, abs=1e-6
+    )
+    assert fit(small).moran(radius=1500).I.iloc[0] != fit(small).moran().I.iloc[0]
+    with pytest.raises(SGPLError, match="Both k and radius"):
+        fit(small).compare(k=3, radius=5)

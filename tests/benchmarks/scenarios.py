@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse, spatial
 
 import geosgpl
 
@@ -39,3 +39,38 @@ def hard(name, replicate, n=10_000):
         reach = 0.05 if name == "smooth fields, 5%" else 0.15
         x, u = (smooth_field(gdf, reach, rng) + 0.3 * rng.normal(size=n) for _ in range(2))
     return gdf.assign(x=x, y=INTERCEPT + SLOPE * x + u)
+
+
+def autoregressive(model, n, seed=0, rho=0.5, lam=0.5, w=None):
+    """Rows from one of the spatial models, with two regressors, and its weights: by default the five nearest."""
+    rng = np.random.default_rng([seed, 13])
+    gdf = geosgpl.simulate(n, lam=0, seed=seed)
+    if w is None:
+        lon, lat = np.radians(gdf.get_coordinates().to_numpy()).T
+        points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        near = spatial.cKDTree(points).query(points, 6)[1][:, 1:]
+        w = sparse.csr_matrix((np.full(5 * n, 0.2), near.ravel(), np.arange(n + 1) * 5))
+
+    def spread(a, values):
+        out = values
+        for _ in range(int(np.log(1e-9) / np.log(abs(a)))):
+            out = values + a * (w @ out)
+        return out
+
+    x, z, e = rng.normal(size=(3, n))
+    y = 1 + 1.5 * x - z + (spread(lam, e) if model in ("error", "durbin_error", "sac") else e)
+    if model in ("slx", "durbin", "durbin_error"):
+        y += w @ (0.8 * x + 0.6 * z)
+    return gdf.assign(x=x, z=z, y=spread(rho, y) if model in ("lag", "durbin", "sac") else y), w
+
+
+def true_impacts(model, w, rho=0.5):
+    """The direct, indirect and total impacts of x in `autoregressive`, from a few exact powers of W."""
+    rho, theta = rho * (model in ("lag", "durbin", "sac")), 0.8 * (model in ("slx", "durbin", "durbin_error"))
+    power, mean_diagonals = sparse.identity(w.shape[0], format="csr"), []
+    for _ in range(14):
+        mean_diagonals.append(power.diagonal().mean())
+        power = power @ w
+    direct = sum(rho**j * (1.5 * mean_diagonals[j] + theta * mean_diagonals[j + 1]) for j in range(13))
+    total = (1.5 + theta) / (1 - rho)
+    return np.array([direct, total - direct, total])

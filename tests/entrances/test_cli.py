@@ -6,8 +6,9 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT, fit, plain
+from helpers import ROOT, example, fit, plain
 
+import geosgpl
 from geosgpl._cli import main
 
 
@@ -98,7 +99,7 @@ def test_advice_can_be_followed_on_the_command_line(town, table, capsys, change,
 
 def test_no_message_has_python_advice_of_its_own():
     """Such advice belongs in _advice.py, unless only Python can lead to the message."""
-    python_only = {"_accessor.py", "_advice.py", "alignment.py", "weights.py", "fit.py", "datasets.py"}
+    python_only = {"_accessor.py", "_advice.py", "datasets.py"}
     for file in (ROOT / "geosgpl").rglob("*.py"):
         tree = ast.parse(file.read_text(encoding="utf-8"))
         docstrings = [node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)]
@@ -116,3 +117,26 @@ def test_the_plugin_replaces_no_other_archive(tmp_path, capsys):
 def test_every_method(town, table, capsys, method):
     assert main(["fit", table, "y ~ x + g", "--method", method, "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == town.sgpl.fit("y ~ x + g", method=method).to_dict()
+
+
+def test_the_workflow_on_teaching_data_with_no_crs(tmp_path, capsys):
+    file, formula = str(example("columbus.shp")), "HOVAL ~ INC + CRIME"
+    frame = geosgpl.read(file)
+    assert main(["diagnose", file, formula, "--w", "queen", "--lagged", "INC", "--logdet", "exact", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out) == frame.sgpl.diagnose(formula, w="queen", lagged="INC").to_dict()
+    assert main(["diagnose", file, formula, "--w", "rook"]) == 0
+    assert "fit with --model " in capsys.readouterr().out
+    flags = ["--model", "durbin", "--w", str(example("columbus.gal")), "--compare", "-o", str(tmp_path / "a.gpkg")]
+    assert main(["fit", file, formula, *flags, "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert record["rho"] == pytest.approx(frame.sgpl.fit(formula, model="durbin", w="queen").rho, abs=0.05)
+    assert record["comparison"]["stats"]["ml"]["rho"] == pytest.approx(record["rho"], abs=1e-6)
+    assert record["options"]["w"] == "columbus.gal" and set(record["details"]["impacts"]) == {"INC", "CRIME"}
+    assert main(["fit", file, formula, "--model", "lag"]) == 2
+    assert "--crs EPSG:4326" in capsys.readouterr().err
+
+
+def test_neighbours_for_the_comparison_alone(town, table, capsys):
+    assert main(["fit", table, "y ~ x", "--radius", "900", "--compare", "--ml-limit", "0", "--json"]) == 0
+    lam = json.loads(capsys.readouterr().out)["comparison"]["stats"]["ml"]["lam"]
+    assert lam == pytest.approx(fit(town, method="ml", radius=900).lam)

@@ -6,7 +6,7 @@ import geosgpl
 import geosgpl.dask
 from geosgpl._cli import _parser
 from geosgpl._core import registry
-from geosgpl._options import COMMON, SPECS, FitOptions, ScanOptions
+from geosgpl._options import COMMON, SPECS, DiagnoseOptions, FitOptions, ScanOptions
 from geosgpl.qgis._bundle import _dialog
 
 
@@ -20,6 +20,7 @@ def test_every_entrance_has_the_tables_options(town):
         (town.sgpl.fit, SPECS),
         (geosgpl.qgis.fit, SPECS),
         (geosgpl.dask._accessor.Accessor.fit, SPECS),
+        (town.sgpl.diagnose, DiagnoseOptions.__annotations__),
         (town.sgpl.scan, ScanOptions.__annotations__),
     ):
         parameters = inspect.signature(function).parameters

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import tiles
 from qgis.core import (
     QgsApplication,
     QgsProcessingAlgRunnerTask,
@@ -71,6 +72,16 @@ def test_a_method_with_no_spatial_parameter(layer, frame, tmp_path):
     expected = frame.sgpl.fit("y ~ x", method="ols")
     assert out["SPATIAL"] is None and f"{expected.bse['x']:.4g}" in (tmp_path / "a.html").read_text()
     assert [f["resid"] for f in out["RESIDUALS"].getFeatures()] == pytest.approx(list(expected.resid.dropna()))
+
+
+def test_a_model_and_its_neighbours(frame, tmp_path):
+    tiles(frame).to_file(tmp_path / "tiles.gpkg")
+    values = {"INPUT": str(tmp_path / "tiles.gpkg"), "FORMULA": "y ~ x + z", "MODEL": 3, "W": "queen", "LAGGED": "z"}
+    out = run(values | {"COMPARE": True, "REPORT": str(tmp_path / "a.html")})
+    assert out["SPATIAL"] == pytest.approx(
+        tiles(frame).sgpl.fit("y ~ x + z", model="durbin", w="queen", lagged="z").rho
+    )
+    assert all(word in (tmp_path / "a.html").read_text() for word in ("Impacts", "spreg ML_Lag", "spreg GM_Lag"))
 
 
 def test_loaded_layers_are_styled(layer):

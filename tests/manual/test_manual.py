@@ -54,7 +54,14 @@ def test_the_readme_shows_the_real_comparison(king_fit):
 
 def test_the_reference_has_every_public_name(town):
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    things = [fit(town), fit(town, method="ml"), fit(town, method="ols"), fit(town[:300]).compare(), town.sgpl]
+    things = [
+        fit(town),
+        town.sgpl.fit("y ~ x", model="sac"),
+        town.sgpl.diagnose("y ~ x"),
+        fit(town, method="ols"),
+        fit(town[:300]).compare(),
+        town.sgpl,
+    ]
     names = {name for thing in things for name in dir(thing) if name[0] != "_"}
     names |= {*geosgpl.__all__, *geosgpl.qgis.__all__, *geosgpl.datasets.__all__}
     names |= set(re.findall(r"--[a-z-]+", _parser()._subparsers._group_actions[0].choices["fit"].format_help()))

@@ -6,45 +6,24 @@ import libpysal
 import numpy as np
 import pandas as pd
 import pytest
-import shapely
 import statsmodels.api as sm
-from helpers import assert_same, cells_of, fit, run_spreg, sphere_knn
+from helpers import assert_same, cells_of, fit, make_weights, run_spreg, sphere_knn
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 
 import geosgpl
 from geosgpl import SGPLError
-from geosgpl._estimators import logdet
+from geosgpl._estimators import traces
 from geosgpl._spatial import weights
-
-
-def contiguity(gdf):
-    cells = shapely.get_parts(shapely.voronoi_polygons(shapely.MultiPoint(list(gdf.geometry))))
-    tiles = gdf.set_geometry(cells[shapely.STRtree(cells).query(gdf.geometry, "within")[1]], crs=gdf.crs)
-    return libpysal.weights.Queen.from_dataframe(tiles, use_index=False)
-
-
-def make_weights(gdf, kind):
-    if kind == "knn":
-        return sphere_knn(gdf, 4)
-    band = libpysal.weights.DistanceBand(gdf.get_coordinates().to_numpy(), 0.009, silence_warnings=True)
-    w = band if kind == "islands" else contiguity(gdf)
-    w.transform = "b" if kind == "binary" else "r"
-    return w
 
 
 @pytest.mark.parametrize("kind", ["knn", "queen", "islands", "binary"])
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x * g + np.log(z)"])
 def test_equals_spreg(town, formula, kind):
     town = town[:400]
-    w = make_weights(town, kind)
+    w, scaled, radius = make_weights(town, kind)
     result = fit(town, formula, "ml", **({"k": 4} if kind == "knn" else {"w": w}))
-    # spreg searches from -1 to 1 whatever the weights, so binary ones must be scaled for it.
-    radius = np.abs(np.linalg.eigvalsh(w.full()[0])).max() if kind == "binary" else 1
-    scaled = libpysal.weights.W(
-        w.neighbors, {i: [v / radius for v in row] for i, row in w.weights.items()}, silence_warnings=True
-    )
     y, x = formulaic.model_matrix(formula, pd.DataFrame(town))
     theirs = run_spreg("ML_Error", y, x.iloc[:, 1:], scaled, epsilon=1e-9)
     assert bool(w.islands) == (kind == "islands")
@@ -67,7 +46,7 @@ def concentrated(gdf, w):
 
 
 @pytest.mark.parametrize("lam", [-0.9, -0.4, 0.0, 0.5, 0.8, 0.9, 0.98])
-def test_large_data_is_within_a_tenth_of_a_standard_error(lam):
+def test_the_peak_of_the_dense_likelihood_on_more_rows(lam):
     gdf = geosgpl.simulate(12_000, lam=lam, k=5)
     result, loss = fit(gdf, method="ml"), concentrated(gdf, sphere_knn(gdf).sparse)
     step = result.lam_se / 2
@@ -80,7 +59,7 @@ def test_large_data_is_within_a_tenth_of_a_standard_error(lam):
 @pytest.mark.parametrize("lam", [-0.25, 0.16])
 def test_binary_weights_past_the_largest_row_sum(town, lam):
     town = town[:400].copy()
-    w = make_weights(town, "binary")
+    w = make_weights(town, "binary")[0]
     ends = np.linalg.eigvalsh(w.full()[0])[[0, -1]]
     lam = min(lam, 0.97 / ends[1])
     town["y"] = town.x + np.linalg.solve(np.eye(400) - lam * w.full()[0], np.random.default_rng(0).normal(size=400))
@@ -141,4 +120,4 @@ def test_morans_i_equals_esda(town, method):
 def test_exact_traces_across_patches():
     lon, lat = np.random.default_rng(0).random((2, 40_000))
     w = weights.nearest(lon, lat, 5).matrix
-    assert_allclose(logdet.first_traces(w), [m.diagonal().sum() for m in (w, w @ w, w @ w @ w, (w @ w) @ (w @ w))])
+    assert_allclose(traces.first_traces(w), [m.diagonal().sum() for m in (w, w @ w, w @ w @ w, (w @ w) @ (w @ w))])

@@ -119,7 +119,7 @@ class FitAlgorithm(QgsProcessingAlgorithm):
             raise QgsProcessingException(self.invalidSourceError(values, "INPUT"))
         formula = parameters.formula(self, values, context)
         name, given = parameters.options(self, values, context)
-        method = registry.lookup(name)
+        method = registry.choose(name, given)
         comparing, relay = self.parameterAsBool(values, "COMPARE", context), _work.Relay()
         options = method.parse({k: v for k, v in given.items() if k in COMMON + method.options})
 
@@ -143,8 +143,10 @@ class FitAlgorithm(QgsProcessingAlgorithm):
             result = Result(fit)
             shown = [result._repr_html_()]
             if comparing:
+                theirs: dict[str, Any] = {key: given.get(key) for key in ("k", "w") if key not in method.options}
                 comparison = result.compare(
-                    k=given.get("k"), progress=lambda done, stage: relay(0.3 + 0.7 * done, stage)
+                    **theirs,
+                    progress=lambda done, stage: relay(0.3 + 0.7 * done, stage),
                 )
                 shown.append(comparison._repr_html_())
             return fit, _work.outputs(fit), _PAGE.format("<br>".join(shown))

@@ -30,6 +30,8 @@ def _advanced(option: dict[str, Any]) -> QgsProcessingParameterDefinition:
     name, label, number = option["name"].upper(), option["label"], QgsProcessingParameterNumber
     if option["kind"] == "choice":
         parameter = QgsProcessingParameterEnum(name, label, ["the default", *option["choices"]], defaultValue=0)
+    elif option["kind"] == "text":
+        parameter = QgsProcessingParameterString(name, label, optional=True)
     else:
         kind = number.Type.Double if option["kind"] == "number" else number.Type.Integer
         parameter = number(name, label, kind, None, True, option["low"], option["high"])
@@ -47,7 +49,7 @@ def definitions() -> list[Any]:
         field("REGRESSORS", "Numeric regressors", type=field.DataType.Numeric, allowMultiple=True, **picker),
         field("CATEGORIES", "Categorical regressors", allowMultiple=True, **picker),
         QgsProcessingParameterEnum("METHOD", "Method", list(METHODS.values()), defaultValue=0),
-        QgsProcessingParameterBoolean("COMPARE", "Compare with ML_Error, GM_Error and OLS", False),
+        QgsProcessingParameterBoolean("COMPARE", "Compare with spreg's ML and GM, and OLS", False),
     ]
     sinks = (
         ("Pairs", source.TypeVectorLine),
@@ -73,16 +75,21 @@ def formula(algorithm: Any, values: dict[str, Any], context: Any) -> str:
     return typed or f"{response[0]} ~ {' + '.join(numeric + [f'C({name})' for name in categories]) or 1}"
 
 
-def options(algorithm: Any, values: dict[str, Any], context: Any) -> tuple[str, dict[str, Any]]:
-    """The method, and every option that was set, whichever method it belongs to."""
+def options(algorithm: Any, values: dict[str, Any], context: Any) -> tuple[str | None, dict[str, Any]]:
+    """The method unless it was left at the first, and every option that was set, whichever method it belongs to."""
     given: dict[str, Any] = {}
     for option in _DIALOG["options"]:
         name, key = option["name"], option["name"].upper()
         if option["kind"] == "choice":
             if choice := algorithm.parameterAsEnum(values, key, context):
                 given[name] = option["choices"][choice - 1]
-        elif algorithm.parameterAsString(values, key, context):
+        elif not (text := algorithm.parameterAsString(values, key, context).strip()):
+            continue
+        elif option["kind"] == "text":
+            given[name] = text
+        else:
             read = algorithm.parameterAsDouble if option["kind"] == "number" else algorithm.parameterAsInt
             value = read(values, key, context)
             given[name] = None if option["none_is_zero"] and value == 0 else value
-    return list(METHODS)[algorithm.parameterAsEnum(values, "METHOD", context)], given
+    chosen = algorithm.parameterAsEnum(values, "METHOD", context)
+    return list(METHODS)[chosen] if chosen else None, given

@@ -1,0 +1,130 @@
+"""The spatial autoregressive models of some rows. Neighbours, products and traces are found once for all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._errors import SGPLError, listing, suggest
+from .._estimators import gram
+from .._estimators.likelihood import MODELS, Columns, Likelihood, Products
+from .._estimators.search import Peak, Search
+from .._options import Options
+from .._prepare.formula import term_names
+from .._prepare.frame import Prepared
+from .._progress import stage
+from .._spatial import neighbours
+
+
+def lagged_columns(data: Prepared, asked: str | Sequence[str] | None) -> list[int]:
+    """The columns of the terms that get a spatial lag: those named, or else all that are numbers alone."""
+    layout = data.model.layout
+    if asked is None:
+        return [j for term in layout.terms if term.numeric for j in term.columns]
+    known: dict[str, list[int]] = {name: [j] for j, name in enumerate(layout.names) if name != "Intercept"}
+    for term in (term for term in layout.terms if term.factors):
+        for name in {":".join(term.factors), ":".join(sorted(term.factors))}:
+            known[name] = sorted({*known.get(name, []), *term.columns})
+    found: set[int] = set()
+    for item in [asked] if isinstance(asked, str) else asked:
+        for name in [item] if item in known else term_names(item):
+            if name not in known:
+                raise SGPLError(f"lagged names {name!r}, which is not a term of the formula. {suggest(name, known)}")
+            found.update(known[name])
+    return sorted(found)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    """One model at its peak."""
+
+    likelihood: Likelihood
+    peak: Peak
+    llf: float
+    parameters: int  # all of them, the variance too
+
+    @property
+    def bic(self) -> float:
+        return float(self.parameters * np.log(self.likelihood.sums.n) - 2 * self.llf)
+
+
+class Autoregression:
+    def __init__(self, data: Prepared, options: Options, names: Sequence[str]) -> None:
+        """Fit the models with these names. Of several, those that cannot be fitted are left out, with a note."""
+        self.data, self.options, self.notes = data, options, list[str]()
+        models = [MODELS[name] for name in names]
+        lagged = lagged_columns(data, options.lagged) if any(model.theta for model in models) else []
+        with stage(0.0, 0.35, "finding neighbours"):
+            self.weights = neighbours.build(data, options.k, options.radius, options.w)
+        with stage(0.35, 0.45, "cross-products"):
+            self.columns = Columns.of(data.design, self.weights, lagged, any(model.rho for model in models))
+            self.sums = Products.of(self.columns.values, self.weights.matrix)
+        self.least_squares = self._likelihood("ols")
+        likelihoods, left_out = {}, dict[str, list[str]]()
+        for name in names:
+            try:
+                likelihoods[name] = self._likelihood(name)
+            except SGPLError as error:
+                if len(names) == 1:
+                    raise
+                left_out.setdefault(str(error), []).append(name)
+        self.notes += [f"{listing(models)} could not be fitted. {why}" for why, models in left_out.items()]
+        with stage(0.45, 0.6, "traces"):
+            self.search = Search(self.weights, options.logdet == "exact", options.seed)
+        counts = {name: len(found.sums.plain) + found.model.lam for name, found in likelihoods.items()}
+        with stage(0.6, 1.0, "log-determinant"):
+            peaks = self.search.peaks(
+                likelihoods, {name: count * np.log(self.sums.n) / 2 for name, count in counts.items()}
+            )
+        self.candidates = {
+            name: Candidate(
+                likelihood=likelihoods[name], peak=peak, llf=self._constant + peak.value, parameters=counts[name]
+            )
+            for name, peak in peaks.items()
+        }
+
+    def _likelihood(self, name: str) -> Likelihood:
+        model = MODELS[name]
+        if model.theta and not self.columns.lagged:
+            raise SGPLError("There is no numeric term to give a spatial lag. Name the terms with lagged=.")
+        at = self.columns.positions(model)
+        sums, names = self.sums.among(at), self.columns.scaling.of(at).names
+        if len(set(names[: len(names) - model.rho])) < len(names) - model.rho:
+            raise SGPLError("A term of the formula has the name of a spatial lag, which starts with W_. Rename it.")
+        try:
+            gram.check(sums.plain, names, sums.n)
+        except SGPLError as error:
+            if model.theta and "'W_" in str(error):
+                raise SGPLError(f"{error} To leave out a term's lag, name the others with lagged=.") from None
+            raise
+        if model.rho and model.lam and not any(term.factors for term in self.data.model.layout.terms):
+            raise SGPLError("With no regressor, rho cannot be told from lambda. Add one, or fit a simpler model.")
+        return Likelihood(model, sums)
+
+    @cached_property
+    def _constant(self) -> float:
+        return gram.log_likelihood(self.columns.scaling.response_scale**2, self.sums.n)
+
+    @property
+    def llf_of_ols(self) -> float:
+        return self._constant + self.least_squares.value([], [])
+
+    @property
+    def ranking(self) -> list[str]:
+        """The models from the lowest BIC up."""
+        return sorted(self.candidates, key=lambda name: self.candidates[name].bic)
+
+    def reason(self) -> str:
+        """Why the model of the lowest BIC is the one to fit, and what it means."""
+        best, *others = self.ranking
+        text = f"The {best} model has the lowest BIC"
+        if others:
+            lead = self.candidates[others[0]].bic - self.candidates[best].bic
+            text += f", {lead:,.1f} below that of the {others[0]} model"
+            text += (
+                ", which is too close to tell them apart: choose by what you know of the subject" if lead < 2 else ""
+            )
+        return f"{text}. It says that {MODELS[best].meaning}."

@@ -1,0 +1,155 @@
+"""From the options k, radius and w to the weights that they ask for, for the fitted rows and for new ones."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .. import _advice, _memory
+from .._checks import MAX_LINKS, MAX_NEIGHBOURS
+from .._errors import SGPLError, listing, warn
+from .._files import neighbours as files
+from .._prepare.frame import Prepared
+from .._types import Sparse
+from . import contiguity, nearest, sphere, weights
+from .alignment import with_islands
+from .weights import Weights, row_standardised
+
+
+def _islands(matrix: Sparse) -> np.ndarray:
+    return np.flatnonzero(np.diff(matrix.indptr) == 0)
+
+
+def _island_warning(data: Prepared, rows: np.ndarray, fix: str) -> str:
+    count = "1 row is an island, with" if len(rows) == 1 else f"{len(rows):,} rows are islands, with"
+    return f"{count} no neighbours and so no spatial lag: {listing(data.labels(np.sort(rows)), 4)}. {fix}"
+
+
+def _contiguous(data: Prepared, rule: str) -> Weights:
+    order = sphere.spatial_order(data.lon, data.lat, data.design.values)
+    shapes = None if data.shapes is None else data.shapes[order]
+    matrix = row_standardised(contiguity.links(shapes, rule))
+    warnings, fix = weights.repeats_warning(matrix, data.lon[order], data.lat[order]), "To link them, use k=."
+    if shapes is not None and len(islands := _islands(matrix)):
+        if len(close := contiguity.nearly_touching(shapes, islands, rule)):
+            fix = (
+                f"The likely cause is polygons that should touch and do not: {len(close):,} of them, such as "
+                f"{listing(data.labels(order[close[:1]]))}, overlap another or all but touch it, yet share no "
+                f"{'vertex' if rule == 'queen' else 'edge'}. Snap the polygons together in a GIS, or use k=."
+            )
+        if not matrix.nnz:
+            raise SGPLError(f"With w={rule!r} no polygon has a neighbour. {fix}")
+        warnings.append(_island_warning(data, order[islands], fix))
+    return Weights(matrix=matrix, order=order, label=f"{rule} contiguity", rule=("w", rule), warnings=warnings)
+
+
+def _check_links(points: np.ndarray, index: Any, chord: float, radius: float) -> None:
+    n = len(points)
+    sample = points[:: 1 if n <= 50_000 else n // 5000]
+    count = round(sphere.tree(sample).count_neighbors(index, chord) * n / len(sample)) - n
+    if count > (most := max(500_000, min(MAX_NEIGHBOURS * n, MAX_LINKS))):
+        raise SGPLError(
+            f"A radius of {radius:,g} m would make {'' if len(sample) == n else 'about '}{count:,} links, "
+            f"{count / n:,.0f} for each row, over the limit of {most:,}. Lower the radius, or use k=."
+        )
+    _memory.require(50 * count, f"{count:,} links between neighbours", "Lower the radius.")
+
+
+def _chord(radius: float) -> float:
+    """With the margin of a tie, so that rounding does not split a lattice's equal distances."""
+    return 2 * np.sin(min((radius + nearest.TIE_M) / sphere.EARTH_RADIUS_M, np.pi) / 2)
+
+
+def _within(data: Prepared, radius: float) -> Weights:
+    order = sphere.spatial_order(data.lon, data.lat, data.design.values)
+    lon, lat = data.lon[order], data.lat[order]
+    points = sphere.jitter_repeats(sphere.unit_vectors(lon, lat))
+    index = sphere.tree(points)
+    _check_links(points, index, _chord(radius), radius)
+    a, b = index.query_pairs(_chord(radius), output_type="ndarray").astype(np.int32).T
+    matrix = sp.csr_matrix((np.ones(len(a)), (a, b)), shape=(len(points),) * 2)
+    matrix = row_standardised(matrix + matrix.T)
+    warnings = weights.repeats_warning(matrix, lon, lat)
+    if len(islands := _islands(matrix)):
+        farthest = np.ceil(sphere.metres(index.query(points[islands], [2])[0].max()))
+        fix = f"With radius={farthest:.0f} every row would have one. The radius is in metres."
+        if not matrix.nnz:
+            raise SGPLError(f"No row has a neighbour within {radius:,g} m. {fix}")
+        warnings.append(_island_warning(data, order[islands], fix))
+    label = f"neighbours within {radius:,g} m"
+    return Weights(matrix=matrix, order=order, label=label, rule=("radius", radius), warnings=warnings)
+
+
+def _from_file(path: Path, data: Prepared, frame: pd.DataFrame | None) -> Weights:
+    links = files.read(path)
+    if frame is not None and links.field in frame:
+        frame = frame[[links.field]]
+    ids = with_islands(links.ids, links.count, data.index, frame)
+    keep = links.source != links.target
+    # A distance of zero is a link too, so it must outlast the matrix's own dropping of zeros.
+    values = np.maximum(links.values[keep], 1e-300)
+    full = sp.csr_matrix((values, (links.source[keep], links.target[keep])), shape=(len(ids),) * 2)
+    found = weights.aligned(full, ids, data, frame, record_numbers=True)
+    matrix, notes = found.matrix, list(found.notes)
+    pairs, step = matrix.tocoo(), max(1, matrix.nnz // 50_000)
+    lengths = sphere.distances(data.lon[found.order], data.lat[found.order], pairs.row[::step], pairs.col[::step])
+    # Weights that were row-standardised can grow with distance too, but are equal within each row.
+    varied = (np.diff(pairs.data) != 0)[np.diff(pairs.row) == 0].any()
+    if varied and np.ptp(lengths) and np.corrcoef(lengths, pairs.data[::step])[0, 1] > 0.7:
+        matrix.data[:] = 1
+        notes.append(f"The values in {path.name} grow with distance, as GeoDa's do, so each link counts equally.")
+    matrix.data[matrix.data <= 1e-300] = 0
+    warnings = list(found.warnings)
+    if len(islands := _islands(matrix := row_standardised(matrix))):
+        warnings.append(_island_warning(data, found.order[islands], "To link them, use k=."))
+    label = f"{path.name}, row-standardised"
+    return replace(found, matrix=matrix, label=label, rule=("w", path.name), warnings=warnings, notes=notes)
+
+
+def build(data: Prepared, k: int, radius: float | None, w: Any, frame: pd.DataFrame | None = None) -> Weights:
+    """The weights of `w`, or else of `radius`, or else of `k`. The ids of `w` may be in a column of `frame`."""
+    if isinstance(w, Weights):
+        return w
+    if isinstance(w, str) and w.lower() in contiguity.RULES:
+        return _contiguous(data, w.lower())
+    if isinstance(w, str | os.PathLike):
+        if Path(w).suffix.lower() not in files.ENDINGS:
+            raise SGPLError(
+                f"w must be 'queen', 'rook', or the path of a .gal or .gwt file, not {os.fspath(w)!r}. "
+                + _advice.OWN_WEIGHTS
+            )
+        return _from_file(Path(w), data, frame)
+    if w is not None:
+        return weights.supplied(w, data, frame)
+    data.require_crs("Finding neighbours by distance")
+    return weights.nearest(data.lon, data.lat, k, data.design.values) if radius is None else _within(data, radius)
+
+
+def lag_at(
+    found: Weights, data: Prepared, values: np.ndarray, lon: np.ndarray, lat: np.ndarray, shapes: np.ndarray
+) -> np.ndarray:
+    """The spatial lag at new rows of values at the fitted ones. `shapes` are in the fit's CRS."""
+    option, setting = found.rule
+    if option == "radius":
+        own, new = (sphere.tree(sphere.unit_vectors(*places)) for places in ((data.lon, data.lat), (lon, lat)))
+        _memory.require(50 * new.count_neighbors(own, _chord(setting)), "The new rows' neighbours", "Predict fewer.")
+        pairs = new.sparse_distance_matrix(own, _chord(setting), output_type="ndarray")
+        links = sp.csr_matrix((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=(len(lon), len(values)))
+    elif setting in contiguity.RULES and data.shapes is not None:
+        links = contiguity.touching(data.shapes, shapes, setting)
+    else:
+        k, scale = setting, 1.0
+        if option == "w":
+            linked = np.count_nonzero(np.diff(found.matrix.indptr))
+            k, scale = min(round(found.matrix.nnz / linked), MAX_NEIGHBOURS), found.matrix.sum() / linked
+            warn(f"w has no neighbours for {len(lon):,} new rows, so the {k} nearest fitted rows stood in for them.")
+        return scale * nearest.mean_at(data.lon[found.order], data.lat[found.order], values[found.order], lon, lat, k)
+    if islands := len(_islands(links)):
+        warn(f"{islands:,} new rows have no neighbour among the fitted rows, and so no spatial lag.")
+    return row_standardised(links) @ values
