@@ -76,7 +76,8 @@ class Resolvent:
 
     def solve(self, z: np.ndarray, transposed: bool = False, tolerance: float = 1e-11) -> np.ndarray:
         """S z or S'z, for a vector or for columns. `tolerance` is that of an iteration's residual."""
-        if not is_cheap(self.w) and z.any():
+        loose = tolerance > 1e-6 and self.w.shape[0] > _SMALL_ROWS  # a few steps, where even a cheap LU costs more
+        if (loose or not is_cheap(self.w)) and z.any():
             w = self.w.T if transposed else self.w
             found = [_bicgstab(w, self.a, np.array(column), tolerance) for column in np.atleast_2d(z.T)]
             if all(column is not None for column in found):

@@ -149,8 +149,8 @@ def _errors(
     unscale = block_diag(columns.scaling.unscale, *([] if found.lam is None else [1.0]))
     regressors = [*range(len(found.v) - 1 - columns.has_wy), len(found.v) - 1]
 
-    def clustered(rough: bool) -> Errors:
-        clustering = point_clusters(data.lon[order], data.lat[order], options, every=16 if rough else 1)
+    def clustered(every: int) -> Errors:
+        clustering = point_clusters(data.lon[order], data.lat[order], options, every)
         scores = ml.scores(columns, shared.weights.matrix, found, unscale, *clustering)
         total = chosen.likelihood.sums.among(regressors).plain
         return cluster_errors(scores, columns.scaling.of(regressors), options, lambda: total, n)
@@ -159,9 +159,11 @@ def _errors(
     if options.cov_type == "model":
         df = np.inf if chosen.peak.point else n - len(unscale)
         errors = Errors(cov=unscale @ found.cov @ unscale.T, df=np.full(len(unscale), float(df)))
-        notes = understated(errors, partial(clustered, n > 100_000), columns.scaling.of(regressors).names, data)
+        notes = understated(
+            errors, partial(clustered, min(1 + n // 5000, 16)), columns.scaling.of(regressors).names, data
+        )
     else:
-        errors = clustered(rough=False)
+        errors = clustered(every=1)
     return replace(errors, cov=errors.cov + unscale @ ml.probe_covariance(found, chosen.peak) @ unscale.T), notes
 
 

@@ -24,9 +24,9 @@ def knn(gdf, k=5):
     return w
 
 
-def gm_error(gdf, k=5):
+def gm_error(gdf, k=5, regressors=("x",)):
     with quiet():
-        return spreg.GM_Error(gdf[["y"]].to_numpy(), gdf[["x"]].to_numpy(), knn(gdf, k))
+        return spreg.GM_Error(gdf[["y"]].to_numpy(), gdf[list(regressors)].to_numpy(), knn(gdf, k))
 
 
 def ml_error(gdf, k=5):

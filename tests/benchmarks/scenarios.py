@@ -41,10 +41,10 @@ def hard(name, replicate, n=10_000):
     return gdf.assign(x=x, y=INTERCEPT + SLOPE * x + u)
 
 
-def autoregressive(model, n, seed=0, rho=0.5, lam=0.5, w=None):
+def autoregressive(model, n, seed=0, rho=0.5, lam=0.5, w=None, pattern="uniform"):
     """Rows from one of the spatial models, with two regressors, and its weights: by default the five nearest."""
     rng = np.random.default_rng([seed, 13])
-    gdf = geosgpl.simulate(n, lam=0, seed=seed)
+    gdf = geosgpl.simulate(n, lam=0, seed=seed, pattern=pattern)
     if w is None:
         lon, lat = np.radians(gdf.get_coordinates().to_numpy()).T
         points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

@@ -7,8 +7,6 @@ import argparse
 import cProfile
 import json
 import pstats
-import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -22,29 +20,16 @@ import pandas as pd
 import psutil
 import shapely
 from h3ronpy.vector import coordinates_to_cells
-from timing import markdown, median_seconds, peak_bytes, seconds, solving_seconds
+from timing import interleaved, markdown, median_seconds, peak_bytes, solving_seconds
 
 import geosgpl
 
 MILLION = 1_000_000
 METHODS = ["pairs", "blocks", "kdtree", "ml", "ols"]
-R_SCRIPT = """
-suppressMessages({library(spdep); library(spatialreg)})
-d <- read.csv(commandArgs(TRUE)[1])
-w <- nb2listw(structure(lapply(seq_len(nrow(d)), function(i) sort(as.integer(d[i, 3:7]))), class = "nb",
-                        region.id = as.character(seq_len(nrow(d)))))
-cat(median(replicate(3, system.time(errorsarlm(price ~ sqft_living, d, w, method = "LU"))[["elapsed"]])))
-"""
 
 
 def call(gdf, formula="y ~ x", **options):
     return partial(gdf.sgpl.fit, formula, progress=False, **options)
-
-
-def interleaved(works, rounds):
-    """Median seconds, taking turns so that a slow spell of the machine falls on all alike."""
-    times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
-    return {name: statistics.median(one[name] for one in times) for name in works}
 
 
 def peers(args):
@@ -77,16 +62,6 @@ def peers(args):
     print(markdown(["pairs, one thread", "share"], [[k[2], f"{v[2] / found.total_tt:.0%}"] for k, v in top]))
 
 
-def r_seconds(king):
-    """R gets the very neighbours that geosgpl found."""
-    weights = king.sgpl.fit("price ~ sqft_living", method="ml")._fit.details.weights
-    table = king[["price", "sqft_living"]].iloc[weights.order].reset_index(drop=True)
-    with tempfile.TemporaryDirectory() as folder:
-        table.join(pd.DataFrame(weights.matrix.indices.reshape(-1, 5) + 1)).to_csv(Path(folder, "d.csv"), index=False)
-        Path(folder, "run.R").write_text(R_SCRIPT)
-        return float(subprocess.check_output(["Rscript", "run.R", "d.csv"], cwd=folder))
-
-
 def small(args):
     import peer
 
@@ -107,9 +82,6 @@ def small(args):
             median_seconds(partial(peer.gm_error, many), 7),
         ],
     ]
-    if shutil.which("Rscript"):
-        ours = median_seconds(call(king, "price ~ sqft_living", method="ml"), 7)
-        rows.append(["ml, King County", ours, "R errorsarlm (LU), neighbours given", r_seconds(king)])
     rows = [[work, f"{a:.2g}", name, f"{b:.2g}", f"{b / a:,.0f}"] for work, a, name, b in rows]
     print(markdown(["work", "seconds", "peer", "seconds", "times faster"], rows))
     formulas = ["price ~ sqft_living", "price ~ sqft_living + C(grade)", "price ~ sqft_living + C(zipcode)"]
@@ -130,7 +102,6 @@ def shapes(args):
             plain.assign(zipcode=(plain.geometry.x * 10).astype(int) * 7 + (plain.geometry.y * 7).astype(int)),
             "y ~ x + C(zipcode)",
         ),
-        "lambda 0.7": lambda: (geosgpl.simulate(MILLION, lam=0.7), formula),
         "lambda 0.95": lambda: (geosgpl.simulate(MILLION, lam=0.95), formula),
     }
     rows = []

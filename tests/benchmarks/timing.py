@@ -21,6 +21,12 @@ def median_seconds(work, repeats):
     return statistics.median(seconds(work) for _ in range(repeats))
 
 
+def interleaved(works, rounds):
+    """Median seconds, taking turns so that a slow spell of the machine falls on all alike."""
+    times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
+    return {name: statistics.median(one[name] for one in times) for name in works}
+
+
 def solving_seconds(result):
     """The paper's measure: from pairs already drawn to one run's estimates, with all runs solved as a batch."""
     design, draws = result._fit.details.data.design, result._fit.details.draws
