@@ -19,7 +19,7 @@ _EDGE = 1 - 1e-6
 _SERIES_EDGE = 0.997
 # Allowed error in an estimate from the probes, and from the series' tail, in standard errors.
 _NOISE, _TAIL = 0.125, 0.04
-_MOST_COLOURS, _MOST_TERMS = 64, 250  # past these the LU is quicker
+_MOST_COLOURS, _MOST_TERMS = 128, 250  # past these the LU is quicker
 _OVERVIEW = (-0.9, -0.5, 0.0, 0.4, 0.7, 0.9, 0.98)
 
 
@@ -139,6 +139,15 @@ class Search:
     def _reach(self, point: Sequence[float]) -> float:
         return max((abs(a) * self.radius for a in point), default=0.0)
 
+    def _first_colours(self, likelihood: Likelihood, point: list[float]) -> int:
+        """About what five nearest neighbours need: fewer where the regressors, too, tell of the parameter."""
+        if not point:
+            return 1
+        step, reach = 1e-5 / self.radius, self._reach(point)
+        variances = np.diag(np.linalg.pinv(-likelihood.hessian(point, [self.rough] * len(point), step)))
+        share = max(abs(2 * self.rough.curvature(a, step) * variance) for a, variance in zip(point, variances))
+        return min(int(2 * reach / (1 - reach) ** 0.7 * min(share, 1) ** 0.5) + 1, 46)
+
     def _by_series(self, likelihoods: Mapping[str, Likelihood], penalties: Mapping[str, float]) -> dict[str, Peak]:
         """Only a model that could be the best is worth more probes, more terms, or at last an LU."""
 
@@ -149,7 +158,7 @@ class Search:
         starts = {name: self._within(likelihood, self.rough, 0.99)[0] for name, likelihood in likelihoods.items()}
         rough = {name: likelihoods[name].value(start, [self.rough] * 2) for name, start in starts.items()}
         reach = max(self._reach(starts[name]) for name in contenders(rough, 0.01))
-        colours = 2 if reach < 0.65 else 4 if reach < 0.82 else 8 if reach < 0.9 else 16 if reach < 0.97 else 32
+        colours = max(self._first_colours(likelihoods[name], starts[name]) for name in contenders(rough, 0.01))
         terms, probed = max(9, int(7 / (1 - reach) ** 0.55)), None
         scaled = self.w if self.standardised else self.w / self.radius
         while True:
@@ -165,7 +174,7 @@ class Search:
             beyond = [name for name in close if self._reach(peaks[name].point) > _SERIES_EDGE - 1e-4]
             noise, tail = np.max([(0, 0), *(found[name][1:] for name in close if name not in beyond)], axis=0)
             if noise > _NOISE:
-                colours *= 2 if noise < 1.5 * _NOISE else 4
+                colours = int(probed.colours * (1.25 * noise / _NOISE) ** 1.2) + 1
             elif tail > _TAIL:
                 terms += max(3, terms // 4)
             if colours > _MOST_COLOURS or terms > _MOST_TERMS or noise <= _NOISE and tail <= _TAIL:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,7 +11,7 @@ from .. import _threads
 from .._types import Sparse
 
 _REGIONS = 128
-_WIDTH = 8  # probes that go through W together
+_WIDTH = 15  # the most probes that go through W together
 
 
 def _patch(w: Sparse, wt: Sparse, part: slice) -> Sparse:
@@ -47,19 +49,23 @@ def first_traces(w: Sparse) -> np.ndarray:
 
 
 class _Probes:
-    """A few of the probes of one estimate, and the power of W that they have reached."""
+    """A few of the probes, a twin of the first with other signs, and the power of W that they have reached."""
 
-    def __init__(self, signs: np.ndarray, first: int, colours: int) -> None:
-        n, width = len(signs), min(colours, _WIDTH)
-        rows = np.flatnonzero((np.arange(n) - first) % colours < width)
-        self.at, self.sign = rows * width + rows % width, signs[rows].astype(np.float32)
-        self.edges = np.searchsorted(rows, np.arange(_REGIONS) * n // _REGIONS)
-        self.z = np.zeros((n, width), np.float32)
-        self.z.ravel()[self.at] = self.sign
+    def __init__(self, signs: np.ndarray, first: int, width: int, colours: int) -> None:
+        n = signs.shape[1]
+        columns = np.arange(width + 1)[:, None]
+        rows = first + columns % width + np.arange(0, n, colours)
+        real, rows = rows < n, np.minimum(rows, n - 1)
+        self.at = rows * (width + 1) + columns
+        self.sign = (signs[columns // width, rows] * real).astype(np.float32)
+        self.edges = np.arange(_REGIONS) * rows.shape[1] // _REGIONS
+        self.z = np.zeros((n, width + 1), np.float32)
+        self.z.ravel()[self.at[real]] = self.sign[real]
+        self.at, self.sign = self.at.T.copy(), self.sign.T.copy()  # so that z is read in its own order
 
     def advance(self, w: Sparse, powers: int) -> np.ndarray:
-        """(powers, regions): each region's part of z'W^j z, for the next powers j."""
-        found = np.empty((powers, _REGIONS))
+        """(powers, regions, probes): each region's part of z'W^j z, for the next powers j."""
+        found = np.empty((powers, _REGIONS, self.z.shape[1]))
         for j in range(powers):
             self.z = w @ self.z
             found[j] = np.add.reduceat(self.z.ravel().take(self.at) * self.sign, self.edges, dtype=float)
@@ -67,34 +73,36 @@ class _Probes:
 
 
 class Probed:
-    """Two independent estimates of each trace (Hutchinson 1990), whose difference measures their noise.
+    """An estimate of each trace (Hutchinson 1990). How far a few probes differ from their twins measures its noise.
 
     Row i has a random sign in probe i mod `colours` only. Rows are in spatial order, so near ones rarely share a
     probe, and it is near ones that make the noise.
     """
 
     def __init__(self, w: Sparse, exact: np.ndarray, colours: int, rng: np.random.Generator) -> None:
-        self.w, self.exact, self.colours = w.astype(np.float32), exact, colours
+        jobs = 2 * math.ceil(colours / (2 * _WIDTH))
+        width = math.ceil(colours / jobs)
+        self.w, self.exact, self.colours = w.astype(np.float32), exact, jobs * width
         signs = rng.integers(0, 2, (2, w.shape[0]), dtype=np.int8) * 2 - 1
-        jobs = [(copy, first) for copy in signs for first in range(0, colours, _WIDTH)]
-        self.probes = _threads.each(lambda job: _Probes(*job, colours), jobs)
-        self.found = np.zeros((2, 0, _REGIONS))
+        self.probes = _threads.each(lambda job: _Probes(signs, job * width, width, self.colours), range(jobs))
+        self.found = np.zeros((jobs, 0, _REGIONS, width + 1))
 
     @property
     def terms(self) -> int:
         return self.found.shape[1]
 
     def extend(self, terms: int) -> None:
-        parts = np.array(_threads.each(lambda probes: probes.advance(self.w, terms - self.terms), self.probes))
-        self.found = np.concatenate([self.found, parts.reshape(2, -1, *parts.shape[1:]).sum(axis=1)], axis=1)
+        parts = _threads.each(lambda probes: probes.advance(self.w, terms - self.terms), self.probes)
+        self.found = np.concatenate([self.found, np.array(parts)], axis=1)
 
     @property
     def traces(self) -> np.ndarray:
-        return np.append(self.exact, self.found.sum(axis=2).mean(axis=0)[len(self.exact) :])
+        return np.append(self.exact, self.found[..., :-1].sum(axis=(0, 2, 3))[len(self.exact) :])
 
     @property
     def noise(self) -> np.ndarray:
-        """(terms, regions): independent errors of the size of those in `traces`."""
-        noise = (self.found[0] - self.found[1]) / 2
+        """(terms, many): independent errors whose sum is of the size of those in `traces`."""
+        width = self.found.shape[3] - 1
+        noise = np.hstack(list(self.found[..., 0] - self.found[..., -1])) * np.sqrt(width / 2)
         noise[: len(self.exact)] = 0
         return noise

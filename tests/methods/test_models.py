@@ -13,10 +13,11 @@ import scenarios
 import statsmodels.api as sm
 from helpers import assert_same, cells_of, example, fit, make_weights, run_spreg, sphere_knn, tiles, warnings_of
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import geosgpl
 from geosgpl import SGPLError
+from geosgpl._estimators import search
 
 MODELS = ["ols", "slx", "error", "lag", "durbin_error", "durbin", "sac"]
 KINDS = ["direct", "indirect", "total"]
@@ -301,3 +302,16 @@ def test_the_series_with_weights_that_are_not_standardised():
     quick, exact = (frame.sgpl.fit("y ~ x", model="lag", w=w, logdet=logdet) for logdet in ("auto", "exact"))
     assert "series" in quick.summary() and abs(quick.rho - exact.rho) < 0.5 * exact.rho_se
     assert abs(exact.rho - 0.85 / 6.5) < 4 * exact.rho_se
+
+
+def test_the_probes_noise_is_measured_and_is_in_the_error(monkeypatch):
+    """With too few probes the noise is large enough to see, in the spread over seeds and in the reported error."""
+    monkeypatch.setattr(search, "_NOISE", np.inf)
+    monkeypatch.setattr(search.Search, "_first_colours", lambda *_: 2)
+    frame = scenarios.autoregressive("error", 31_000, lam=0.9)[0]
+    exact = frame.sgpl.fit("y ~ x + z", model="error", logdet="exact")
+    fits = [frame.sgpl.fit("y ~ x + z", model="error", seed=seed) for seed in range(16)]
+    actual = np.mean([(result.lam - exact.lam) ** 2 for result in fits])
+    reported = np.mean([result.lam_se**2 - exact.lam_se**2 for result in fits])
+    assert reported > 0.1 * exact.lam_se**2
+    assert stats.chi2.ppf(0.001, 16) < 16 * actual / reported < stats.chi2.ppf(0.999, 16)
