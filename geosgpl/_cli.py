@@ -77,6 +77,7 @@ def _add_shared(command: argparse.ArgumentParser, options: Iterable[str], for_me
         group = command.add_argument_group(title)
         for name, (kind, text) in flags.items():
             how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
+            how |= {"action": "append"} if name == "lagged" else {}
             group.add_argument("--" + name.replace("_", "-"), default=argparse.SUPPRESS, help=text, **how)
 
 

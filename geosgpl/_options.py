@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypedDict, TypeVar
 
@@ -61,7 +61,7 @@ def _progress(value: Any) -> Any:
 
 
 def _lagged(value: Any) -> Any:
-    terms = list(value) if isinstance(value, list | tuple) else [value]
+    terms = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not (terms and all(isinstance(term, str) and term.strip() for term in terms)):
         raise SGPLError(f"lagged must name terms of the formula, as in 'area + age', not {value!r}.")
     return value if isinstance(value, str) else terms

@@ -154,8 +154,9 @@ def _explanations(table: _Table, first: Fit[Any] | None, weights: Weights | None
         )
     elif weights is not None:
         notes.append(f"ML and GM have these weights: {weights.label}.")
-    if MODELS[table.model].rho:
-        notes.append("Beside rho a coefficient is not an effect, so set OLS's against the fit's total impacts.")
+    if (model := MODELS[table.model]).rho:
+        theirs = "the sum of OLS's for a term and its W_ term" if model.theta else "OLS's"
+        notes.append(f"Beside rho a coefficient is not an effect, so set {theirs} against the fit's total impacts.")
     return notes
 
 

@@ -30,7 +30,11 @@ def lagged_columns(data: Prepared, asked: str | Sequence[str] | None) -> list[in
             known[name] = sorted({*known.get(name, []), *term.columns})
     found: set[int] = set()
     for item in [asked] if isinstance(asked, str) else asked:
-        for name in [item] if item in known else term_names(item):
+        try:
+            names = [item] if item in known else term_names(item)
+        except SGPLError:
+            raise SGPLError(f"lagged cannot be read: {item!r}. Join terms with +, as in 'area + age'.") from None
+        for name in names:
             if name not in known:
                 raise SGPLError(f"lagged names {name!r}, which is not a term of the formula. {suggest(name, known)}")
             found.update(known[name])

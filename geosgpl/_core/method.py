@@ -90,8 +90,10 @@ class Method(ABC, Generic[D]):
                 raise SGPLError(f"There is no option {name!r}. {suggest(name, ['method', *SPECS])}")
             if name not in COMMON + self.options:
                 owners = " or ".join(f"method={owner!r}" for owner in registry.owners(name))
+                also = " Giving model= does that." if registry.owners(name) == registry.owners("model") else ""
                 raise SGPLError(
                     f"The option {name} does not belong to method={self.name!r}. Leave it out, or use {owners}."
+                    + (also if name != "model" else "")
                 )
 
     def parse(self, given: Mapping[str, Any]) -> Options:

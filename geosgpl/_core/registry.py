@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .._checks import one_of
+from .._errors import SGPLError
+from .._options import SPECS
 
 if TYPE_CHECKING:
     from .method import Method
@@ -34,4 +36,6 @@ def choose(name: str | None, given: Mapping[str, Any]) -> Method[Any]:
     """The method asked for. If none is, the first; or the one that has models, if a model is asked for."""
     if name is None:
         name = NAMES[0] if given.get("model") is None else owners("model")[0]
+    elif name not in NAMES and name in SPECS["model"].choices:
+        raise SGPLError(f"{name!r} is a model, not a method. Pass model={name!r}.")
     return lookup(name)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._errors import SGPLError, warn
 from .._estimators.resolvent import Resolvent
-from .._prepare.frame import Prepared, causes
+from .._prepare.frame import Placed, Prepared, causes
 from .._spatial import neighbours, sphere
 from .._spatial.weights import Weights
 
@@ -60,6 +60,26 @@ class Spillover:
             return np.full(len(new), -1)
         return labels.get_indexer(new.index)
 
+    def _review(self, place: Placed, outside: np.ndarray, row: np.ndarray) -> None:
+        """Warn of new rows that look like the fitted ones renumbered, or that are far from them all."""
+        data, links = self.data, self.weights.matrix
+        fitted = sphere.tree(sphere.unit_vectors(data.lon, data.lat))
+        chord, nearest = fitted.query(sphere.unit_vectors(place.lon[outside], place.lat[outside]))
+        metres = sphere.metres(chord)
+        if np.mean((metres <= _SAME_PLACE_M) | (nearest == row[outside])) > 0.9:
+            warn(
+                f"The rows ({len(metres):,}) lie at or beside fitted ones, but differ in label or geometry. They were "
+                "taken as new, so changes to them do not spill over. For a scenario, keep the index and the geometry."
+            )
+        if self.weights.rule[0] == "k":  # the other kinds of neighbours have warnings of their own
+            order = self.weights.order
+            longest = sphere.distances(data.lon[order], data.lat[order], *links.nonzero()).max()
+            if far := np.count_nonzero(metres > 2 * longest):
+                warn(
+                    f"Some new rows ({far:,}) are far outside the fitted data, up to {metres.max():,.0f} m, yet took "
+                    "the lags of the nearest fitted rows. Check their coordinates."
+                )
+
     def predict(self, new: pd.DataFrame) -> pd.Series:
         """A row with the label and place of a fitted one takes its place, so that changes to it spill over.
 
@@ -68,8 +88,15 @@ class Spillover:
         if not isinstance(new, pd.DataFrame):
             raise SGPLError(f"predict needs a DataFrame or GeoDataFrame, not {type(new).__name__}.")
         data, row, (own, lent) = self.data, self._fitted_rows(new), self._parts(new)
-        if not hasattr(new, "geometry") and new.index.equals(data.index):
+        all_own, all_lent = self._parts()
+        if not hasattr(new, "geometry"):
             outside, place = np.zeros(len(new), bool), None
+            changed = (row < 0) | (np.abs(own - all_own[row]) > 1e-9 * np.abs(all_own).max())
+            if (changed & ~np.isnan(own)).any():  # labels alone could be those of a table that was renumbered
+                raise SGPLError(
+                    "With spatial lags, new or changed rows need their geometry, to find their neighbours. Pass a "
+                    "GeoDataFrame."
+                )
         else:
             place = data.place(new)
             at = np.flatnonzero((row >= 0) & ~np.isnan(place.lon))
@@ -79,9 +106,11 @@ class Spillover:
             )
             same = np.zeros(len(new), bool)
             same[at] = sphere.metres(np.linalg.norm(here - there, axis=1)) <= _SAME_PLACE_M
-            row, outside = np.where(same, row, -1), ~same & ~np.isnan(place.lon + own)
+            outside = ~same & ~np.isnan(place.lon + own)
+            if outside.any():
+                self._review(place, outside, row)
+            row = np.where(same, row, -1)
         inside, out = (row >= 0) & ~np.isnan(own), np.full(len(new), np.nan)
-        all_own, all_lent = self._parts()
         all_own[row[inside]], all_lent[row[inside]] = own[inside], lent[inside]
         trend = self._spread(all_own, all_lent)
         out[inside] = trend[row[inside]]

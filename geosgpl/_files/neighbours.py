@@ -67,7 +67,7 @@ def read(name: str | os.PathLike[str]) -> Links:
     first, _, body = "\n".join(text.strip().splitlines()).partition("\n")
     header, words = first.split(), body.split()
     size = header[0] if len(header) == 1 else header[1] if header else ""
-    if not size.isdecimal() or (len(header) > 1 and header[0] != "0"):
+    if not size.isdecimal() or (len(header) > 1 and header[0] not in ("0", "1")):
         raise _faulty(path, f"its first line, {first[:40]!r}, is not the number of rows, or 0 and then that number")
     if path.suffix.lower() == ".gal":
         ids, source, target = _gal(path, words, int(size))

@@ -21,6 +21,7 @@ from .._core.spillover import Spillover
 from .._core.standard_errors import Errors, cluster_errors, point_clusters, understated
 from .._errors import SGPLError
 from .._estimators import impacts, ml
+from .._estimators.covariance import LEAST_SUPPORT
 from .._estimators.likelihood import MODELS, Columns
 from .._options import Options
 from .._progress import stage
@@ -156,14 +157,19 @@ def _errors(
         return cluster_errors(scores, columns.scaling.of(regressors), options, lambda: total, n)
 
     notes = []
+    trusting = unscale @ found.cov @ unscale.T
     if options.cov_type == "model":
         df = np.inf if chosen.peak.point else n - len(unscale)
-        errors = Errors(cov=unscale @ found.cov @ unscale.T, df=np.full(len(unscale), float(df)))
+        errors = Errors(cov=trusting, df=np.full(len(unscale), float(df)))
         notes = understated(
             errors, partial(clustered, min(1 + n // 5000, 16)), columns.scaling.of(regressors).names, data
         )
     else:
         errors = clustered(every=1)
+        assert errors.clustered is not None
+        # The floor of OLS is too low for a term of one district when the errors are strongly dependent.
+        local = np.flatnonzero(errors.clustered.support[: len(regressors) - 1] < LEAST_SUPPORT)
+        errors.cov[local, local] = np.maximum(errors.cov[local, local], trusting[local, local])
     return replace(errors, cov=errors.cov + unscale @ ml.probe_covariance(found, chosen.peak) @ unscale.T), notes
 
 

@@ -51,13 +51,13 @@ def _legend_below(ax: Axes) -> None:
 
 
 def coefficients(
-    params: pd.DataFrame, half: pd.DataFrame, labels: dict[str, str], formula: str, terms: list[str] | None
+    params: pd.DataFrame, half: pd.DataFrame, labels: dict[str, str], formula: str, terms: list[str] | None, caveat: str
 ) -> Axes:
     terms = [terms] if isinstance(terms, str) else list(terms or params.index[:_MOST_PANELS])
     for term in terms:
         if term not in params.index:
             raise SGPLError(f"There is no term {term!r}. {suggest(term, params.index)}")
-    panels = _panels(terms, f"{formula}: estimates with 95% intervals", 1.9)
+    panels = _panels(terms, f"{formula}: estimates with 95% intervals\n{caveat}".strip(), 1.9)
     for ax, term in zip(panels, terms):
         for i, (name, colour, marker) in enumerate(zip(labels, (BLUE, VERMILION, GREEN, GREY), "osD^")):
             ax.errorbar(

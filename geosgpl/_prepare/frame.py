@@ -66,8 +66,10 @@ class Prepared(Description):
     def place(self, new: gpd.GeoDataFrame) -> Placed:
         """Where new rows are, with warnings about any that are nowhere or seem misplaced."""
         geometry = active_geometry(new)
-        if geometry.crs is not None:
-            self.require_crs("Placing new rows that have a CRS")
+        if geometry.crs is not None and isinstance(self.crs, Plane):
+            raise SGPLError(
+                f"The new rows have a CRS, and the fitted data had no CRS. Fit again after {_advice.SET_CRS}."
+            )
         crs = self.crs if isinstance(self.crs, Plane) else earth_crs(geometry.crs)
         where = locate(np.asarray(geometry.array), crs)
         for message in review(where.evidence, crs):

@@ -171,4 +171,5 @@ class Comparison(Immutable):
         from .._pictures import charts
 
         half = self.bse * stdtrit(self._by_term("df").clip(upper=1e15), 0.975)
-        return charts.coefficients(self.params, half, self._labels, self._formula, terms)
+        caveat = "Beside rho, coefficients are not effects: see impacts()" if "rho" in self._stats.index else ""
+        return charts.coefficients(self.params, half, self._labels, self._formula, terms, caveat)

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 Plots = dict[str, Callable[[int, "Axes | None"], Axes]]  # by kind, the default first; each takes a run and an Axes
 
+_MODEL_WITH = {"impacts": "model='lag'", "rho": "model='lag'", "lam": "model='error'"}
+
 
 class Result(Immutable):
     """What ``gdf.sgpl.fit`` returns, whatever the method. Immutable, picklable, and independent of the frame."""
@@ -41,9 +43,12 @@ class Result(Immutable):
     def __init__(self, fit: Fit[Any]) -> None:
         vars(self)["_fit"] = fit
 
-    if TYPE_CHECKING:  # each method's result has further attributes
-
-        def __getattr__(self, name: str) -> Any: ...
+    def __getattr__(self, name: str) -> Any:
+        """Each method's result has further attributes, and this is reached only for one that it lacks."""
+        fix = _MODEL_WITH.get(name.removesuffix("_se"))
+        raise AttributeError(
+            f"This fit has no {name!r}." + (f" Fit a model that has it, such as {fix}." if fix else "")
+        )
 
     def _by_term(self, column: str) -> pd.Series:
         return pd.Series(self.tidy()[column].to_numpy(), index=self._fit.names, copy=True)

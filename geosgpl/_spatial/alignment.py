@@ -80,6 +80,11 @@ def _slipped(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.nd
             yield found
 
 
+def _count_from_one(ids: pd.Index) -> bool:
+    numbers = _as_numbers(ids)
+    return numbers.dtype.kind in "iu" and (numbers.min(), numbers.max()) == (1, len(ids))
+
+
 def with_islands(ids: pd.Index, count: int, index: pd.Index, frame: pd.DataFrame | None) -> pd.Index:
     """The ids of a file that has no line for an island, filled up to `count` from labels that hold them all."""
     if len(ids) == count:
@@ -104,6 +109,8 @@ def readings(
     numbered = _by_label(ids, pd.RangeIndex(1, len(index) + 1), keep) if record_numbers else None
     if numbered is not None and len(ids) == len(index):
         found.append(Reading(numbered))
+    if record_numbers and not index.equals(pd.RangeIndex(len(index))) and _count_from_one(ids):
+        found += map(Reading, _slipped(ids, index, keep))  # a frame that was sorted or cut, and kept its labels
     distinct: list[Reading] = []
     for reading in found:
         if not any(np.array_equal(reading.positions, seen.positions) for seen in distinct):
@@ -130,7 +137,10 @@ def choose(
     if best.column is not None and shortest > near and len(distinct) > 1:  # distance cannot tell the readings apart
         if distinct[0].column is not None:
             names = listing(reading.column for reading in distinct)
-            raise SGPLError(f"The ids of w could be those of the columns {names}. {SET_INDEX}")
+            raise SGPLError(
+                f"The {len(ids):,} ids of w could be those of the columns {names}, and with none are its neighbours "
+                f"near. Check that w was made for these {len(index):,} rows. {SET_INDEX}"
+            )
         return distinct[0]
     if best.column is None and any(length(other) < min(0.99 * shortest, near) for other in _slipped(ids, index, keep)):
         raise SGPLError(

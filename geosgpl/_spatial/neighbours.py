@@ -148,8 +148,8 @@ def lag_at(
         if option == "w":
             linked = np.count_nonzero(np.diff(found.matrix.indptr))
             k, scale = min(round(found.matrix.nnz / linked), MAX_NEIGHBOURS), found.matrix.sum() / linked
-            warn(f"w has no neighbours for {len(lon):,} new rows, so the {k} nearest fitted rows stood in for them.")
+            warn(f"w has no neighbours for the new rows ({len(lon):,}), so the {k} nearest fitted rows stood in.")
         return scale * nearest.mean_at(data.lon[found.order], data.lat[found.order], values[found.order], lon, lat, k)
     if islands := len(_islands(links)):
-        warn(f"{islands:,} new rows have no neighbour among the fitted rows, and so no spatial lag.")
+        warn(f"Some new rows ({islands:,}) have no neighbour among the fitted rows, and so no spatial lag.")
     return row_standardised(links) @ values

@@ -49,7 +49,7 @@ def autoregressive(model, n, seed=0, rho=0.5, lam=0.5, w=None, pattern="uniform"
         lon, lat = np.radians(gdf.get_coordinates().to_numpy()).T
         points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
         near = spatial.cKDTree(points).query(points, 6)[1][:, 1:]
-        w = sparse.csr_matrix((np.full(5 * n, 0.2), near.ravel(), np.arange(n + 1) * 5))
+        w = sparse.csr_matrix((np.full(5 * n, 0.2), near.ravel(), np.arange(n + 1) * 5), shape=(n, n))
 
     def spread(a, values):
         out = values

@@ -124,6 +124,9 @@ def test_the_workflow_on_teaching_data_with_no_crs(tmp_path, capsys):
     frame = geosgpl.read(file)
     assert main(["diagnose", file, formula, "--w", "queen", "--lagged", "INC", "--logdet", "exact", "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == frame.sgpl.diagnose(formula, w="queen", lagged="INC").to_dict()
+    twice = ["--lagged", "INC", "--lagged", "CRIME"]
+    assert main(["fit", file, formula, "--model", "slx", "--w", "rook", *twice, "--json"]) == 0
+    assert {"W_INC", "W_CRIME"} <= set(json.loads(capsys.readouterr().out)["params"])
     assert main(["diagnose", file, formula, "--w", "rook"]) == 0
     assert "fit with --model " in capsys.readouterr().out
     flags = ["--model", "durbin", "--w", str(example("columbus.gal")), "--compare", "-o", str(tmp_path / "a.gpkg")]

@@ -223,6 +223,47 @@ def test_new_rows_take_the_lags_of_their_fitted_neighbours(town, neighbours):
         result.predict(pd.DataFrame(new[["x"]]))
 
 
+def test_predictions_that_may_not_be_what_was_meant(town):
+    result = town.sgpl.fit("y ~ x", model="durbin")
+    changed = town.assign(x=town.x + 1).sort_values("x")
+    table = pd.DataFrame(town[["x"]]).sort_values("x")
+    assert_allclose(result.predict(table), result.fittedvalues[table.index])
+    with pytest.raises(SGPLError, match="need their geometry"):
+        result.predict(table.reset_index(drop=True))
+    cases = [
+        (changed.reset_index(drop=True), "do not spill over"),
+        (pd.concat([town, changed]), "do not spill over"),
+        (changed.set_geometry(changed.translate(3e-5)), "do not spill over"),
+        (town[:3].set_geometry(town[:3].translate(5)), "far outside"),
+    ]
+    for new, message in cases:
+        with pytest.warns(geosgpl.SGPLWarning, match=message):
+            result.predict(new)
+
+
+def test_a_term_of_one_place_keeps_the_models_error_when_clustered():
+    frame = geosgpl.simulate(3000, lam=0.95)
+    frame["corner"] = (frame.geometry.x < 0.05) & (frame.geometry.y < 0.05)
+    frame["y"] += 5 * frame.corner
+    errors = [
+        warnings_of(lambda: frame.sgpl.fit("y ~ x + corner", model="error", k=4, **options))[0].bse.iloc[-1]  # noqa: B023
+        for options in ({}, {"cluster_resolution": 4})
+    ]
+    assert errors[1] >= errors[0]
+
+
+def test_slips_in_asking_for_a_model(town):
+    with pytest.raises(SGPLError, match="Pass model='lag'"):
+        town.sgpl.fit("y ~ x", method="lag")
+    with pytest.raises(SGPLError, match="Giving model="):
+        town.sgpl.fit("y ~ x", w="queen")
+    with pytest.raises(SGPLError, match="lagged cannot be read"):
+        town.sgpl.fit("y ~ x + z", model="slx", lagged="x,z")
+    with pytest.raises(AttributeError, match="model='lag'"):
+        fit(town).impacts()
+    assert town.sgpl.fit("y ~ x + z", model="slx", lagged=pd.Index(["z"])).params.index[-1] == "W_z"
+
+
 def test_observed_neighbours_improve_a_lag_models_predictions(king):
     held = king.sample(frac=0.2, random_state=0)
     result = king.drop(held.index).sgpl.fit("np.log(price) ~ np.log(sqft_living)", model="lag")

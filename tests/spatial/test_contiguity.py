@@ -157,3 +157,13 @@ def test_a_frame_with_no_crs_is_taken_where_none_is_needed(town, tmp_path):
     ):
         with pytest.raises(SGPLError, match="no CRS.*set_crs"):
             work()
+
+
+def test_a_file_that_counts_from_one_follows_a_frame_that_was_sorted_or_cut(town, tmp_path):
+    frame = tiles(town)
+    neighbours = libpysal.weights.Queen.from_dataframe(frame, use_index=False).neighbors
+    lines = [f"{i + 1} {len(near)}\n{' '.join(str(j + 1) for j in near)}" for i, near in neighbours.items()]
+    (tmp_path / "r.gal").write_text("\n".join([f"1 {len(frame)} tiles unknown", *lines]))
+    for rows in (frame.drop(index=5), frame.sort_values("x"), frame[town.geometry.x > town.geometry.x.median()]):
+        ours, queen = (rows.sgpl.fit("y ~ x", model="lag", w=w) for w in (tmp_path / "r.gal", "queen"))
+        assert ours.rho == pytest.approx(queen.rho)
