@@ -31,10 +31,9 @@ def choice(replicates):
         hits = {name: [] for name in ["auto", "rho", "lam", *KINDS]}
         for replicate in range(replicates):
             gdf, w = scenarios.autoregressive(model, ROWS, seed=100_000 * number + replicate)
-            result = gdf.sgpl.fit(FORMULA, model="auto")
-            hits["auto"].append(result.model == model)
-            if result.model != model:
-                result = gdf.sgpl.fit(FORMULA, model=model)
+            if replicate < replicates // 4:  # it fits all seven models
+                hits["auto"].append(gdf.sgpl.fit(FORMULA, model="auto").model == model)
+            result = gdf.sgpl.fit(FORMULA, model=model)
             for name in ("rho", "lam"):
                 if hasattr(result, name):
                     hits[name].append(abs(getattr(result, name) - 0.5) < Z * getattr(result, f"{name}_se"))
@@ -79,7 +78,7 @@ def logdet(replicates):
                 row += [f"{np.sqrt(np.mean(moved**2)):.3f}", f"{error.mean():.3f}"]
             rows.append(row)
             print(row, file=sys.stderr)
-    header = ["rows", "true value", "lambda moves", "its error over the exact one", "rho moves", "its error"]
+    header = ["rows", "true value", "lambda moves", "its reported error", "rho moves", "its reported error"]
     print(markdown(header, rows))
 
 

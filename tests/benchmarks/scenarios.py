@@ -65,12 +65,12 @@ def autoregressive(model, n, seed=0, rho=0.5, lam=0.5, w=None, pattern="uniform"
 
 
 def true_impacts(model, w, rho=0.5):
-    """The direct, indirect and total impacts of x in `autoregressive`, from a few exact powers of W."""
+    """The direct, indirect and total impacts of x in `autoregressive`, from powers of W: to 1e-4 if rho is 0.5."""
     rho, theta = rho * (model in ("lag", "durbin", "sac")), 0.8 * (model in ("slx", "durbin", "durbin_error"))
     powers = [sparse.identity(w.shape[0], format="csr")]
-    for _ in range(7):
+    for _ in range(5):
         powers.append(powers[-1] @ w)
-    mean_diagonals = [powers[j // 2].multiply(powers[j - j // 2].T).sum() / w.shape[0] for j in range(14)]
-    direct = sum(rho**j * (1.5 * mean_diagonals[j] + theta * mean_diagonals[j + 1]) for j in range(13))
+    mean_diagonals = [powers[j // 2].multiply(powers[j - j // 2].T).sum() / w.shape[0] for j in range(11)]
+    direct = sum(rho**j * (1.5 * mean_diagonals[j] + theta * mean_diagonals[j + 1]) for j in range(10))
     total = (1.5 + theta) / (1 - rho)
     return np.array([direct, total - direct, total])
