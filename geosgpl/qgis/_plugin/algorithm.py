@@ -120,6 +120,9 @@ class FitAlgorithm(QgsProcessingAlgorithm):
         formula = parameters.formula(self, values, context)
         name, given = parameters.options(self, values, context)
         method = registry.choose(name, given)
+        if "model" in method.options and "model" not in given and given.pop("radius", None) is not None:
+            # Models saved with 0.1.0 can hold a radius that was meant for another method.
+            feedback.pushInfo("The radius is ignored. To take neighbours within it, pick a spatial model too.")
         comparing, relay = self.parameterAsBool(values, "COMPARE", context), _work.Relay()
         options = method.parse({k: v for k, v in given.items() if k in COMMON + method.options})
 
