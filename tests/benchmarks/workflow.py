@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import scenarios
 import shapely
-from timing import interleaved, markdown, median_seconds, peak_bytes
+from timing import interleaved, markdown, median_seconds, peak_bytes, seconds
 
 import geosgpl
 from geosgpl._spatial.contiguity import links
@@ -68,6 +68,7 @@ def strong():
                     rows.append([f"{model}, {value}", name, *(f"{f:.1f}" for f in figures), f"{peak / 1e9:.2f}"])
                     print(rows[-1], file=sys.stderr)
     print(markdown(["true model", "call", "seconds", "peer", "times faster", "whole process, GB"], rows))
+    print(f'The last fit with logdet="exact": {seconds(partial(works[model], logdet="exact")):.0f} s\n')
 
 
 def contiguity():
