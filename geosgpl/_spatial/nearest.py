@@ -42,7 +42,9 @@ def _between_places(
         if not open_.any():
             return block
         wider = general(own[open_], *query(own[open_], 2 * width))
-        return block + sp.identity(len(own), format="csc")[:, open_].tocsr() @ wider
+        # Rows are picked, since a sparse sum or product would take a workspace as wide as all the places.
+        rows = np.where(open_, len(own) + np.cumsum(open_) - 1, np.arange(len(own)))
+        return sp.vstack([block, wider], format="csr")[rows]
 
     def query(own: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
         return index.query(asking.take(own, axis=0), np.arange(1, min(width, places) + 1))
