@@ -37,7 +37,7 @@ class Accessor:
         ----------
         formula : str
             In Patsy's syntax, such as ``"np.log(price) ~ sqft_living + C(grade)"``.
-        method : {"pairs", "blocks", "kdtree", "ml", "ols"}, optional
+        method : {"pairs", "blocks", "kdtree", "ml", "ols", "kriging"}, optional
             "pairs" is SG-PL, and the default unless `model` is given, which means "ml". An option that does not
             belong to the method is an error that says where it does.
         **options
@@ -75,6 +75,52 @@ class Accessor:
 
         only(DiagnoseOptions, options, "diagnose")
         return diagnose(self._frame, formula, options)
+
+    @spelt_out(FitOptions)
+    def cross_validate(
+        self,
+        formula: str,
+        *,
+        folds: int = 5,
+        block_resolution: int | None = None,
+        spatial: bool | None = None,
+        alpha: float = 0.05,
+        method: str | None = None,
+        **options: Unpack[FitOptions],
+    ) -> pd.DataFrame:
+        """Fit without each fold in turn and predict it: a row for each, with ``n``, ``rmse``, ``mae`` and ``coverage``.
+
+        The folds depend on the frame and the seed alone, so any two methods or formulas can be compared.
+
+        Parameters
+        ----------
+        formula, method
+            As for `fit`.
+        folds : int, default 5
+            From 2 to 100.
+        block_resolution : int, optional
+            Hold out whole H3 cells of this resolution, in place of random rows.
+        spatial, alpha
+            As for ``predict``, whose prediction intervals are those that ``coverage`` counts.
+        **options
+
+        Examples
+        --------
+        >>> gdf.sgpl.cross_validate("y ~ x", folds=2, method="ols")["n"].tolist()
+        [1000, 1000]
+        """
+        from ._analyses.validation import cross_validate
+
+        return cross_validate(
+            self._frame,
+            formula,
+            method,
+            options,
+            folds=folds,
+            resolution=block_resolution,
+            spatial=spatial,
+            alpha=alpha,
+        )
 
     @spelt_out(ScanOptions)
     def scan(

@@ -41,6 +41,8 @@ _PAIRS = {
     SET_INDEX: "If w is keyed by an id column, the file must have that column.",
     CALL_MORAN: "not computed for so many rows",
     "overwrite=True": "--overwrite",
+    "spatial=True": "--spatial",
+    "spatial=False": "--no-spatial",
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--no-dayfirst",
     "n_pairs=None": "--n-pairs all",

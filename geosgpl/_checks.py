@@ -24,6 +24,9 @@ MAX_DRAWS = 50_000_000
 MAX_RUN_ENTRIES = 100_000_000
 MAX_NEIGHBOURS = 200
 MAX_LINKS = 50_000_000
+MAX_SURFACE_CELLS = 1_000_000
+MAX_BINS = 1000
+MAX_FOLDS = 100
 
 
 def whole(name: str, value: Any, low: int, high: float = math.inf, also: str = "") -> int:

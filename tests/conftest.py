@@ -33,7 +33,7 @@ def town(_town):
     return _town.copy()
 
 
-@pytest.fixture(params=["pairs", "blocks", "kdtree", "ml", "ols"])
+@pytest.fixture(params=["pairs", "blocks", "kdtree", "ml", "ols", "kriging"])
 def method(request):
     return request.param
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import whole
-from .._core import registry
+from .._core import fitting, registry
 from .._core.estimate import WithModel, WithPairCorrelation
 from .._core.fit import Fit
 from .._errors import SGPLError, warn
@@ -82,8 +82,7 @@ class _Table:
             self.failures.append(f"{self.labels[name]} could not be computed. {reason}")
 
     def refit(self, name: str, **given: Any) -> Fit[Any]:
-        method, options = registry.lookup(name), Options(seed=self.fit.options.seed, **given)
-        return Fit(method=method, options=options, rows=self.fit.rows, estimate=method.estimate(self.fit.rows, options))
+        return fitting.estimated(registry.lookup(name), Options(seed=self.fit.options.seed, **given), self.fit.rows)
 
     def ml(self, columns: Columns, weights: Weights) -> Column:
         model, fit, found = MODELS[self.model], self.fit, None

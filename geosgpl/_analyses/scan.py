@@ -6,39 +6,29 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
 from .._checks import whole
-from .._core import registry
-from .._core.fit import Fit
+from .._core import fitting, registry
 from .._core.rows import Rows
 from .._errors import SGPLError, warn
 from .._estimators import gram
 from .._options import Options
 from .._progress import stage
 from .._spatial.sampling import FEW_PAIRS
+from .._types import Axes
+from .plotted import Plotted
 
 
-class Scan(pd.DataFrame):
-    """A DataFrame with a row for each resolution. With no column named, `plot` draws the pair correlation."""
+class Scan(Plotted):
+    """A row for each resolution. Its picture is of the pair correlation."""
 
-    @property
-    def plot(self) -> Any:
-        return _Plot(self)
-
-
-class _Plot(pd.plotting.PlotAccessor):
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if args or set(kwargs) - {"ax"}:
-            return super().__call__(*args, **kwargs)
+    def _draw(self, ax: Axes | None) -> Axes:
         from .._pictures import charts
 
-        return charts.scan(self._parent, kwargs.get("ax"))
+        return charts.scan(self, ax)
 
 
 def _row(rows: Rows, options: Options) -> dict[str, Any]:
-    method = registry.lookup("pairs")
-    fit = Fit(method=method, options=options, rows=rows, estimate=method.estimate(rows, options))
+    fit = fitting.estimated(registry.lookup("pairs"), options, rows)
     facts, terms = fit.details.facts(), list(fit.table().itertuples())
     row = {name: facts[name] for name in ("resolution", "cell_size_m", "candidate_cells")}
     row["n_pairs"] = facts["pairs_per_run"]

@@ -14,6 +14,7 @@ import pyproj
 from .._prepare.frame import Prepared
 from .._spatial.sampling import Draws
 from .._spatial.weights import Weights
+from .field import Field
 from .standard_errors import Errors
 
 
@@ -25,6 +26,7 @@ class Parameter:
     label: str  # in print
     value: float
     bounds: tuple[float, float] = (-math.inf, math.inf)  # which its interval does not pass
+    positive: bool = False  # such as a variance: it has no test of zero, and its interval is that of its logarithm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +97,13 @@ class WithModel(WithNeighbours):
 
     model: str
     lagged: list[int]  # the design's columns that have a spatial lag
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithField(Details):
+    """Of a method that fits the covariance of the errors by distance."""
+
+    field: Field
 
 
 D = TypeVar("D", bound=Details)

@@ -19,7 +19,8 @@ from .._spatial import neighbours
 from .._spatial.weights import Weights
 from .._types import UserWeights
 from .._version import __version__
-from .estimate import D, Estimate, WithNeighbours
+from .estimate import D, Estimate, WithField, WithNeighbours
+from .field import Field
 from .method import Method
 from .rows import Rows
 
@@ -57,6 +58,12 @@ class Fit(Generic[D]):
         """On the rows used."""
         return self.method.residuals(self)
 
+    @cached_property
+    def field(self) -> Field:
+        if isinstance(self.details, WithField):
+            return self.details.field
+        return Field.of_residuals(self.rows.in_memory("This"), self.resid, self.options.seed)
+
     def table(self, alpha: float = 0.05, spatial: bool = True) -> pd.DataFrame:
         """Every coefficient and then the spatial parameters. All printed and stored tables come from this one."""
         found = self.estimate
@@ -65,8 +72,13 @@ class Fit(Generic[D]):
         finite = np.minimum(df, 1e15)
         half = -special.stdtrit(finite, number("alpha", alpha, 0, 1) / 2) * error
         lowest, highest = np.array([(-np.inf, np.inf)] * len(self.names) + [p.bounds for p in found.spatial]).T
+        positive = np.array([False] * len(self.names) + [p.positive for p in found.spatial])
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = value / error
+            statistic, factor = np.where(positive, np.nan, value / error), np.exp(np.minimum(half / value, 50))
+            # A variance that may be zero has no logarithm to speak of.
+            logged = positive & (half < 2 * value)
+            low = np.where(logged, value / factor, np.where(positive, 0 * half, np.maximum(value - half, lowest)))
+            high = np.where(logged, value * factor, np.minimum(value + half, highest))
         table = pd.DataFrame(
             {
                 "term": [*self.names, *(p.name for p in found.spatial)],
@@ -74,8 +86,8 @@ class Fit(Generic[D]):
                 "std_error": error,
                 "statistic": statistic,
                 "p_value": 2 * special.stdtr(finite, -np.abs(statistic)),
-                "conf_low": np.maximum(value - half, lowest),
-                "conf_high": np.minimum(value + half, highest),
+                "conf_low": low,
+                "conf_high": high,
                 "df": df,
                 "mc_error": np.nan if found.mc_error is None else found.mc_error,
             }

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 
 from .._errors import warned_on_failure
 from .._options import Options
@@ -25,16 +26,22 @@ def run(method: Method[Any], options: Options, load: Callable[[], tuple[Rows, Op
     with reporting(options.progress):
         with stage(0.0, 0.1, "preparing"):
             rows, options = load()
-        # Callbacks and the user's own objects would tie the result to things that can change.
-        options = replace(options, progress=None, context=None)
         with stage(0.1, 1.0, "fitting"), warned_on_failure(rows.about.warnings):
-            estimate = method.estimate(rows, options)
-    return Fit(method=method, options=options, rows=rows, estimate=estimate, seconds=time.perf_counter() - start)
+            found = estimated(method, options, rows)
+    return replace(found, seconds=time.perf_counter() - start)
 
 
-def in_memory(frame: gpd.GeoDataFrame, formula: str, options: Options, needs_crs: bool) -> tuple[InMemory, Options]:
+def estimated(method: Method[Any], options: Options, rows: Rows) -> Fit[Any]:
+    # Callbacks and the user's own objects would tie the result to things that can change.
+    options = replace(options, progress=None, context=None)
+    return Fit(method=method, options=options, rows=rows, estimate=method.estimate(rows, options))
+
+
+def in_memory(
+    frame: gpd.GeoDataFrame, formula: str, options: Options, needs_crs: bool, held_out: np.ndarray | None = None
+) -> tuple[InMemory, Options]:
     """A frame's usable rows, and the options with any `w` aligned to them."""
-    data = prepare(frame, formula, options.context, options.missing, needs_crs)
+    data = prepare(frame, formula, options.context, options.missing, needs_crs, held_out)
     if options.w is not None:
         options = replace(options, w=neighbours.build(data, options.k, None, options.w, frame))
     return InMemory(data), options

@@ -10,6 +10,7 @@ import pyproj
 from .. import _memory
 from .._prepare.locations import earth_crs
 from .._spatial import grid, shapes, sphere
+from . import surface
 from .estimate import WithCells, WithPairs
 from .fit import Fit
 
@@ -55,6 +56,8 @@ def observations(fit: Fit[Any], crs: pyproj.CRS | None = None) -> gpd.GeoDataFra
 
 def stored(fit: Fit[Any], name: str, crs: pyproj.CRS | None = None) -> gpd.GeoDataFrame:
     """A layer for a file or a GIS, with labels that such a thing can hold."""
+    if name == "surface":
+        return surface.layer(fit, crs=crs)
     if name == "cells":
         return cells(fit, candidates=fit.rows.local is not None, crs=crs)
     layer = pairs(fit, crs=crs) if name == "pairs" else observations(fit, crs)

@@ -8,7 +8,6 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal
 
 import numpy as np
-import pandas as pd
 
 from .._checks import check_draws
 from .._errors import SGPLError, suggest
@@ -16,6 +15,7 @@ from .._options import COMMON, SPECS, Options, one_kind_of_neighbours
 from . import registry
 from .estimate import D, Estimate
 from .rows import Rows
+from .trend import Linear, Predictor
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -34,6 +34,7 @@ class Method(ABC, Generic[D]):
     layers: ClassVar[tuple[str, ...]] = ("observations",)
     cov_type: ClassVar[str] = "cluster"  # by default
     on_dask: ClassVar[bool] = False
+    predicts_spatially: ClassVar[bool] = False  # by default
     # Its column in a comparison: the first, or that of a peer which it equals.
     compared_as: ClassVar[Literal["first", "likelihood", "least squares"]] = "first"
 
@@ -53,9 +54,14 @@ class Method(ABC, Generic[D]):
         """The response minus the trend, for rows in memory."""
         return fit.rows.in_memory("This").design.residuals(fit.estimate.scaled)
 
-    def predict(self, fit: Fit[D], new: pd.DataFrame) -> pd.Series:
-        """The trend of new rows."""
-        return fit.rows.trend(new, fit.estimate.scaled)
+    def predictor(self, fit: Fit[D]) -> Predictor:
+        """What gives the trend of new rows."""
+        data = fit.rows.local
+        return Linear(model=fit.rows.about.model, scaled=fit.estimate.scaled, fitted=data.design if data else None)
+
+    def error_variance(self, fit: Fit[D]) -> float:
+        """The variance of a response about its trend."""
+        return fit.estimate.variance.value
 
     def wrap(self, fit: Fit[D]) -> Any:
         """The result that the user gets."""

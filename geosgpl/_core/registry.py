@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._checks import one_of
 from .._errors import SGPLError
-from .._options import SPECS
+from .._options import COMMON, SPECS
 
 if TYPE_CHECKING:
     from .method import Method
@@ -20,6 +20,7 @@ NAMES = (
     "kdtree",
     "ml",
     "ols",
+    "kriging",
 )
 
 
@@ -32,9 +33,15 @@ def owners(option: str) -> list[str]:
     return [name for name in NAMES if option in lookup(name).options]
 
 
-def choose(name: str | None, given: Mapping[str, Any]) -> Method[Any]:
-    """The method asked for. If none is, the first; or the one that has models, if a model is asked for."""
-    if name is None:
+def choose(name: str | None, given: Mapping[str, Any], preferred: str | None = None) -> Method[Any]:
+    """The method asked for. If none is, the first; or the one that has models, if a model is asked for.
+
+    With a `preferred` one it is that, or else the first that takes every option given.
+    """
+    if name is None and preferred is not None:
+        able = (name for name in (preferred, *NAMES) if given.keys() <= {*COMMON, *lookup(name).options})
+        name = next(able, preferred)
+    elif name is None:
         name = NAMES[0] if given.get("model") is None else owners("model")[0]
     elif name not in NAMES and name in SPECS["model"].choices:
         raise SGPLError(f"{name!r} is a model, not a method. Pass model={name!r}.")

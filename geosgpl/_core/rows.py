@@ -13,10 +13,10 @@ import pandas as pd
 import pyproj
 
 from .. import _advice
-from .._errors import SGPLError, warn
+from .._errors import SGPLError
 from .._options import Options
 from .._prepare.design import Design, Layout
-from .._prepare.frame import Description, Prepared, causes
+from .._prepare.frame import Description, Prepared
 from .._progress import stage
 from .._spatial import grid, resolution, shapes
 
@@ -74,14 +74,9 @@ class Rows(ABC):
             )
         return chosen
 
-    def trend(self, new: Any, scaled: np.ndarray) -> pd.Series:
-        """X beta for new rows."""
-        if not isinstance(new, pd.DataFrame):
-            raise SGPLError(f"predict needs a DataFrame or GeoDataFrame, not {type(new).__name__}.")
-        values, kept = self.about.model.trend(new, scaled)
-        if kept.dropped:
-            warn(f"Some of the {len(new):,} rows have no prediction: {causes(kept.dropped)}.")
-        return pd.Series(values, index=new.index)
+    def lazily(self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None) -> Any:
+        """`work` on each partition of new rows that are not in memory. It gives these columns, or else a Series."""
+        raise SGPLError(f"predict needs a DataFrame or GeoDataFrame, not {type(new).__name__}.")
 
     @abstractmethod
     def total(self, work: Callable[[Design, np.ndarray, np.ndarray], T]) -> T:

@@ -7,39 +7,48 @@ It uses no observed response, so it is what the model expects of a row before th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from .. import _memory, _threads
 from .._errors import SGPLError, warn
 from .._estimators.resolvent import Resolvent
-from .._prepare.frame import Placed, Prepared, causes
+from .._prepare.design import Design
+from .._prepare.frame import Placed, Prepared
 from .._spatial import neighbours, sphere
 from .._spatial.weights import Weights
+from .trend import Predictor, Trend, Uncertainty, on_scaled_columns
 
 _SAME_PLACE_M = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Spillover:
+class _Arrangement:
+    """Where new rows stand among the fitted ones."""
+
+    row: np.ndarray  # the fitted row that each stands in for, or -1
+    outside: np.ndarray  # whether it takes the lags of fitted rows without being one
+    lag: Callable[[np.ndarray], np.ndarray] | None  # at those
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spillover(Predictor):
     data: Prepared
     weights: Weights
     beta: np.ndarray  # both in the user's units, with an entry for each column of X
     theta: np.ndarray
     rho: float
+    lagged: list[int]  # the columns whose theta was estimated
+    has_rho: bool
 
-    def _parts(self, frame: pd.DataFrame | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """X beta and X theta, for the fitted rows or for a frame's."""
-        design, model = self.data.design, self.data.model
-        scaled = [model.layout.scaled(values) for values in (self.beta, self.theta)]
-        if frame is None:
-            own, lent = (design.response - design.residuals(values) for values in scaled)
-        else:
-            (own, kept), (lent, _) = (model.trend(frame, values) for values in scaled)
-            if kept.dropped:
-                warn(f"Some of the {len(frame):,} rows have no prediction: {causes(kept.dropped)}.")
-        return own, lent if self.theta.any() else np.zeros(len(lent))
+    def _parts(self, design: Design, beta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """(2, rows, m): X beta and X theta, for m columns of each."""
+        both = on_scaled_columns(design.layout, np.hstack([beta, theta]))
+        found = _threads.each(lambda part: design.matrix(part) @ both, _threads.slices(len(design), design.chunk))
+        return np.array(np.hsplit(np.vstack(found), 2))
 
     def _spread(self, own: np.ndarray, lent: np.ndarray) -> np.ndarray:
         total, order = own + self.weights.lag(lent), self.weights.order
@@ -48,7 +57,7 @@ class Spillover:
         return total
 
     def fitted(self) -> np.ndarray:
-        return self._spread(*self._parts())
+        return self._spread(*self._parts(self.data.design, self.beta[:, None], self.theta[:, None]))[:, 0]
 
     def _fitted_rows(self, new: pd.DataFrame) -> np.ndarray:
         """For each new row, the fitted row with its label, or -1."""
@@ -80,41 +89,67 @@ class Spillover:
                     "the lags of the nearest fitted rows. Check their coordinates."
                 )
 
-    def predict(self, new: pd.DataFrame) -> pd.Series:
+    def _arrange(self, new: pd.DataFrame, own: np.ndarray) -> _Arrangement:
         """A row with the label and place of a fitted one takes its place, so that changes to it spill over.
 
         Any other row gets the lags of its neighbours among the fitted rows, and changes nothing for them.
         """
-        if not isinstance(new, pd.DataFrame):
-            raise SGPLError(f"predict needs a DataFrame or GeoDataFrame, not {type(new).__name__}.")
-        data, row, (own, lent) = self.data, self._fitted_rows(new), self._parts(new)
-        all_own, all_lent = self._parts()
+        data, row = self.data, np.where(np.isnan(own), -1, self._fitted_rows(new))
         if not hasattr(new, "geometry"):
-            outside, place = np.zeros(len(new), bool), None
-            changed = (row < 0) | (np.abs(own - all_own[row]) > 1e-9 * np.abs(all_own).max())
+            was = self._parts(data.design, self.beta[:, None], self.theta[:, None])[0, :, 0]
+            changed = (row < 0) | (np.abs(own - was[row]) > 1e-9 * np.abs(was).max())
             if (changed & ~np.isnan(own)).any():  # labels alone could be those of a table that was renumbered
                 raise SGPLError(
                     "With spatial lags, new or changed rows need their geometry, to find their neighbours. Pass a "
                     "GeoDataFrame."
                 )
-        else:
-            place = data.place(new)
-            at = np.flatnonzero((row >= 0) & ~np.isnan(place.lon))
-            here, there = (
-                sphere.unit_vectors(place.lon[at], place.lat[at]),
-                sphere.unit_vectors(data.lon[row[at]], data.lat[row[at]]),
-            )
-            same = np.zeros(len(new), bool)
-            same[at] = sphere.metres(np.linalg.norm(here - there, axis=1)) <= _SAME_PLACE_M
-            outside = ~same & ~np.isnan(place.lon + own)
-            if outside.any():
-                self._review(place, outside, row)
-            row = np.where(same, row, -1)
-        inside, out = (row >= 0) & ~np.isnan(own), np.full(len(new), np.nan)
-        all_own[row[inside]], all_lent[row[inside]] = own[inside], lent[inside]
-        trend = self._spread(all_own, all_lent)
-        out[inside] = trend[row[inside]]
-        if place is not None and outside.any():
-            places = place.lon[outside], place.lat[outside], place.shapes[outside]
-            out[outside] = own[outside] + neighbours.lag_at(self.weights, data, all_lent + self.rho * trend, *places)
-        return pd.Series(out, index=new.index)
+            return _Arrangement(row=row, outside=np.zeros(len(new), bool), lag=None)
+        place = data.place(new)
+        at, same = np.flatnonzero((row >= 0) & ~np.isnan(place.lon)), np.zeros(len(new), bool)
+        here = sphere.unit_vectors(place.lon[at], place.lat[at])
+        there = sphere.unit_vectors(data.lon[row[at]], data.lat[row[at]])
+        same[at] = sphere.metres(np.linalg.norm(here - there, axis=1)) <= _SAME_PLACE_M
+        outside, lag = ~same & ~np.isnan(place.lon + own), None
+        if outside.any():
+            self._review(place, outside, row)
+            lag = neighbours.lag_at(self.weights, data, place.lon[outside], place.lat[outside], place.shapes[outside])
+        return _Arrangement(row=np.where(same, row, -1), outside=outside, lag=lag)
+
+    def _reach(
+        self, where: _Arrangement, parts: np.ndarray, fitted_parts: np.ndarray, also_lent: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The trends of the new rows and of all the fitted ones, from the `_parts` of each."""
+        inside, out = where.row >= 0, np.full(parts.shape[1:], np.nan)
+        fitted_parts[:, where.row[inside]] = parts[:, inside]
+        own, lent = fitted_parts[0], fitted_parts[1] + also_lent
+        trend = self._spread(own, lent)
+        out[inside] = trend[where.row[inside]]
+        if where.lag is not None:
+            out[where.outside] = parts[0, where.outside] + where.lag(lent + self.rho * trend)
+        return out, trend
+
+    def at(self, new: pd.DataFrame) -> Trend:
+        design, rows = self.data.model.replay(new)
+
+        def parts(beta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = np.full((2, len(new), beta.shape[1]), np.nan)
+            if design is not None:
+                found[:, rows.keep] = self._parts(design, beta, theta)
+            return found, self._parts(self.data.design, beta, theta)
+
+        own = parts(self.beta[:, None], self.theta[:, None])
+        where = self._arrange(new, own[0][0, :, 0])
+        values, trend = self._reach(where, *own)
+
+        def uncertainty(root: np.ndarray) -> Uncertainty:
+            """The trend is linear in beta and theta, and its slope in rho is what W times the trend spreads to."""
+            count, width = len(self.beta), root.shape[1]
+            need = 56 * width * (len(new) + len(trend))
+            _memory.require(need, f"Intervals with spatial lags and {width} coefficients", "Predict without them.")
+            theta = np.zeros((count, width))
+            theta[self.lagged] = root[count : count + len(self.lagged)]
+            by_rho = trend * root[count + len(self.lagged)] if self.has_rho else 0.0
+            moved = self._reach(where, *parts(root[:count], theta), by_rho)
+            return Uncertainty(slopes=moved[0].__getitem__, fitted_slopes=moved[1].__getitem__, root=np.eye(width))
+
+        return Trend(values=values[:, 0], dropped=dict(rows.dropped), uncertainty=uncertainty)

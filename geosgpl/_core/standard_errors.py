@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -30,8 +30,32 @@ class Errors:
 
     cov: np.ndarray
     df: np.ndarray
+    # R with RR' = cov, for the errors of sums of estimates. Unlike `cov` it keeps its digits where errors cancel, and
+    # where single variances were raised, it was raised as a whole. It may leave out the spatial parameters.
+    root: np.ndarray
     clustered: Clustered | None = None
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def overall_df(self) -> float:
+        """For a sum of estimates."""
+        return max(self.clustered.effective - 1, 1.0) if self.clustered else float(self.df[0])
+
+    def raised(self, terms: np.ndarray, floor: Errors) -> Errors:
+        """With the variances of these terms no lower than in `floor`, which may leave out the spatial parameters."""
+        if not len(terms):
+            return self
+        cov = self.cov.copy()
+        cov[terms, terms] = np.maximum(cov[terms, terms], floor.cov[terms, terms])
+        return replace(self, cov=cov, root=covariance.at_least(self.root, floor.root))
+
+    def plus(self, root: np.ndarray) -> Errors:
+        """With the variance of an independent cause."""
+        return replace(self, cov=self.cov + root @ root.T, root=gram.compact(np.hstack([self.root, root])))
+
+    def followed_by(self, cov: np.ndarray) -> Errors:
+        """With further spatial parameters, which are independent of the rest."""
+        return replace(self, cov=block_diag(self.cov, cov), df=np.append(self.df, [np.inf] * len(cov)))
 
 
 def point_clusters(lon: np.ndarray, lat: np.ndarray, options: Options, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +87,8 @@ def model_errors(
 ) -> Errors:
     """Errors that trust the model, given the covariance of the coefficients on the scaled columns."""
     cov = block_diag(layout.unscale @ scaled_cov @ layout.unscale.T, *spatial_variances)
-    return Errors(cov=cov, df=np.full(len(cov), float(df)))
+    root = layout.unscale @ gram.square_root(scaled_cov)
+    return Errors(cov=cov, df=np.full(len(cov), float(df)), root=root)
 
 
 def _cluster_warnings(found: Clustered, automatic: bool) -> list[str]:
@@ -87,14 +112,14 @@ def cluster_errors(
     """The sandwich and its warnings. `total` gives Z'Z over the n rows, and is called only if it is needed."""
     automatic = options.cluster_resolution == "auto"
     found = covariance.sandwich(scores, automatic)
-    cov, warnings = found.cov.copy(), _cluster_warnings(found, automatic)
+    warnings = _cluster_warnings(found, automatic)
+    errors = Errors(cov=found.root @ found.root.T, df=found.df, root=found.root, clustered=found, warnings=warnings)
     local = np.flatnonzero(found.support[: len(layout.names)] < covariance.LEAST_SUPPORT)
     if len(local):
         # Residuals cannot show the error of a term that one cluster determines: it is fitted away.
         t = total()
         if gram.independent(t[None])[0]:
-            floor = model_errors(layout, gram.ols(t, n).cov).cov
-            cov[local, local] = np.maximum(cov[local, local], floor[local, local])
+            errors = errors.raised(local, model_errors(layout, gram.ols(t, n).cov))
         if found.effective >= covariance.LEAST_SUPPORT:
             names = listing((layout.names[j] for j in local), 3)
             warnings.append(
@@ -102,7 +127,17 @@ def cluster_errors(
                 "rough. The usual cause is a category, or a reference level, that is rare or lies in one place: "
                 "merge levels, or pick a common reference with C(x, Treatment(level))."
             )
-    return Errors(cov=cov, df=found.df, clustered=found, warnings=warnings)
+    return errors
+
+
+def floored_errors(scores: Scores, options: Options, floor: Errors, floor_df: float) -> Errors:
+    """The sandwich, raised so that no sum of coefficients has a smaller variance than under the model's `floor`."""
+    automatic = options.cluster_resolution == "auto"
+    found = covariance.sandwich(scores, automatic)
+    # A term that few clusters determine rests on the model.
+    df = np.where(found.support < covariance.LEAST_SUPPORT, np.maximum(found.df, floor_df), found.df)
+    root = covariance.at_least(found.root, floor.root)
+    return Errors(cov=root @ root.T, df=df, root=root, clustered=found, warnings=_cluster_warnings(found, automatic))
 
 
 def understated(errors: Errors, clustered: Callable[[], Errors], names: list[str], about: Description) -> list[str]:

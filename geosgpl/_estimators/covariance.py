@@ -12,7 +12,7 @@ from .._errors import SGPLError
 from .._prepare.design import Design
 from .._spatial import grid
 from .._types import Matrix
-from .gram import sum_by
+from .gram import compact, sum_by
 
 ENOUGH = 40  # effective clusters that "auto" starts from
 FEW = 20  # fewer than this gives a warning
@@ -69,7 +69,7 @@ class Scores:
 
 @dataclass(frozen=True, kw_only=True)
 class Clustered:
-    cov: np.ndarray  # (p + s, p + s)
+    root: np.ndarray  # (p + s, p + s or fewer): R, where the covariance is RR'
     df: np.ndarray  # (p + s,)
     support: np.ndarray  # (p + s,): the effective number of clusters behind each parameter
     effective: float  # that number by the clusters' sizes
@@ -173,7 +173,7 @@ def _adjacent_correlated(scores: Scores) -> bool:
 
 
 def _with_borders(fine: Scores, resolution: int) -> tuple[np.ndarray, np.ndarray]:
-    """Products of influence within clusters, and between finer cells that touch across a border.
+    """A root of the products of influence within clusters, and between finer cells that touch across a border.
 
     Any clustering cuts some neighbours apart. Leaving those products out lost a fifth to a third of the variance
     under smooth fields. Also returns the effective count that sets each parameter's degrees of freedom.
@@ -190,7 +190,7 @@ def _with_borders(fine: Scores, resolution: int) -> tuple[np.ndarray, np.ndarray
     root = (np.sqrt(np.maximum(values, 0.1)) * vectors).T * lengths @ turn * size
     share = fine.shares / fine.shares.sum(axis=0)
     overlap = (sum_by(member, len(clusters), share) ** 2).sum(axis=0) + 2 * (share[a] * share[b]).sum(axis=0)
-    return root.T @ root, 1 / overlap
+    return root, 1 / overlap
 
 
 def sandwich(base: Scores, automatic: bool) -> Clustered:
@@ -211,11 +211,11 @@ def sandwich(base: Scores, automatic: bool) -> Clustered:
             break
         scores, correlated = coarser, _adjacent_correlated(coarser)
     count, support = len(scores.clusters), _effective(scores.shares)
-    meat, spread = scores.influence.T @ scores.influence, support
+    root, spread = scores.influence, support
     if scores.resolution < base.resolution:
-        meat, spread = _with_borders(base.at(scores.resolution + 1), scores.resolution)
+        root, spread = _with_borders(base.at(scores.resolution + 1), scores.resolution)
     return Clustered(
-        cov=count / (count - 1) * meat,
+        root=np.sqrt(count / (count - 1)) * compact(root.T),
         df=np.maximum(spread - 1, 1.0),
         support=support,
         effective=float(_effective(scores.sizes)),
@@ -224,3 +224,15 @@ def sandwich(base: Scores, automatic: bool) -> Clustered:
         width_m=grid.width_m(scores.clusters[count // 2]),
         adjacent_correlated=correlated,
     )
+
+
+def at_least(root: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The larger of two covariances along each of their common axes, which does not depend on how terms are coded.
+
+    All three are roots, and `floor` may cover only the first estimates.
+    """
+    size = np.linalg.norm(floor, axis=1, keepdims=True)
+    relative = np.linalg.lstsq(floor / size, root[: len(floor)] / size, rcond=1e-14)[0]
+    ratios, axes = np.linalg.eigh(relative @ relative.T)
+    lacking = floor @ axes * np.sqrt(np.maximum(1 - ratios, 0))
+    return compact(np.hstack([root, np.pad(lacking, ((0, len(root) - len(floor)), (0, 0)))]))

@@ -52,6 +52,18 @@ def inverse(m: np.ndarray) -> np.ndarray:
     return np.linalg.inv(unit) / size[..., None] / size[..., None, :]
 
 
+def square_root(cov: np.ndarray) -> np.ndarray:
+    """R with RR' = cov."""
+    unit, size = normalised(cov)
+    values, vectors = np.linalg.eigh(unit)
+    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def compact(root: np.ndarray) -> np.ndarray:
+    """A root of the same covariance with no more columns than rows."""
+    return np.transpose(np.linalg.qr(root.T, mode="r"))
+
+
 def least_squares(m: np.ndarray) -> np.ndarray:
     """v = (-beta, 1) for one matrix of cross-products or a stack of them."""
     v = np.ones(m.shape[:-1])

@@ -1,16 +1,13 @@
-"""What the residuals say about space: Moran's I, the independence of pairs, and local corrections."""
+"""What the residuals say about space: Moran's I, and the independence of pairs."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.special import ndtr
 
-from .. import _threads
 from .._spatial import sphere
 from .._spatial.sampling import Draws
 from .._types import Sparse
-
-LOCAL_NEIGHBOURS = 10
 
 
 def moran(w: Sparse, series: list[np.ndarray]) -> np.ndarray:
@@ -58,25 +55,3 @@ def between_pairs(
     influence = np.bincount(member, mean * mean[other] - correlation * square) / square.sum()
     apart = np.median(sphere.metres(np.linalg.norm(points - points[other], axis=1)))
     return float(correlation), float(np.linalg.norm(influence)), float(apart)
-
-
-def local_correction(
-    lon: np.ndarray, lat: np.ndarray, resid: np.ndarray, new_lon: np.ndarray, new_lat: np.ndarray
-) -> np.ndarray:
-    """What nearby residuals predict at new locations.
-
-    The weight of the nearest, second nearest and so on comes from predicting the fitted rows from their own
-    neighbours, so it is near zero when there is no dependence. Neighbours beyond the usual reach count for nothing.
-    """
-    order = sphere.spatial_order(lon, lat, [resid])
-    points, resid = sphere.jitter_repeats(sphere.unit_vectors(lon[order], lat[order])), resid[order]
-    k, index = max(1, min(LOCAL_NEIGHBOURS, len(points) // 20)), sphere.tree(points)
-    rows = np.arange(0, len(points), max(1, len(points) // 50_000))
-    near = sphere.nearest_others(points, k, rows, index)
-    reach = 2 * np.quantile(np.linalg.norm(points[near[:, -1]] - points[rows], axis=1), 0.99) + 1e-9
-    # Two smooth profiles, flat and falling with rank, so that a few outliers cannot set k separate weights.
-    basis = np.column_stack([np.ones(k), 1 / np.arange(1, k + 1)])
-    weights = basis @ np.linalg.lstsq(resid[near] @ basis, resid[rows], rcond=None)[0]
-    new = sphere.unit_vectors(new_lon, new_lat)
-    found = index.query(new, np.arange(1, k + 1), distance_upper_bound=reach, workers=_threads.count())[1]
-    return np.append(resid, 0.0)[found] @ weights

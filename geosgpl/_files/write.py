@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,7 @@ def csv_text(value: object) -> object:
     return "'" + value if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value) else value
 
 
-def _write_layer(frame: pd.DataFrame, path: Path, **options: Any) -> None:
+def write_layer(frame: pd.DataFrame, path: Path, **options: Any) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")  # as the data had none
         pyogrio.write_dataframe(frame, path, **options)
@@ -83,7 +84,8 @@ def _check_package(staged: Path, written: dict[str, pd.DataFrame]) -> None:
             raise OSError(f"the layer {name} lacks its record")
 
 
-def _stage_package(content: Content, target: targets.Target, staged: Path, record: str) -> None:
+def _stage_package(content: Content, target: targets.Target, record: str, folder: Path) -> dict[Path, Path]:
+    staged = folder / "fit.gpkg"
     frames = {name: make(None) for name, make in content.layers.items()}
     frames["estimates"] = content.estimates.replace({"df": {float("inf"): float("nan")}})
     if target.path.exists() and target.path.stat().st_size:
@@ -91,7 +93,7 @@ def _stage_package(content: Content, target: targets.Target, staged: Path, recor
         for name in set(target.earlier) - set(frames):  # of another method; it would be read as part of this fit
             _drop_layer(staged, name)
     for name, frame in frames.items():
-        _write_layer(
+        write_layer(
             frame,
             staged,
             layer=name,
@@ -100,6 +102,7 @@ def _stage_package(content: Content, target: targets.Target, staged: Path, recor
             dataset_options={"VERSION": "1.2"},  # older QGIS warns about later versions
         )
     _check_package(staged, frames)
+    return {staged: target.path}
 
 
 def _check_file(frame: gpd.GeoDataFrame, file: Path) -> None:
@@ -118,7 +121,7 @@ def _check_file(frame: gpd.GeoDataFrame, file: Path) -> None:
             raise SGPLError(f"This format cannot hold the values of {name!r} in full. Write a .gpkg or .parquet file.")
 
 
-def _stage_files(content: Content, path: Path, folder: Path, record: str) -> dict[Path, Path]:
+def _stage_files(content: Content, path: Path, record: str, folder: Path) -> dict[Path, Path]:
     """Write under plain names. Returns where each file is to go."""
     driver, moves = targets.FORMATS[path.suffix.lower()], {}
     if not content.layers:
@@ -137,7 +140,7 @@ def _stage_files(content: Content, path: Path, folder: Path, record: str) -> dic
         title = final.stem.encode(errors="replace").decode() if driver == "GeoJSON" else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # of values cut short, which is checked next
-            _write_layer(frame, staged, layer=title, driver=driver, encoding="UTF-8")
+            write_layer(frame, staged, layer=title, driver=driver, encoding="UTF-8")
             _check_file(frame, staged)
         if staged.suffix == ".shp":
             moves |= {part: final.with_suffix(part.suffix) for part in paths.companions(staged)}
@@ -168,21 +171,13 @@ def _move_in(new: dict[Path, Path], old: list[Path], attic: Path) -> None:
         raise
 
 
-def write(content: Content, path: str | os.PathLike[str], overwrite: bool) -> list[Path]:
-    target = targets.check(path, overwrite, content.source, content.layers)
-    path, record = target.path, json.dumps(content.record, allow_nan=False)
+def safely(path: Path, stage: Callable[[Path], dict[Path, Path]], old: list[Path]) -> list[Path]:
+    """Have `stage` fill a folder and say where each file is to go, and then put them in the place of `old` ones."""
     try:
         with ExitStack() as stack:
             beside = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".geosgpl-", dir=path.parent)))
             folder = beside if paths.is_ordinary(beside) else stack.enter_context(paths.scratch())
-            if path.suffix.lower() == ".gpkg":
-                _stage_package(content, target, folder / "fit.gpkg", record)
-                new, old = {folder / "fit.gpkg": path}, []
-            else:
-                new, old = (
-                    _stage_files(content, path, folder, record),
-                    [path.with_name(name) for name in target.earlier],
-                )
+            new = stage(folder)
             if folder != beside:
                 new = {Path(shutil.move(file, beside)): final for file, final in new.items()}
             written = sorted(new.values())
@@ -193,3 +188,11 @@ def write(content: Content, path: str | os.PathLike[str], overwrite: bool) -> li
             "that no other program has the file open."
         ) from error
     return written
+
+
+def write(content: Content, path: str | os.PathLike[str], overwrite: bool) -> list[Path]:
+    target = targets.check(path, overwrite, content.source, content.layers)
+    path, record = target.path, json.dumps(content.record, allow_nan=False)
+    if path.suffix.lower() == ".gpkg":
+        return safely(path, partial(_stage_package, content, target, record), [])
+    return safely(path, partial(_stage_files, content, path, record), [path.with_name(n) for n in target.earlier])

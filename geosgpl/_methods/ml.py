@@ -19,8 +19,9 @@ from .._core.method import Line, Method
 from .._core.rows import Rows
 from .._core.spillover import Spillover
 from .._core.standard_errors import Errors, cluster_errors, point_clusters, understated
+from .._core.trend import Predictor
 from .._errors import SGPLError
-from .._estimators import impacts, ml
+from .._estimators import gram, impacts, ml
 from .._estimators.covariance import LEAST_SUPPORT
 from .._estimators.likelihood import MODELS, Columns
 from .._options import Options
@@ -157,10 +158,10 @@ def _errors(
         return cluster_errors(scores, columns.scaling.of(regressors), options, lambda: total, n)
 
     notes = []
-    trusting = unscale @ found.cov @ unscale.T
+    df, root = np.inf if chosen.peak.point else n - len(unscale), unscale @ gram.square_root(found.cov)
+    trusting = Errors(cov=unscale @ found.cov @ unscale.T, df=np.full(len(unscale), float(df)), root=root)
     if options.cov_type == "model":
-        df = np.inf if chosen.peak.point else n - len(unscale)
-        errors = Errors(cov=trusting, df=np.full(len(unscale), float(df)))
+        errors = trusting
         notes = understated(
             errors, partial(clustered, min(1 + n // 5000, 16)), columns.scaling.of(regressors).names, data
         )
@@ -169,8 +170,8 @@ def _errors(
         assert errors.clustered is not None
         # The floor of OLS is too low for a term of one district when the errors are strongly dependent.
         local = np.flatnonzero(errors.clustered.support[: len(regressors) - 1] < LEAST_SUPPORT)
-        errors.cov[local, local] = np.maximum(errors.cov[local, local], trusting[local, local])
-    return replace(errors, cov=errors.cov + unscale @ ml.probe_covariance(found, chosen.peak) @ unscale.T), notes
+        errors = errors.raised(local, trusting)
+    return errors.plus(unscale @ gram.square_root(ml.probe_covariance(found, chosen.peak))), notes
 
 
 def _impacts(
@@ -206,7 +207,15 @@ def _estimate(shared: Autoregression, name: str) -> Estimate[Findings]:
     spatial = [Parameter(name=name, label=_LABELS[name], value=float(a)) for name, a in zip(names, peak.point)]
     rho, lam = chosen.likelihood.split(peak.point)
     theta = np.bincount(np.array(columns.lagged, int), values[own:count], own).astype(float)
-    spillover = Spillover(data=shared.data, weights=weights, beta=values[:own], theta=theta, rho=rho)
+    spillover = Spillover(
+        data=shared.data,
+        weights=weights,
+        beta=values[:own],
+        theta=theta,
+        rho=rho,
+        lagged=columns.lagged,
+        has_rho=model.rho,
+    )
     warnings = list(weights.warnings)
     if peak.at_bound:
         edge = max(spatial, key=lambda parameter: abs(parameter.value))
@@ -284,8 +293,11 @@ class ML(Method[Findings]):
         spillover = fit.details.spillover
         return super().residuals(fit) if spillover is None else spillover.data.design.response - spillover.fitted()
 
-    def predict(self, fit: Fit[Findings], new: pd.DataFrame) -> pd.Series:
-        return super().predict(fit, new) if fit.details.spillover is None else fit.details.spillover.predict(new)
+    def predictor(self, fit: Fit[Findings]) -> Predictor:
+        return fit.details.spillover or super().predictor(fit)
+
+    def error_variance(self, fit: Fit[Findings]) -> float:
+        return float(fit.resid @ fit.resid / (fit.rows.nobs - len(fit.names)))
 
     def heading(self, fit: Fit[Findings]) -> str:
         return f"{MODELS[fit.details.model].title}, maximum likelihood"

@@ -105,3 +105,19 @@ def scan(table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.set_title("How far the dependence reaches")
     ax.legend()
     return ax
+
+
+def variogram(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    ax, model, longest = axes(ax), table.attrs, table["distance_m"].max()
+    unit, metres = ("km", 1000) if longest > 5000 else ("m", 1)
+    distance = table["distance_m"].to_numpy() / metres
+    ax.plot(distance, table["semivariance"].to_numpy(), "o", color=BLUE, label="residuals", zorder=3)
+    ax.plot([0, *distance], [model["nugget"], *table["model"]], color=VERMILION, label="model")
+    if model["sill"] < 1.5 * table[["semivariance", "model"]].max(axis=None):
+        ax.axhline(model["sill"], color=GREY, ls="--", lw=1, label="sill")
+    if 0 < model["range_m"] < longest:
+        ax.axvline(model["range_m"] / metres, color=GREY, ls=":", lw=1, label="range")
+    ax.set(xlabel=f"distance ({unit})", ylabel="semivariance", title="Variogram of the residuals")
+    ax.set(xlim=(0, None), ylim=(0, 1.05 * ax.get_ylim()[1]))
+    ax.legend(loc="lower right")
+    return ax

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from .._core import surface as surfaces
 from .._core.estimate import WithCells, WithPairs
 from .._core.fit import Fit
+from .._errors import optional
 from .._prepare.frame import Prepared
 from .._prepare.locations import WGS84, earth_crs
-from .._spatial import grid, shapes, sphere
+from .._spatial import grid, resolution, shapes, sphere
 from .._types import Axes
 from .charts import BLUE, GREY, VERMILION, axes, literal
 
@@ -26,14 +28,11 @@ def residual_cells(fit: Fit[Any], most: int = _MOST_CELLS) -> pd.DataFrame:
     data = fit.rows.in_memory("A map of residuals")
     data.require_crs("A map")
     lon, lat = data.lon, data.lat
-    step = max(1, len(lon) // 50_000)
     if isinstance(fit.details, WithCells):
         finest = fit.details.resolution
     else:
         finest, most = 15, min(most, len(lon) // 3)
-    sample = np.sort(grid.index(lon[::step], lat[::step], finest))
-    chosen = next((r for r in range(finest, 0, -1) if len(grid.firsts(grid.parents(sample, r))) <= most), 0)
-    groups = grid.group(grid.index(lon, lat, chosen))
+    groups = grid.group(grid.index(lon, lat, resolution.with_at_most(lon, lat, most, finest)))
     return shapes.cell_table(groups, fit.resid[groups.order])
 
 
@@ -153,3 +152,29 @@ def residuals(fit: Fit[Any], ax: Axes | None) -> Axes:
     canvas.ax.set_title(f"Residuals by cell, {grid.width_m(cells[len(cells) // 2]):,.0f} m across")
     canvas.ax.autoscale_view()
     return canvas.ax
+
+
+def _two_maps(data: Prepared) -> list[Axes]:
+    """Side by side, on a figure of the data's shape."""
+    wide = min(np.ptp(data.lon), np.ptp(data.lon % 360)) * np.cos(np.radians(data.lat.mean()))
+    height = 1 + 4.3 * np.clip(np.ptp(data.lat) / max(wide, 1e-9), 0.5, 1.5)
+    return list(optional("matplotlib.pyplot", "plot").subplots(1, 2, figsize=(12, height), layout="compressed")[1])
+
+
+def surface(fit: Fit[Any], ax: Axes | None) -> Axes:
+    """The value of location beside its standard error; on a given Axes, only the value."""
+    table, data = surfaces.table(fit), fit.rows.in_memory("A map")
+    cells, limit = table["cell"].to_numpy(), colour_limit(table["value"])
+    panels = [ax] if ax else _two_maps(data)
+    layers: list[tuple[str, str, dict[str, Any]]] = [
+        ("value", "Value of location", {"cmap": "RdBu_r", "clim": (-limit, limit)}),
+        ("std_error", "Its standard error", {"cmap": "viridis_r"}),
+    ]
+    for panel, (column, title, style) in zip(panels, layers):
+        canvas = _Canvas(panel, data.lon, data.lat)
+        drawn = canvas.cells(cells, table[column].to_numpy(), edgecolor="face", lw=0.1, **style)
+        label = literal(f"in units of {data.model.formula.response}")
+        panel.figure.colorbar(drawn, ax=panel, shrink=0.7, extend="both" if "clim" in style else "neither", label=label)
+        panel.set_title(f"{title}, cells {grid.width_m(cells[len(cells) // 2]):,.0f} m across")
+        panel.autoscale_view()
+    return panels[0]

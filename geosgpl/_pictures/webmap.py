@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core import layers
-from .._core.estimate import WithCells, WithPairs
+from .._core import layers, surface
+from .._core.estimate import WithCells, WithField, WithPairs
 from .._core.fit import Fit
 from .._errors import optional
 from .._prepare.locations import WGS84, earth_crs
@@ -27,7 +27,11 @@ def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
     folium, colormap = optional("folium", "plot"), optional("branca.colormap", "plot")
     crs, found = earth_crs(WGS84), {}
     has_pairs = isinstance(fit.details, WithPairs)
-    if has_pairs and isinstance(fit.details, WithCells):  # the cells that the pairs came from
+    colouring, meaning = "mean_resid", "mean residual"
+    if isinstance(fit.details, WithField):
+        found["cells"] = shapes.cell_frame(surface.table(fit, most=_MOST_FEATURES // 4), crs)
+        colouring, meaning = "value", "value of location"
+    elif has_pairs and isinstance(fit.details, WithCells):  # the cells that the pairs came from
         found["cells"] = layers.cells(fit, run, crs=crs)
     else:
         found["cells"] = shapes.cell_frame(residual_cells(fit, _MOST_FEATURES // 2), crs).drop(columns="n_runs")
@@ -35,14 +39,14 @@ def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
         pairs = layers.pairs(fit, run, crs).drop(columns=["run", "cell"])
         found["pairs"] = pairs.assign(**{c: [_inert(v) for v in pairs[c]] for c in ("index_a", "index_b")})
 
-    limit = colour_limit(found["cells"]["mean_resid"])
+    limit = colour_limit(found["cells"][colouring])
     scale = colormap.LinearColormap(["#2166AC", "#F7F7F7", "#B2182B"], vmin=-limit, vmax=limit)
     response = "".join(c if c.isalnum() or c in " _.,()/*+-" else " " for c in fit.rows.about.model.formula.response)
-    scale.caption = f"mean residual, in units of {response}"
+    scale.caption = f"{meaning}, in units of {response}"
     scale.tick_labels = [float(f"{limit * share:.2g}") for share in (-0.8, 0, 0.8)]
     styles = {
         "cells": lambda f: {
-            "fillColor": scale(f["properties"]["mean_resid"]),
+            "fillColor": scale(f["properties"][colouring]),
             "fillOpacity": 0.75,
             "color": "#555",
             "weight": 0.6,

@@ -69,10 +69,6 @@ class Scaling:
     def coefficients(self, scaled: np.ndarray) -> np.ndarray:
         return scaled @ self.unscale.T + self.constant * self.shift[-1]
 
-    def scaled(self, coefficients: np.ndarray) -> np.ndarray:
-        """The inverse of `coefficients`."""
-        return np.linalg.solve(self.unscale, coefficients - self.constant * self.shift[-1])
-
 
 @dataclass(frozen=True)
 class Term:
@@ -165,6 +161,14 @@ class Design:
         v = np.append(-scaled, 1.0) * self.layout.scale[-1]
         parts = _threads.slices(len(self if rows is None else rows), self.chunk)
         return np.concatenate(_threads.each(lambda s: self.matrix(s if rows is None else rows[s]) @ v, parts))
+
+    def trend(self, scaled: np.ndarray) -> np.ndarray:
+        """X beta in the response's own units."""
+        return self.response - self.residuals(scaled)
+
+    def mean_row(self) -> np.ndarray:
+        parts = _threads.slices(len(self), self.chunk)
+        return _threads.total(lambda part: np.asarray(self.matrix(part).sum(axis=0)).ravel(), parts) / len(self)
 
     @property
     def values(self) -> list[np.ndarray]:

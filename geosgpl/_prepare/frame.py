@@ -135,6 +135,7 @@ def prepare(
     context: Mapping[str, Any] | None = None,
     missing: str = "drop",
     needs_crs: bool = True,
+    held_out: np.ndarray | None = None,
 ) -> Prepared:
     geometry = active_geometry(frame)
     shapes = np.asarray(geometry.array)
@@ -147,6 +148,8 @@ def prepare(
     where = locate(shapes, crs)
     warnings = review(where.evidence, crs)
     rows = placed_rows(where)
+    if held_out is not None:
+        rows.drop(held_out, "a place in the fold")
     state: State = {}
     values = evaluate(formula, formula.factors, data, rows, state)
     source = frame.attrs.get("geosgpl_source")

@@ -15,7 +15,7 @@ import pandas as pd
 from .._errors import SGPLError, listing
 from . import dates
 from .columns import columns_of, is_long, plain
-from .design import Layout, lay_out
+from .design import Design, Layout, lay_out
 from .expressions import SAFE
 from .factors import RowFilter, State, Values, arrange, evaluate, evaluate_one, stateful_call
 from .formula import Formula
@@ -82,8 +82,8 @@ class Model:
             column = column.dt.as_unit(getattr(was, "unit", None) or np.datetime_data(was)[0])
         return column
 
-    def trend(self, frame: pd.DataFrame, scaled: np.ndarray) -> tuple[np.ndarray, RowFilter]:
-        """X beta for every row of `frame`, NaN where it cannot be computed."""
+    def replay(self, frame: pd.DataFrame) -> tuple[Design | None, RowFilter]:
+        """The columns for those rows of `frame` that have them, if any do. The response's column is zero."""
         if self.lost:
             raise SGPLError(f"{listing(self.lost)} from context could not be pickled. Fit again to predict.")
         if self.whole_column:
@@ -92,18 +92,17 @@ class Model:
                 "new rows. Fit with center() or scale(), or compute the column yourself for both frames."
             )
         keys = self.formula.predictors
-        rows, out = RowFilter(len(frame)), np.full(len(frame), np.nan)
+        rows = RowFilter(len(frame))
         data = {k: self._as_fitted(k, v) for k, v in columns_of(frame, self.formula.columns(keys)).items()}
         values = evaluate(self.formula, keys, data, rows, dict(self.state))
         for key, value in values.items():
             if (value.levels is None) == (key in self.layout.levels):
                 kinds = ("a category", "numbers") if value.levels is None else ("numbers", "text")
                 raise SGPLError(f"{key} was {kinds[0]} in the fit, but is {kinds[1]} in the new rows. Convert it.")
-        if rows.keep.any():
-            centre = self.layout.shift[-1]
-            values[self.formula.response] = Values(np.full(np.count_nonzero(rows.keep), centre))
-            out[rows.keep] = centre - self.layout.design(values).residuals(scaled)
-        return out, rows
+        if not rows.keep.any():
+            return None, rows
+        values[self.formula.response] = Values(np.full(np.count_nonzero(rows.keep), self.layout.shift[-1]))
+        return self.layout.design(values), rows
 
 
 def _type(column: pd.Series) -> Any:

@@ -21,9 +21,14 @@ STATS = {
     "rho": "Rho",
     "lam": "Lambda",
     "sigma2": "Innovation variance",
+    "range_m": "Range (m)",
+    "sill": "Sill",
+    "nugget": "Nugget",
     "nobs": "Rows",
     "seconds": "Seconds",
 }
+_ALWAYS = ("pair_corr", "marginal_var", "lam", "sigma2", "nobs", "seconds")
+_WITH_ERRORS = ("pair_corr", "rho", "lam", "range_m", "sill", "nugget")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +66,7 @@ class Comparison(Immutable):
         notes: list[str],
     ) -> None:
         found = {name: column.stats | {"nobs": nobs, "seconds": column.seconds} for name, column in columns.items()}
-        rows = [stat for stat in STATS if stat != "rho" or any(stat in values for values in found.values())]
+        rows = [stat for stat in STATS if stat in _ALWAYS or any(stat in values for values in found.values())]
         stats = pd.DataFrame(found, index=rows, columns=list(COLUMNS), dtype=float)
         vars(self).update(_formula=formula, _names=names, _columns=columns, _stats=stats, _labels=labels, _notes=notes)
 
@@ -81,7 +86,7 @@ class Comparison(Immutable):
 
     @property
     def stats(self) -> pd.DataFrame:
-        """The rows ``pair_corr``, ``marginal_var``, ``lam``, ``sigma2``, ``nobs`` and ``seconds``; and any ``rho``."""
+        """The rows ``pair_corr``, ``marginal_var``, ``lam``, ``sigma2``, ``nobs``, ``seconds``, and the fit's own."""
         return self._stats.copy()
 
     @property
@@ -108,7 +113,7 @@ class Comparison(Immutable):
             rows += [(name, values), (f"{name} (se)", errors)]
         for stat, values in self._stats.iterrows():
             rows.append((stat, values.to_numpy()))
-            if stat in ("pair_corr", "rho", "lam"):
+            if stat in _WITH_ERRORS:
                 rows.append((f"{stat} (se)", self._spatial_errors(stat)))
         return pd.DataFrame([v for _, v in rows], index=[name for name, _ in rows], columns=list(COLUMNS))
 
@@ -128,6 +133,7 @@ class Comparison(Immutable):
             [row for term in terms for row in lines(*term, 5)],
             stats["pair_corr"] + stats["marginal_var"],
             stats["rho"] + stats["lam"] + stats["sigma2"],
+            stats["range_m"] + stats["sill"] + stats["nugget"],
             [*stats["nobs"], ["Seconds", *(number(s, 2) for s in self._stats.loc["seconds"].round(3))]],
         ]
         return Report(self._formula, [Table(["", *self._labels.values()], list(filter(None, groups)))], self._notes)

@@ -9,17 +9,15 @@ import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from .._analyses import compare, scan
 from .._checks import one_of, whole
-from .._core import layers
+from .._core import layers, prediction
 from .._core.fit import Fit
 from .._errors import warn
-from .._estimators.residuals import local_correction
 from .._progress import Callback, reporting
 from .._reports import summary
 from .._reports.comparison import Comparison
@@ -31,7 +29,9 @@ if TYPE_CHECKING:
 
 Plots = dict[str, Callable[[int, "Axes | None"], Axes]]  # by kind, the default first; each takes a run and an Axes
 
-_MODEL_WITH = {"impacts": "model='lag'", "rho": "model='lag'", "lam": "model='error'"}
+_MODEL_WITH = {"impacts": "model='lag'", "rho": "model='lag'", "lam": "model='error'"} | dict.fromkeys(
+    ("range_m", "sill", "nugget", "variogram", "surface"), "method='kriging'"
+)
 
 
 class Result(Immutable):
@@ -145,23 +145,28 @@ class Result(Immutable):
     def _repr_html_(self) -> str:
         return summary.report(self._fit).text().html
 
-    def predict(self, new: pd.DataFrame, *, spatial: bool = False) -> pd.Series:
-        """The trend for the rows of `new`, which needs no response column.
+    def predict(
+        self,
+        new: pd.DataFrame,
+        *,
+        spatial: bool | None = None,
+        interval: Literal["prediction", "confidence"] | None = None,
+        alpha: float = 0.05,
+        progress: bool | Callback | None = None,
+    ) -> Any:
+        """A Series of predictions for the rows of `new`, which needs no response column.
 
-        ``spatial=True`` adds what the nearest fitted residuals say about each location, and needs geometries.
+        ``spatial=True`` adds to the trend what nearby residuals say about each location, and needs geometries. It is
+        the default for kriging alone. With an `interval`, for a new observation (``"prediction"``) or for its mean
+        (``"confidence"``), the answer is a DataFrame.
 
         >>> result.predict(pd.DataFrame({"x": [0, 2]})).round().tolist()
         [1.0, 4.0]
+        >>> result.predict(gdf, spatial=True, interval="prediction").columns.tolist()
+        ['fit', 'se_fit', 'ci_low', 'ci_high']
         """
-        fit = self._fit
-        if not spatial:
-            return fit.method.predict(fit, new)
-        data = fit.rows.in_memory("spatial=True")
-        data.require_crs("spatial=True")
-        where = data.place(new)
-        placed, correction = ~np.isnan(where.lon), np.full(len(new), np.nan)
-        correction[placed] = local_correction(data.lon, data.lat, fit.resid, where.lon[placed], where.lat[placed])
-        return fit.method.predict(fit, new) + correction
+        with reporting(progress):
+            return prediction.predict(self._fit, new, spatial, interval, alpha)
 
     def moran(self, *, k: int | None = None, radius: float | None = None, w: UserWeights | None = None) -> pd.DataFrame:
         """Moran's I of the residuals with its test; for ml, a second row after spatial filtering.
@@ -223,7 +228,8 @@ class Result(Immutable):
     def plot(self, kind: str | None = None, *, run: int = 0, ax: Axes | None = None) -> Axes:
         """Draw the ``"sample"`` of one run, the ``"residuals"`` by cell, estimates across ``"runs"``, or a ``"scan"``.
 
-        The default is the sample where there are pairs, and otherwise the residuals. Returns the Axes.
+        Kriging also has ``"surface"`` and ``"variogram"``. The default is the sample or the surface where there is
+        one, and otherwise the residuals. Returns the Axes.
 
         >>> result.plot("residuals").figure.savefig("residuals.png")
         """

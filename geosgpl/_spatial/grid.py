@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import h3ronpy
 import numpy as np
 from arro3.core import list_flatten, list_offsets
-from h3ronpy.vector import cells_to_wkb_polygons, coordinates_to_cells
+from h3ronpy.vector import cells_to_coordinates, cells_to_wkb_polygons, coordinates_to_cells
 
 from .. import _threads
 
@@ -41,6 +41,16 @@ def parents(cells: np.ndarray, resolution: int) -> np.ndarray:
         raise ValueError(f"Cells at resolution {resolution_of(cells)} have no ancestors at {resolution}.")
     marks = resolution << 52 | (1 << _unused_bits(resolution)) - 1
     return cells & ~np.uint64(_RESOLUTION_BITS) | np.uint64(marks)
+
+
+def children(cells: np.ndarray, resolution: int) -> np.ndarray:
+    return np.asarray(h3ronpy.change_resolution(np.ascontiguousarray(cells), int(resolution)))
+
+
+def centres(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Longitude and latitude."""
+    found = cells_to_coordinates(np.ascontiguousarray(cells))
+    return np.asarray(found["lng"]), np.asarray(found["lat"])
 
 
 def scramble(keys: np.ndarray, salt: int = 0) -> np.ndarray:

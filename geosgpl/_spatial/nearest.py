@@ -5,6 +5,8 @@ A row nearer than the k-th gets 1 / k, and the rows at the k-th distance share w
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -101,10 +103,10 @@ def matrix(lon: np.ndarray, lat: np.ndarray, k: int, tie_m: float = TIE_M) -> sp
 
 
 def mean_at(
-    lon: np.ndarray, lat: np.ndarray, values: np.ndarray, new_lon: np.ndarray, new_lat: np.ndarray, k: int
-) -> np.ndarray:
-    """At each new point, the mean of the values of its k nearest rows, which are in `sphere.spatial_order`."""
+    lon: np.ndarray, lat: np.ndarray, new_lon: np.ndarray, new_lat: np.ndarray, k: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Takes (rows, m) values, in `sphere.spatial_order`, to the means of the k rows nearest to each new point."""
     starts = sphere.place_starts(lon, lat)
     counts, points = np.diff(starts, append=len(lon)), sphere.unit_vectors(lon[starts], lat[starts])
     found = _between_places(points, counts, k, TIE_M / sphere.EARTH_RADIUS_M, sphere.unit_vectors(new_lon, new_lat))
-    return found @ (np.add.reduceat(values, starts) / counts)
+    return lambda values: found @ (np.add.reduceat(values, starts) / counts[:, None])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -132,15 +133,15 @@ def build(data: Prepared, k: int, radius: float | None, w: Any, frame: pd.DataFr
 
 
 def lag_at(
-    found: Weights, data: Prepared, values: np.ndarray, lon: np.ndarray, lat: np.ndarray, shapes: np.ndarray
-) -> np.ndarray:
-    """The spatial lag at new rows of values at the fitted ones. `shapes` are in the fit's CRS."""
+    found: Weights, data: Prepared, lon: np.ndarray, lat: np.ndarray, shapes: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Takes columns of values at the fitted rows to their spatial lags at new ones. `shapes` are in the fit's CRS."""
     option, setting = found.rule
     if option == "radius":
         own, new = (sphere.tree(sphere.unit_vectors(*places)) for places in ((data.lon, data.lat), (lon, lat)))
         _memory.require(50 * new.count_neighbors(own, _chord(setting)), "The new rows' neighbours", "Predict fewer.")
         pairs = new.sparse_distance_matrix(own, _chord(setting), output_type="ndarray")
-        links = sp.csr_matrix((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=(len(lon), len(values)))
+        links = sp.csr_matrix((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=(len(lon), len(data.lon)))
     elif setting in contiguity.RULES and data.shapes is not None:
         links = contiguity.touching(data.shapes, shapes, setting)
     else:
@@ -149,7 +150,8 @@ def lag_at(
             linked = np.count_nonzero(np.diff(found.matrix.indptr))
             k, scale = min(round(found.matrix.nnz / linked), MAX_NEIGHBOURS), found.matrix.sum() / linked
             warn(f"w has no neighbours for the new rows ({len(lon):,}), so the {k} nearest fitted rows stood in.")
-        return scale * nearest.mean_at(data.lon[found.order], data.lat[found.order], values[found.order], lon, lat, k)
+        mean = nearest.mean_at(data.lon[found.order], data.lat[found.order], lon, lat, k)
+        return lambda values: scale * mean(values[found.order])
     if islands := len(_islands(links)):
         warn(f"Some new rows ({islands:,}) have no neighbour among the fitted rows, and so no spatial lag.")
-    return row_standardised(links) @ values
+    return row_standardised(links).dot

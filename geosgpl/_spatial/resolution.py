@@ -1,4 +1,4 @@
-"""resolution="auto": the finest one at which 70% of the distinct locations share a cell."""
+"""Choosing a resolution. "auto" is the finest at which 70% of the distinct locations share a cell."""
 
 from __future__ import annotations
 
@@ -126,3 +126,10 @@ def automatic(lon: np.ndarray, lat: np.ndarray) -> int:
     return decide(
         len(lon), lambda: pilot(lon, lat), lambda windows: windows.select(lon, lat) if windows else (lon, lat)
     )
+
+
+def with_at_most(lon: np.ndarray, lat: np.ndarray, cells: int, finest: int = 15) -> int:
+    """The finest resolution at which the points lie in about this many cells or fewer."""
+    step = max(1, len(lon) // 50_000)
+    sample = np.sort(grid.index(lon[::step], lat[::step], finest))
+    return next((r for r in range(finest, 0, -1) if len(grid.firsts(grid.parents(sample, r))) <= cells), 0)

@@ -49,10 +49,16 @@ class Accessor:
 
     def scan(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available on Dask."""
-        raise SGPLError("scan needs all the rows in memory. Run it on one region: ddf[...].compute().sgpl.scan(...).")
+        _refuse("scan")
 
     def diagnose(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available on Dask."""
-        raise SGPLError(
-            "diagnose needs all the rows in memory. Run it on one region: ddf[...].compute().sgpl.diagnose."
-        )
+        _refuse("diagnose")
+
+    def cross_validate(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available on Dask."""
+        _refuse("cross_validate")
+
+
+def _refuse(name: str) -> NoReturn:
+    raise SGPLError(f"{name} needs all the rows in memory. Run it on one region: ddf[...].compute().sgpl.{name}(...).")

@@ -14,7 +14,6 @@ from dask.delayed import Delayed
 from .._core.rows import Gathered, Rows
 from .._prepare.design import Design, Layout
 from .._prepare.frame import Description
-from .._prepare.model import Model
 from .._spatial import resolution
 from .._types import DaskFrame
 from . import _gather
@@ -38,12 +37,10 @@ def _residuals(reader: Reader, layout: Layout, scaled: np.ndarray, fitted: bool,
     return pd.Series(out, index=part.index)
 
 
-def _trend(model: Model, scaled: np.ndarray, part: pd.DataFrame) -> pd.Series:
-    return pd.Series(model.trend(part, scaled)[0], index=part.index)
-
-
-def _lazy(work: Callable[[pd.DataFrame], pd.Series], frame: DaskFrame) -> pd.Series:
-    return frame.map_partitions(on_partition, work, meta=pd.Series(index=frame._meta.index, dtype=float))
+def _lazy(work: Callable[[pd.DataFrame], Any], frame: DaskFrame, columns: list[str] | None = None) -> Any:
+    index = frame._meta.index
+    meta = pd.Series(index=index, dtype=float) if columns is None else pd.DataFrame(None, index, columns, float)
+    return frame.map_partitions(on_partition, work, meta=meta)
 
 
 @dataclass(kw_only=True)
@@ -78,7 +75,5 @@ class Partitioned(Rows):
     def lazy_residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
         return _lazy(partial(_residuals, self.reader, self.layout, scaled, fitted), self.frame)
 
-    def trend(self, new: Any, scaled: np.ndarray) -> pd.Series:
-        if hasattr(new, "map_partitions"):
-            return _lazy(partial(_trend, self.about.model, scaled), new)
-        return super().trend(new, scaled)
+    def lazily(self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None) -> Any:
+        return _lazy(work, new, columns) if hasattr(new, "map_partitions") else super().lazily(work, new, columns)

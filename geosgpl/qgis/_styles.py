@@ -40,6 +40,8 @@ def apply(layer: Any, kind: str, limit: float) -> None:
         renderer = QgsSingleSymbolRenderer(line)
     elif kind == "residuals":
         renderer = _graduated("resid", limit, _marker)
+    elif kind == "surface":
+        renderer = _graduated("value", limit, _fill)
     elif next(layer.getFeatures('NOT "selected"'), None) is None:  # blocks uses every cell
         renderer = _graduated("mean_resid", limit, _fill)
     else:

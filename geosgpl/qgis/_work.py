@@ -73,12 +73,13 @@ def outputs(done: Fit[Any]) -> dict[str, Table]:
         ("pairs", "pairs", "MultiLineString"),
         ("residuals", "observations", "Point"),
         ("cells", "cells", "MultiPolygon"),
+        ("surface", "surface", "MultiPolygon"),
     ):
         if name in done.method.stored_layers(done):
             layer = layers.stored(done, name)
             columns = {
                 c: layer[c].astype(object).where(layer[c].notna(), None).tolist() for c in layer if c != "geometry"
             }
-            limit = colour_limit(layer.get("resid", layer.get("mean_resid", 1.0)))
+            limit = colour_limit(next((layer[c] for c in ("resid", "mean_resid", "value") if c in layer), 1.0))
             tables[kind] = Table(columns, list(layer.geometry.to_wkb()), layer.crs.to_wkt(), shape=shape, limit=limit)
     return tables

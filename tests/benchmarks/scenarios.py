@@ -1,9 +1,10 @@
 """The simulated data behind the study and the coverage tests."""
 
+import functools
 import itertools
 
 import numpy as np
-from scipy import ndimage, sparse, spatial
+from scipy import linalg, ndimage, sparse, spatial
 
 import geosgpl
 
@@ -74,3 +75,57 @@ def true_impacts(model, w, rho=0.5):
     direct = sum(rho**j * (1.5 * mean_diagonals[j] + theta * mean_diagonals[j + 1]) for j in range(10))
     total = (1.5 + theta) / (1 - rho)
     return np.array([direct, total - direct, total])
+
+
+def chords(a, b):
+    """Straight-line metres between the points of two frames in degrees."""
+
+    def points(gdf):
+        lon, lat = np.radians(gdf.get_coordinates().to_numpy()).T
+        return 6_371_007.2 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+    return spatial.distance.cdist(points(a), points(b))
+
+
+def correlation(kind, distance, reach):
+    """Exponential or Matern 3/2, falling to 5% at `reach`."""
+    steps = distance / reach * (np.log(20) if kind == "exponential" else 4.743865)
+    return np.exp(-steps) * (1 if kind == "exponential" else 1 + steps)
+
+
+def with_gaps(kind, seed, n=5000, reach=33_000, nugget=0.1):
+    """Rows from an exact Gaussian field, whether each is hidden in a wide gap, and the errors' covariance."""
+    rng = np.random.default_rng([seed, 14])
+    gdf = geosgpl.simulate(n, lam=0, seed=rng)
+    cov = correlation(kind, chords(gdf, gdf), reach) + nugget * np.eye(n)
+    gdf["y"] = INTERCEPT + SLOPE * gdf["x"] + np.linalg.cholesky(cov) @ rng.normal(size=n)
+    square = (gdf.get_coordinates().to_numpy() * 4).astype(int) @ [4, 1]  # four of sixteen squares are hidden
+    return gdf, np.isin(square, rng.choice(16, 4, replace=False)), cov
+
+
+def dense_kriging(train, new, cov, across, prior):
+    """Universal kriging of y ~ x: beta, its covariance, the predictions and their variance."""
+    x, x_new = (np.column_stack([np.ones(len(gdf)), gdf["x"]]) for gdf in (train, new))
+    solved = linalg.cho_solve(linalg.cho_factor(cov), np.column_stack([x, across.T]))
+    beta_cov = np.linalg.inv(x.T @ solved[:, :2])
+    beta, weights = beta_cov @ solved[:, :2].T @ train["y"].to_numpy(), solved[:, 2:].T
+    left = x_new - weights @ x
+    variance = prior - (weights * across).sum(axis=1) + (left @ beta_cov * left).sum(axis=1)
+    return beta, beta_cov, x_new @ beta + weights @ (train["y"].to_numpy() - x @ beta), variance
+
+
+LONG = ["exponential fields, 15%", "exponential fields, 50%", "smooth fields, 50%"]
+
+
+@functools.lru_cache(1)
+def _long_field(name, n):
+    gdf = geosgpl.simulate(n, lam=0, seed=LONG.index(name))
+    steps = chords(gdf, gdf) / (111_000 * (0.15 if "15%" in name else 0.5))
+    return gdf, np.linalg.cholesky(np.exp(-(steps ** (2 if "smooth" in name else 1))) + 0.09 * np.eye(n))
+
+
+def long_range(name, replicate, n=6000):
+    """Regressor and error are exact Gaussian fields plus noise, at points that are the same in every replicate."""
+    gdf, root = _long_field(name, n)
+    x, u = (root @ np.random.default_rng([200 + LONG.index(name), replicate]).normal(size=(n, 2))).T
+    return gdf.assign(x=x, y=INTERCEPT + SLOPE * x + u)

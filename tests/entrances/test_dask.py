@@ -174,3 +174,14 @@ def test_a_partitioned_folder_gives_the_single_files_answer(town, tmp_path, caps
             assert main(["fit", str(tmp_path / name), formula, "--json", "--dayfirst", "--method", *flags]) == 0
             records.append(json.loads(capsys.readouterr().out))
         assert records[0]["params"] == pytest.approx(records[1]["params"]) and records[1]["nobs"] == 1191
+
+
+def test_intervals_are_lazy_and_those_of_memory(town):
+    frame = dd.from_pandas(plain(town), npartitions=3)
+    lazy = frame.sgpl.fit("y ~ x + g", method="blocks").predict(frame, interval="prediction")
+    expected = fit(town, "y ~ x + g", "blocks").predict(town, interval="prediction")
+    assert isinstance(lazy, dd.DataFrame)
+    pd.testing.assert_frame_equal(lazy.compute(), expected, rtol=1e-8)
+    for call in (lambda: frame.sgpl.cross_validate("y ~ x"), lambda: frame.sgpl.fit("y ~ x", method="kriging")):
+        with pytest.raises(SGPLError, match="in memory"):
+            call()

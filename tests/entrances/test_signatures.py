@@ -4,7 +4,7 @@ import pytest
 
 import geosgpl
 import geosgpl.dask
-from geosgpl._cli import _parser
+from geosgpl._cli import arguments
 from geosgpl._core import registry
 from geosgpl._options import COMMON, SPECS, DiagnoseOptions, FitOptions, ScanOptions
 from geosgpl.qgis._bundle import _dialog
@@ -26,7 +26,7 @@ def test_every_entrance_has_the_tables_options(town):
         parameters = inspect.signature(function).parameters
         assert parameters.keys() >= set(names) and all(p.kind != p.VAR_KEYWORD for p in parameters.values())
     assert all(SPECS[name].help in town.sgpl.fit.__doc__ for name in SPECS)
-    flags = _parser()._subparsers._group_actions[0].choices["fit"].format_help()
+    flags = arguments.build()._subparsers._group_actions[0].choices["fit"].format_help()
     plain = {name for name, spec in SPECS.items() if spec.kind}
     assert all(f"--{name.replace('_', '-')} " in flags for name in plain)
     assert {option["name"] for option in _dialog()["options"]} == plain

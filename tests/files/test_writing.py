@@ -14,7 +14,14 @@ from numpy.testing import assert_allclose
 import geosgpl
 from geosgpl import SGPLError
 
-LAYERS = {"pairs": ["pairs", "cells"], "blocks": ["cells"], "kdtree": ["pairs"], "ml": [], "ols": []}
+LAYERS = {
+    "pairs": ["pairs", "cells"],
+    "blocks": ["cells"],
+    "kdtree": ["pairs"],
+    "ml": [],
+    "ols": [],
+    "kriging": ["surface"],
+}
 
 
 def layers_in(path):

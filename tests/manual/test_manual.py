@@ -16,7 +16,7 @@ from jupyter_client.manager import start_new_kernel
 from nbclient import NotebookClient
 
 import geosgpl
-from geosgpl._cli import _parser
+from geosgpl._cli import arguments
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENV = os.environ | {"PATH": str(Path(sys.executable).parent) + os.pathsep + os.environ["PATH"]}
@@ -59,12 +59,14 @@ def test_the_reference_has_every_public_name(town):
         town.sgpl.fit("y ~ x", model="sac"),
         town.sgpl.diagnose("y ~ x"),
         fit(town, method="ols"),
+        fit(town, method="kriging"),
         fit(town[:300]).compare(),
         town.sgpl,
     ]
     names = {name for thing in things for name in dir(thing) if name[0] != "_"}
     names |= {*geosgpl.__all__, *geosgpl.qgis.__all__, *geosgpl.datasets.__all__}
-    names |= set(re.findall(r"--[a-z-]+", _parser()._subparsers._group_actions[0].choices["fit"].format_help()))
+    for command in arguments.build()._subparsers._group_actions[0].choices.values():
+        names |= {flag.replace("new-", "") for flag in re.findall(r"--[a-z-]+[a-z]", command.format_help())}
     assert not {name for name in names if not re.search(rf"[`. ]{name}\b", text)}
 
 
@@ -79,6 +81,7 @@ def test_the_docstrings_examples(tmp_path, monkeypatch):
     gdf = geosgpl.simulate(2000)
     result = gdf.sgpl.fit("y ~ x")
     scope = {"gdf": gdf, "result": result, "comparison": result.compare(ml_limit=0), "pd": pd, "geosgpl": geosgpl}
+    scope["kriged"] = gdf.sgpl.fit("y ~ x", method="kriging")
     runner = doctest.DocTestRunner()
     for file in (ROOT / "geosgpl").rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):

@@ -24,7 +24,7 @@ def test_the_sample_map_draws_the_fits_own_shapes(town):
 
 def test_every_kind_draws(town, method):
     result = fit(town.rename(columns={"y": r"$\oops$"}), r"`$\oops$` ~ x", method)
-    kinds = [None, "residuals", "scan"] + ["runs"] * (method == "pairs")
+    kinds = [None, "residuals", "scan"] + {"pairs": ["runs"], "kriging": ["variogram"]}.get(method, [])
     for ax in [*map(result.plot, kinds), result.compare(ml_limit=0).plot()]:
         ax.figure.canvas.draw()
         assert ax.has_data() and ax.get_xlabel()
@@ -54,4 +54,5 @@ def test_the_web_map_has_layers_and_inert_labels(town, method):
     layers = [child.layer_name for child in canvas._children.values() if type(child).__name__ == "GeoJson"]
     assert layers == ["cells"] + ["pairs"] * (method in ("pairs", "kdtree"))
     page = canvas.get_root().render()
-    assert "mean_resid" in page and "<img src" not in page and "\\u003cimg" not in page
+    assert ("std_error" if method == "kriging" else "mean_resid") in page
+    assert "<img src" not in page and "\\u003cimg" not in page

@@ -206,7 +206,7 @@ def test_predict(town, method):
     result = fit(town, "y ~ x + g", method)
     new = pd.DataFrame({"x": [0.0, 1.0, np.nan], "g": ["c", "c", "a"]}, index=["p", "p", "q"])
     with pytest.warns(SGPLWarning, match="1 with missing values"):
-        got = result.predict(new)
+        got = result.predict(new, spatial=False)
     base = result.params["Intercept"] + result.params["g[T.c]"]
     pd.testing.assert_series_equal(got, pd.Series([base, base + result.params["x"], np.nan], index=new.index))
     for bad, message in (
@@ -215,7 +215,7 @@ def test_predict(town, method):
         (new.assign(g=1), "Convert"),
     ):
         with pytest.raises(SGPLError, match=message):
-            result.predict(bad)
+            result.predict(bad, spatial=False)
 
 
 def test_nearby_residuals_improve_held_out_predictions(king, method):
@@ -224,7 +224,7 @@ def test_nearby_residuals_improve_held_out_predictions(king, method):
     trend, both = (np.sqrt(((result.predict(held, spatial=s) - held.price) ** 2).mean()) for s in (False, True))
     assert both < trend
     far = held[:3].set_geometry(held[:3].translate(3e6))
-    assert_allclose(result.predict(far, spatial=True), result.predict(far))
+    assert_allclose(result.predict(far, spatial=True), result.predict(far, spatial=False))
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,8 @@ def test_a_regressor_near_a_billion(town, method):
         far, near = fit(town.assign(x=town.x + 1e9), formula, method), fit(town, formula, method)
         assert_allclose([far.params["x"], far.bse["x"]], [near.params["x"], near.bse["x"]], rtol=1e-5)
         assert_allclose(far.resid, near.resid, atol=1e-8)
+        moved = far.predict(town.assign(x=town.x + 1e9)[:9], interval="confidence")
+        assert_allclose(moved, near.predict(town[:9], interval="confidence"), rtol=1e-4)
 
 
 def test_rows_are_dropped_with_one_warning(town, method):

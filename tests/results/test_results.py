@@ -38,7 +38,7 @@ def test_tables_agree(town, method):
     assert record["params"] == result.params.to_dict() and record["format_version"] == 1
     assert [hasattr(result, name) for name in ("lam", "pair_corr", "cells", "pairs", "runs")] == [
         method == "ml",
-        method not in ("ml", "ols"),
+        method in ("pairs", "blocks", "kdtree"),
         method in ("pairs", "blocks"),
         method in ("pairs", "kdtree"),
         method == "pairs",

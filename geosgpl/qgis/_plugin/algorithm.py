@@ -27,7 +27,7 @@ Type a formula such as <code>np.log(price) ~ area + C(grade)</code>, or pick the
 backticks.
 Options of other methods than the one chosen are ignored.
 The report has the estimates with their standard errors. The layers show the pairs and cells of the first run, where \
-the method has them, and every residual."""
+the method has them, kriging's surface, and every residual."""
 _PAGE = '<!doctype html><meta charset="utf-8"><title>geosgpl</title><body style="font-family:sans-serif">{}</body>'
 
 

@@ -55,6 +55,7 @@ def definitions() -> list[Any]:
         ("Pairs", source.TypeVectorLine),
         ("Cells", source.TypeVectorPolygon),
         ("Residuals", source.TypeVectorPoint),
+        ("Surface", source.TypeVectorPolygon),
     )
     outputs = [QgsProcessingParameterFeatureSink(name.upper(), name, kind, optional=True) for name, kind in sinks]
     report = QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True)

@@ -1,0 +1,35 @@
+"""The command line."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+
+from .._errors import SGPLError
+from . import arguments, commands
+
+
+def _say(kind: str, message: object) -> None:
+    if sys.stderr is not None:
+        print(f"geosgpl: {kind}: {' '.join(arguments.for_shell(message).splitlines())}", file=sys.stderr)
+
+
+def main(argv: list[str] | None = None) -> int:
+    try:
+        args = arguments.build().parse_args(argv)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            print(getattr(commands, args.command.replace("-", "_"))(args), flush=True)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (SGPLError, ImportError, OSError) as error:
+        _say("error", error)
+        return 2
+    except MemoryError:
+        _say("error", "Out of memory. Save the data as a folder of Parquet files, which is read in pieces.")
+        return 2
+    except KeyboardInterrupt:
+        _say("error", "Interrupted.")
+        return 130
+    return 0

@@ -1,0 +1,149 @@
+"""What each command does. It returns the text to print."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .. import datasets
+from .._core import registry
+from .._errors import NeedsMemory, SGPLError, warn
+from .._options import Options
+from .arguments import FIT, READ, for_shell, given
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+    from .._core.fit import Fit
+    from .._core.method import Method
+
+
+def _is_many(file: str) -> bool:
+    from .._files.paths import literal
+    from .._files.read import folder_files
+
+    path = literal(file)
+    return bool(folder_files(path)) if path.exists() else any(c in file for c in "*?[")
+
+
+def _frame(args: argparse.Namespace) -> gpd.GeoDataFrame:
+    from .._files.read import read
+    from .._prepare.formula import parse
+
+    reading, example = given(args, READ), args.file == "king_county" and not os.path.exists(args.file)
+    if example and reading:
+        raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
+    keyed = "." in getattr(args, "w", "")  # a file of weights, whose ids may be in any column
+    frame = datasets.king_county() if example else read(args.file, None if keyed else args.formula, **reading)
+    parse(args.formula, list(frame.columns), restricted=True)
+    return frame
+
+
+def _in_pieces(args: argparse.Namespace, method: Method[Any], options: Options) -> Fit[Any] | None:
+    """The fit on Dask, if that is asked for, or if the input is several files and it can be done."""
+    if args.scheduler and args.compare:
+        raise SGPLError("--compare needs all the rows in memory. Leave out --scheduler.")
+    if args.scheduler or (_is_many(args.file) and method.on_dask and not args.compare):
+        from ..dask._parquet import fit_files
+
+        try:
+            return fit_files(args.file, args.formula, method, options, given(args, READ), args.scheduler)
+        except NeedsMemory:
+            if args.scheduler:
+                raise
+    return None
+
+
+def diagnose(args: argparse.Namespace) -> str:
+    found = _frame(args).sgpl.diagnose(args.formula, progress=args.progress, **given(args, FIT))
+    if args.json:
+        return json.dumps(found.to_dict(), indent=2, allow_nan=False)
+    return found._report().reworded(for_shell).text()
+
+
+def fit(args: argparse.Namespace) -> str:
+    from .._core import fitting
+    from .._files import targets
+    from .._reports import summary
+    from .._results.result import finish
+    from .._spatial import neighbours
+
+    asked = given(args, FIT)
+    method = registry.choose(args.method, asked)
+    # Neighbours that the method has no use for are those of the comparison.
+    theirs = [name for name in ("k", "radius", "w") if args.compare and name in asked and name not in method.options]
+    comparing = {name: asked.pop(name) for name in theirs} | given(args, ["ml_limit"])
+    if "ml_limit" in comparing and not args.compare:
+        raise SGPLError("--ml-limit belongs to the comparison. Add --compare.")
+    options = method.parse(asked | {"progress": args.progress})
+    if args.output:
+        targets.check(args.output, args.overwrite, None, method.layers)
+    fit = _in_pieces(args, method, options)
+    if fit is None:
+        fit = fitting.fit(frame := _frame(args), args.formula, method, options)
+        if "w" in comparing:  # here, where its id column is still at hand
+            comparing["w"] = neighbours.build(fit.rows.in_memory("--compare"), Options.k, None, comparing["w"], frame)
+    result = finish(fit)
+    comparison = result.compare(progress=args.progress, **comparing) if args.compare else None
+    if args.output:
+        result.to_file(args.output, overwrite=args.overwrite)
+    if not args.json:
+        reports = [summary.report(fit), *([comparison._report()] if comparison else [])]
+        return "\n\n".join(report.reworded(for_shell).text() for report in reports)
+    record = result.to_dict()
+    if comparison:
+        tables = {name: getattr(comparison, name) for name in ("params", "bse", "stats")}
+        record["comparison"] = {name: t.astype(object).where(t.notna(), None).to_dict() for name, t in tables.items()}
+        record["comparison"] |= {"labels": comparison.labels, "notes": comparison.notes}
+    return json.dumps(record, indent=2, allow_nan=False)
+
+
+def _new_rows(args: argparse.Namespace) -> gpd.GeoDataFrame:
+    """The file to predict, whole. What is said of it names its own flags."""
+    from .._files.read import read
+
+    reading = given(args, READ) if Path(args.new).suffix.lower() == Path(args.file).suffix.lower() else {}
+    reading.pop("layer", None)
+    reading |= {name: getattr(args, f"new_{name}") for name in READ if f"new_{name}" in args}
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            new = read(args.new, **reading)
+    except SGPLError as error:
+        raise SGPLError(f"In the new file: {for_shell(error, 'new-')}") from None
+    for warning in caught:
+        warn(for_shell(warning.message, "new-"))
+    return new
+
+
+def predict(args: argparse.Namespace) -> str:
+    from .._core import fitting
+    from .._files import predictions
+    from .._reports import summary
+    from .._results.result import finish
+
+    asked = given(args, FIT)
+    method = registry.choose(args.method, asked, preferred="kriging")
+    options = method.parse(asked | {"progress": args.progress})
+    frame, new = _frame(args), _new_rows(args)
+    target = predictions.check(args.output, args.overwrite, new, [frame, new])
+    fit = fitting.fit(frame, args.formula, method, options)
+    result = finish(fit)
+    try:
+        found = result.predict(
+            new, spatial=args.spatial, interval=args.interval or "prediction", alpha=args.alpha, progress=args.progress
+        )
+    except SGPLError as error:
+        raise SGPLError(f"In predicting {Path(args.new).name}: {for_shell(error, 'new-')}") from None
+    predictions.write(new, found, target)
+    done = f"Predicted {fit.rows.about.model.formula.response} for {found['fit'].count():,} of {len(new):,} rows"
+    return f"{summary.report(fit).reworded(for_shell).text()}\n\n{done}, in {args.output}."
+
+
+def qgis_plugin(args: argparse.Namespace) -> str:
+    from ..qgis._bundle import build
+
+    return str(build(Path(args.output)))

@@ -1,0 +1,71 @@
+"""The residuals of a fit as a spatial field plus noise, and what that says about any location."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import _threads
+from .._estimators import gls
+from .._estimators.interpolation import Interpolator
+from .._estimators.kernels import Kernel
+from .._prepare.frame import Prepared
+from .._progress import stage
+from .._spatial import sphere
+from .._spatial.places import Places, in_metres
+from .._types import Matrix
+from .trend import Uncertainty
+
+_CHUNK = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interpolated:
+    value: np.ndarray
+    variance: np.ndarray  # of the field there, if the coefficients were known
+    of_trend: np.ndarray  # what their error adds to that of trend and field together; zero if it was not asked for
+
+
+@dataclass(frozen=True, kw_only=True)
+class Field:
+    places: Places
+    kernel: Kernel  # in the response's units
+    resid: np.ndarray  # the mean at each place
+
+    @classmethod
+    def of_residuals(cls, data: Prepared, resid: np.ndarray, seed: int) -> Field:
+        """For a method that did not fit a kernel itself."""
+        places, size = Places.of(data.lon, data.lat, data.design.values, seed), np.sqrt(np.mean(resid**2))
+        found = gls.solve(gls.Split.of(places, resid[places.order, None] / size), seed)
+        return cls(places=places, kernel=found.kernel.times(size**2), resid=places.means(resid[places.order]))
+
+    @cached_property
+    def _interpolator(self) -> Interpolator:
+        return Interpolator(self.places, self.kernel)
+
+    def at(self, lon: np.ndarray, lat: np.ndarray, uncertainty: Uncertainty | None, rows: np.ndarray) -> Interpolated:
+        """Krige one or more points, which are these `rows` to `uncertainty`.
+
+        An error in the coefficients shifts a point's trend and its neighbours' residuals in opposite ways, so only
+        the difference between its slopes and theirs counts (Cressie 1993, section 3.4).
+        """
+        with stage(0.0, 0.05, "kriging"):
+            interpolator, order, out = self._interpolator, sphere.spatial_order(lon, lat), np.zeros((3, len(lon)))
+            points = in_metres(lon[order], lat[order])
+            known = None if uncertainty is None else self._by_place(uncertainty)
+
+        def work(part: slice) -> None:
+            at, found = order[part], interpolator.at(points[part])
+            out[0, at], out[1, at] = found.weights @ self.resid, found.variance
+            if uncertainty is not None:
+                moved = uncertainty.slopes(rows[at]) @ uncertainty.root - found.weights @ known @ uncertainty.root
+                out[2, at] = np.square(moved).sum(axis=1)
+
+        with stage(0.05, 1.0, "kriging"):
+            _threads.each(work, _threads.slices(len(lon), _CHUNK))
+        return Interpolated(value=out[0], variance=out[1], of_trend=out[2])
+
+    def _by_place(self, uncertainty: Uncertainty) -> Matrix:
+        return gls.Split.of(self.places, uncertainty.fitted_slopes(self.places.order)).means

@@ -1,0 +1,125 @@
+"""Predictions for new rows, with or without what nearby residuals add, and their intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from .. import _threads
+from .._checks import number, one_of
+from .._errors import SGPLError, warn
+from .._prepare.frame import causes
+from .._progress import stage
+from .field import Field
+from .fit import Fit
+from .trend import Predictor, Trend
+
+COLUMNS = ["fit", "se_fit", "ci_low", "ci_high"]
+INTERVALS = ("prediction", "confidence")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interval:
+    """All that an interval needs apart from the rows."""
+
+    of_row: bool  # for a new observation, and not for its mean
+    alpha: float
+    root: np.ndarray  # of the estimates' covariance
+    df: float  # of that
+    residual_df: float
+    noise: float  # the variance of an error about which nothing is known
+
+    @classmethod
+    def of(cls, fit: Fit[Any], kind: str, alpha: float) -> Interval:
+        errors = fit.estimate.errors
+        return cls(
+            of_row=one_of("interval", kind, INTERVALS) == "prediction",
+            alpha=alpha,
+            root=errors.root,
+            df=errors.overall_df,
+            residual_df=fit.rows.nobs - len(fit.names),
+            noise=fit.method.error_variance(fit),
+        )
+
+    def table(self, values: np.ndarray, of_trend: np.ndarray, rest: np.ndarray | float) -> np.ndarray:
+        """`COLUMNS`. The degrees of freedom of a sum of two variances are Satterthwaite's."""
+        total, df = of_trend + rest, np.full(len(values), min(self.df, 1e15))
+        if np.any(rest):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                df = np.fmin(df * (total / of_trend) ** 2, self.residual_df)
+        # Quantiles are slow, and all but a straight line in 1 / df.
+        knots = np.unique(np.linspace(1 / df.max(initial=1), 1 / df.min(initial=1e15), 2000))
+        half = np.interp(1 / df, knots, -stdtrit(1 / knots, self.alpha / 2)) * np.sqrt(total)
+        return np.column_stack([values, np.sqrt(total), values - half, values + half])
+
+
+def _labelled(values: np.ndarray, new: pd.DataFrame) -> pd.Series | pd.DataFrame:
+    return pd.Series(values, new.index) if values.ndim == 1 else pd.DataFrame(values, new.index, COLUMNS)
+
+
+def _of_trend(trend: Trend, interval: Interval | None) -> np.ndarray:
+    if interval is None:
+        return trend.values
+    known, variance = np.flatnonzero(~np.isnan(trend.values)), np.full(len(trend.values), np.nan)
+    if len(known):
+        found = trend.uncertainty(interval.root)
+
+        def work(part: slice) -> None:
+            variance[known[part]] = np.square(found.slopes(known[part]) @ found.root).sum(axis=1)
+
+        _threads.each(work, _threads.slices(len(known), max(1024, 500_000 // len(found.root))))
+    return interval.table(trend.values, variance, interval.noise if interval.of_row else 0.0)
+
+
+def _with_field(trend: Trend, field: Field, lon: np.ndarray, lat: np.ndarray, interval: Interval | None) -> np.ndarray:
+    known = np.flatnonzero(~np.isnan(trend.values + lon))
+    values, of_trend, rest = np.full((3, len(lon)), np.nan)
+    if len(known):
+        found = field.at(lon[known], lat[known], trend.uncertainty(interval.root) if interval else None, known)
+        values[known], of_trend[known], rest[known] = trend.values[known] + found.value, found.of_trend, found.variance
+    if interval is None:
+        return values
+    return interval.table(values, of_trend, rest + (field.kernel.nugget if interval.of_row else 0.0))
+
+
+def _of_partition(predictor: Predictor, interval: Interval | None, part: pd.DataFrame) -> pd.Series | pd.DataFrame:
+    return _labelled(_of_trend(predictor.at(part), interval), part)
+
+
+def is_spatial(fit: Fit[Any], asked: bool | None) -> bool:
+    if not isinstance(asked, bool | np.bool_ | int | None):
+        raise SGPLError(f"spatial must be True or False, not {asked!r}.")
+    return fit.method.predicts_spatially if asked is None else bool(asked)
+
+
+def predict(
+    fit: Fit[Any], new: pd.DataFrame, spatial: bool | None = None, kind: str | None = None, alpha: float = 0.05
+) -> pd.Series | pd.DataFrame:
+    alpha, predictor = number("alpha", alpha, 0, 1), fit.method.predictor(fit)
+    interval = None if kind is None else Interval.of(fit, kind, alpha)
+    if spatial := is_spatial(fit, spatial):
+        data = fit.rows.in_memory("spatial=True")
+        data.require_crs("spatial=True")
+    if not isinstance(new, pd.DataFrame):
+        return fit.rows.lazily(partial(_of_partition, predictor, interval), new, COLUMNS if interval else None)
+    if spatial and not hasattr(new, "geometry"):
+        raise SGPLError(
+            "The new rows have no geometry, which a spatial prediction needs. Pass a GeoDataFrame, or for the trend "
+            "alone spatial=False."
+        )
+    with stage(0.0, 0.1, "trend"):
+        trend = predictor.at(new)
+    if trend.dropped:
+        warn(f"Some of the {len(new):,} rows have no prediction: {causes(trend.dropped)}.")
+    if not spatial:
+        with stage(0.1, 1.0, "intervals"):
+            return _labelled(_of_trend(trend, interval), new)
+    with stage(0.1, 0.3, "covariance"):
+        where, field = data.place(new), fit.field
+    with stage(0.3, 1.0, "kriging"):
+        return _labelled(_with_field(trend, field, where.lon, where.lat, interval), new)

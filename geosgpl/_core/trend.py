@@ -1,0 +1,71 @@
+"""A fit's trend at new rows, and how the error of the estimates moves it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._prepare.design import Design, Scaling
+from .._prepare.model import Model
+from .._types import Matrix
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uncertainty:
+    """The variance of a row's trend is the sum of the squares of its slopes times `root`."""
+
+    slopes: Callable[[np.ndarray], Matrix]  # of the new rows at these positions, which must have a trend
+    fitted_slopes: Callable[[np.ndarray], Matrix]
+    root: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trend:
+    values: np.ndarray  # NaN where there is none
+    dropped: dict[str, int]  # why not
+    uncertainty: Callable[[np.ndarray], Uncertainty]  # given a root of the covariance of the estimates
+
+
+class Predictor(ABC):
+    @abstractmethod
+    def at(self, new: pd.DataFrame) -> Trend:
+        """The trend of the rows of a frame."""
+
+
+def on_scaled_columns(layout: Scaling, changes: np.ndarray) -> np.ndarray:
+    """Takes a row of Z to the change in its trend, for each column of changes to the user's coefficients."""
+    scaled = layout.response_scale * np.linalg.solve(layout.unscale, changes)
+    return np.vstack([scaled, np.zeros(scaled.shape[1])])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linear(Predictor):
+    """X beta."""
+
+    model: Model
+    scaled: np.ndarray
+    fitted: Design | None  # if it is in memory
+
+    def at(self, new: pd.DataFrame) -> Trend:
+        design, rows = self.model.replay(new)
+        values, position = np.full(len(new), np.nan), np.cumsum(rows.keep) - 1
+        if design is not None:
+            values[rows.keep] = design.trend(self.scaled)
+
+        def uncertainty(root: np.ndarray) -> Uncertainty:
+            return Uncertainty(
+                slopes=lambda chosen: _slopes(design, position[chosen]),
+                fitted_slopes=lambda chosen: _slopes(self.fitted, chosen),
+                root=on_scaled_columns(self.model.layout, root[: len(self.scaled)]),
+            )
+
+        return Trend(values=values, dropped=dict(rows.dropped), uncertainty=uncertainty)
+
+
+def _slopes(design: Design | None, rows: np.ndarray) -> Matrix:
+    assert design is not None
+    return design.matrix(rows)

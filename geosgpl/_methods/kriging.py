@@ -1,0 +1,229 @@
+"""A regression whose error is a Gaussian field plus noise, from a sample of Vecchia's (1988) conditionals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from .._analyses import variogram
+from .._core import surface
+from .._core.estimate import Estimate, Parameter, WithField
+from .._core.field import Field
+from .._core.fit import Fit
+from .._core.method import Line, Method
+from .._core.rows import Rows
+from .._core.standard_errors import Errors, floored_errors, model_errors, point_clusters, understated
+from .._estimators import gls, gram, vecchia
+from .._estimators.covariance import influence_map
+from .._estimators.kernels import Kernel
+from .._options import Options
+from .._prepare.frame import Prepared
+from .._progress import Callback, reporting, stage
+from .._results.result import Plots, Result
+from .._spatial.places import Places
+
+_VAGUE = 0.7  # an error in the range's logarithm that makes its interval a quarter to four times it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Process(WithField):
+    conditionals: int
+    llf: float
+    determined: bool  # whether the data pins the range down
+
+    @property
+    def kinds(self) -> list[str]:
+        return ["Matern 3/2" if part.smooth else "exponential" for part in self.field.kernel.parts]
+
+    def facts(self) -> dict[str, Any]:
+        parts = zip(self.kinds, self.field.kernel.parts)
+        return {
+            "components": [{"kind": kind, "variance": part.variance, "scale_m": part.scale} for kind, part in parts],
+            "range_determined": self.determined,
+            "locations": len(self.field.places),
+            "conditionals": self.conditionals,
+            "llf": self.llf,
+        }
+
+
+def _described(kernel: Kernel) -> np.ndarray:
+    return np.array([kernel.range_m, kernel.sill, kernel.nugget])
+
+
+def _parameter_cov(kernel: Kernel, found: gls.Solution) -> np.ndarray:
+    """Of the range, the sill and the nugget, by the delta method."""
+    if found.sampled is None:
+        variance = 2 * kernel.nugget**2 / found.fit.df
+        return block_diag(np.nan, np.full((2, 2), variance))
+    steps = 1e-5 * np.eye(len(kernel.logs))
+    slopes = np.array([_described(kernel.with_logs(kernel.logs + step)) - _described(kernel) for step in steps]) / 1e-5
+    return slopes.T @ found.sampled.cov @ slopes
+
+
+def _errors(data: Prepared, found: gls.Solution, options: Options, sill_df: float) -> tuple[Errors, list[str]]:
+    layout, places = data.design.layout, found.whitened.split.places
+    trusting = model_errors(layout, found.fit.cov, df=found.fit.df)
+
+    def clustered() -> Errors:
+        first = places.order[places.starts]
+        clustering = point_clusters(data.lon[first], data.lat[first], options)
+        scores = found.whitened.scores(found.fit.v, influence_map(data.design, found.fit.bread), *clustering)
+        return floored_errors(scores, options, trusting, sill_df)
+
+    if options.cov_type == "model":
+        return trusting, understated(trusting, clustered, layout.names, data)
+    return clustered(), []
+
+
+def _range_warning(kernel: Kernel, error: float, width: float) -> list[str]:
+    if not kernel.parts or (error < _VAGUE and kernel.range_m * np.exp(2 * error) < width):
+        return []
+    if kernel.range_m < width / 20:
+        return [
+            "The range is not determined: the dependence is weak, or dies out within the distance between "
+            "neighbours. The coefficients and predictions hold, but do not report the range or the nugget."
+        ]
+    return [
+        f"The range is not determined: the dependence may reach across the whole study area ({width:,.0f} m), and "
+        "then only the sill divided by the range is known. Slopes, and predictions among the data, hold. The range, "
+        "the sill, the intercept and predictions far outside the data are rough."
+    ]
+
+
+def _warnings(found: gls.Solution) -> list[str]:
+    warnings, kernel = [], found.kernel
+    if found.sampled is not None and not found.sampled.converged:
+        warnings.append("The search for the covariance did not converge, so the range, sill and nugget are rough.")
+    if found.whitened.split.places.repeats and kernel.nugget < 3 * vecchia.LEAST_SHARE * kernel.sill:
+        warnings.append(
+            "Rows at one location have the same residual, so the nugget is at its floor and the errors are too "
+            "small. Look for duplicated rows, or for values copied from areas to the points in them."
+        )
+    return warnings
+
+
+class KrigingResult(Result):
+    """The result of ``method="kriging"``. The examples use ``kriged``, such a fit."""
+
+    _fit: Fit[Process]
+
+    @property
+    def range_m(self) -> float:
+        """The metres at which the correlation of the spatial part of two errors has fallen to 5%."""
+        return self._fit.estimate.value("range_m")
+
+    @property
+    def sill(self) -> float:
+        """The variance of one error, at which the variogram levels off. It includes the nugget."""
+        return self._fit.estimate.value("sill")
+
+    @property
+    def nugget(self) -> float:
+        """The part of the sill that even two rows at one place do not share."""
+        return self._fit.estimate.value("nugget")
+
+    def variogram(self, *, bins: int = 15, max_distance: float | None = None) -> pd.DataFrame:
+        """The semivariance of the residuals and of the model, by distance in metres. Its ``plot()`` draws both.
+
+        >>> kriged.variogram().columns.tolist()
+        ['distance_m', 'n_pairs', 'semivariance', 'model']
+        """
+        return variogram.variogram(self._fit, bins, max_distance)
+
+    def surface(self, resolution: int | None = None, *, progress: bool | Callback | None = None) -> gpd.GeoDataFrame:
+        """The value of location, against the average place of the fitted rows, on H3 cells over the data.
+
+        >>> kriged.surface(5).columns.tolist()
+        ['cell', 'n_points', 'value', 'std_error', 'geometry']
+        """
+        with reporting(progress), stage(0.0, 1.0, "kriging"):
+            return surface.layer(self._fit, resolution)
+
+    def _plots(self) -> Plots:
+        from .._pictures import maps
+
+        return {
+            "surface": lambda run, ax: maps.surface(self._fit, ax),
+            "variogram": lambda run, ax: self.variogram().plot(ax=ax),
+            **super()._plots(),
+        }
+
+
+class Kriging(Method[Process]):
+    name = "kriging"
+    title = "Kriging from sampled conditionals"
+    about = "a Gaussian field, for long-range dependence and prediction"
+    options = ("cov_type",)
+    result = KrigingResult
+    layers = ("surface", "observations")
+    predicts_spatially = True
+
+    def estimate(self, rows: Rows, options: Options) -> Estimate[Process]:
+        data, layout = rows.in_memory(self.name), rows.layout
+        with stage(0.0, 0.1, "ordering"):
+            gram.check(gram.gram(data.design), layout.names, rows.nobs)
+            places = Places.of(data.lon, data.lat, data.design.values, options.seed)
+        with stage(0.1, 0.9, "covariance"):
+            found = gls.solve(gls.Split.of(places, data.design.matrix(places.order)), options.seed)
+        kernel = found.kernel.times(layout.response_scale**2)
+        values, cov = _described(kernel), _parameter_cov(kernel, found)
+        with stage(0.9, 1.0, "standard errors"):
+            errors, notes = _errors(data, found, options, sill_df=2 * kernel.sill**2 / cov[1, 1])
+        vague = _range_warning(kernel, np.sqrt(cov[0, 0]) / max(values[0], 1e-300), places.width_m)
+        if not kernel.parts:
+            notes.append(
+                "No spatial dependence was found: nearby residuals are no more alike than distant ones. So the "
+                "coefficients are those of OLS, and predictions are the trend."
+            )
+        return Estimate(
+            scaled=found.fit.beta,
+            spatial=[
+                Parameter(name=name, label=label, value=float(value), positive=True)
+                for name, label, value in zip(("range_m", "sill", "nugget"), ("Range (m)", "Sill", "Nugget"), values)
+            ],
+            variance=Parameter(name="partial_sill", label="Partial sill", value=kernel.partial_sill),
+            errors=errors.followed_by(cov),
+            details=Process(
+                field=Field(
+                    places=places,
+                    kernel=kernel,
+                    resid=places.means(data.design.residuals(found.fit.beta, places.order)),
+                ),
+                conditionals=found.sampled.conditionals if found.sampled else 0,
+                llf=float(found.llf - rows.nobs * np.log(layout.response_scale)),
+                determined=bool(kernel.parts) and not vague,
+            ),
+            warnings=vague + _warnings(found),
+            notes=notes,
+        )
+
+    def error_variance(self, fit: Fit[Process]) -> float:
+        return fit.details.field.kernel.sill
+
+    def lines(self, fit: Fit[Process]) -> list[Line]:
+        found, count = fit.details, len(fit.details.field.places)
+        lines = [("Locations", f"{count:,}"), ("Covariance", " + ".join([*found.kinds, "nugget"]))]
+        if found.conditionals:
+            given = min(gls.NEIGHBOURS, count - 1)
+            lines.append(
+                ("Conditionals", f"{found.conditionals:,}, each on {given} neighbours (seed {fit.options.seed})")
+            )
+        return lines
+
+    def advice(self, fit: Fit[Process]) -> list[str]:
+        kernel = fit.details.field.kernel
+        if not kernel.parts:
+            return []
+        return [
+            "The range is the distance beyond which errors are all but unrelated. The sill is the variance of one "
+            f"error. Of that, the nugget ({kernel.nugget / kernel.sill:.0%}) is noise that even rows at one place do "
+            "not share, and the partial sill is the part that varies with location."
+        ]
+
+
+METHOD = Kriging()

@@ -1,0 +1,81 @@
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import plain
+from numpy.testing import assert_allclose
+
+import geosgpl
+from geosgpl._cli import main
+
+ADDED = ["fit", "se_fit", "ci_low", "ci_high"]
+
+
+@pytest.fixture
+def files(town, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    train, new = town[:900], town[900:].drop(columns="y").reset_index(drop=True).to_crs(32610)
+    new = new.set_geometry(new.buffer(20, 2)).assign(fid=7, name="=Zoë")
+    train.to_file("train.gpkg")
+    new.to_parquet("new.parquet")
+    return train, new
+
+
+def predict(*flags, new="new.parquet", train="train.gpkg", formula="y ~ x + z + g"):
+    return main(["predict", train, formula, new, *flags])
+
+
+@pytest.mark.parametrize("ending", ["gpkg", "geojson", "shp", "parquet", "csv"])
+def test_the_new_file_comes_back_whole_with_its_predictions(files, capsys, ending):
+    train, new = files
+    assert predict("-o", f"out.{ending}") == 0
+    assert "Kriging" in (said := capsys.readouterr().out) and "300 of 300 rows" in said
+    back = geosgpl.read(f"out.{ending}", crs=32610 if ending == "csv" else None)
+    expected = train.sgpl.fit("y ~ x + z + g", method="kriging").predict(new, interval="prediction")
+    assert_allclose(back[ADDED], expected, atol=1e-9)
+    assert set(back) == {*new, *ADDED} and back["name"][0] == ("'=Zoë" if ending == "csv" else "=Zoë")
+    assert_allclose(back[["x", "z", "count", "fid"]], new[["x", "z", "count", "fid"]], atol=1e-12)
+    assert back.to_crs(32610).normalize().geom_equals_exact(new.normalize(), 1e-6).all()
+    assert predict("-o", f"out.{ending}") == 2 and "--overwrite" in capsys.readouterr().err
+    assert predict("-o", f"out.{ending}", "--overwrite", "--method", "ols") == 0
+
+
+def test_the_flags_are_those_of_python(files):
+    train, new = files
+    assert predict("-o", "a.gpkg", "--runs", "5", "--spatial", "--interval", "confidence", "--alpha", "0.2") == 0
+    expected = train.sgpl.fit("y ~ x + z + g", runs=5).predict(new, spatial=True, interval="confidence", alpha=0.2)
+    assert_allclose(gpd.read_file("a.gpkg")[ADDED], expected)
+    assert predict("-o", "b.gpkg", "--model", "lag") == 0
+    assert_allclose(gpd.read_file("b.gpkg")["fit"], train.sgpl.fit("y ~ x + z + g", model="lag").predict(new))
+
+
+@pytest.mark.filterwarnings("always::geosgpl.SGPLWarning")
+def test_each_file_has_its_own_flags_for_reading(files, capsys):
+    train, new = files
+    names = {"lon": "e", "lat": "n"}
+    plain(train).rename(columns=names).to_csv("train.csv", index=False)
+    table = plain(train[:9]).rename(columns=names).assign(fit=1, x=[np.nan, *range(8)])
+    table.to_csv("new.csv", index=False)
+    flags = "--x", "e", "--y", "n", "--crs", "4326"
+    assert predict("-o", "a.csv", *flags, train="train.csv", new="new.csv") == 0
+    said, back = capsys.readouterr(), pd.read_csv("a.csv")
+    assert "8 of 9 rows" in said.out and "'fit_'" in said.err and (back["fit"] == 1).all() and back["fit_"].count() == 8
+    table.drop(columns="y").to_csv("new.csv", index=False)
+    assert predict("-o", "b.csv", new="new.csv") == 2 and "--new-x" in capsys.readouterr().err
+    assert predict("-o", "b.csv", *(flag.replace("--", "--new-") for flag in flags), new="new.csv") == 0
+
+
+def test_nothing_else_is_overwritten(files, tmp_path, capsys):
+    files[1].to_file("mine.geojson")
+    files[1].rename(columns={"name": "a_long_field_name"}).to_parquet("long.parquet")
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    for out, more, message in (
+        ("train.gpkg", {}, "data that was read"),
+        ("new.parquet", {}, "data that was read"),
+        ("mine.geojson", {}, "other things than predictions"),
+        ("out.txt", {}, "Cannot tell the format"),
+        ("out.shp", {"new": "long.parquet"}, "a_long_field_name"),
+        ("out.gpkg", {"formula": "x ~ y"}, "In predicting new.parquet"),
+    ):
+        assert predict("-o", out, "--overwrite", **more) == 2 and message in capsys.readouterr().err
+    assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
