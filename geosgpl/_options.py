@@ -67,6 +67,17 @@ def _lagged(value: Any) -> Any:
     return value if isinstance(value, str) else terms
 
 
+def _column(option: str) -> Callable[[Any], Any]:
+    def check(value: Any) -> Any:
+        if not isinstance(value, str):
+            also = " For neighbours use w=." if option == "weights" and hasattr(value, "neighbors") else ""
+            raise SGPLError(f"{option} must be the name of a column, not a {type(value).__name__}.{also}")
+        return value
+
+    return check
+
+
+_FAMILIES = ("gaussian", "binomial", "probit", "poisson", "gamma")
 _MODELS = ("error", "lag", "durbin", "durbin_error", "slx", "sac", "ols", "auto")
 _H3: dict[str, Any] = {"kind": "whole", "high": 15, "words": {"auto": "auto"}}
 _ALL = {"all": None, "none": None}
@@ -96,6 +107,14 @@ class Options:
         kind="choice",
         choices=("auto", "exact"),
     )
+    family: str = _option("gaussian", "Distribution of the response", kind="choice", choices=_FAMILIES)
+    exposure: str | None = _option(
+        None, "Column that a count is proportional to, such as population", kind="text", check=_column("exposure")
+    )
+    offset: str | None = _option(None, "Column added to the linear predictor", kind="text", check=_column("offset"))
+    weights: str | None = _option(
+        None, "Column of each row's precision; for a share, its number of trials", kind="text", check=_column("weights")
+    )
     cov_type: str | None = _option(None, "Kind of standard errors", kind="choice", choices=("cluster", "model"))
     cluster_resolution: int | Literal["auto"] = _option("auto", "H3 resolution of the errors' clusters", **_H3)
     seed: int = _option(0, "Random seed", kind="whole", words={"none": None, "all": None}, check=whole_seed)
@@ -107,6 +126,7 @@ class Options:
 
 
 SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}
+OF_FAMILIES = ("family", "exposure", "offset", "weights")
 COMMON = ("cluster_resolution", "seed", "missing", "context", "progress")
 
 
@@ -123,6 +143,10 @@ class ScanOptions(_SharedOptions, total=False):
     min_points: int
     n_pairs: int | None
     runs: int
+    family: Literal["gaussian", "binomial", "probit", "poisson", "gamma"]
+    exposure: str | None
+    offset: str | None
+    weights: str | None
 
 
 class DiagnoseOptions(_SharedOptions, total=False):

@@ -81,12 +81,25 @@ class _Table:
             reason = str(error) if isinstance(error, SGPLError) else f"{type(error).__name__}: {error}"
             self.failures.append(f"{self.labels[name]} could not be computed. {reason}")
 
+    def finished(self, notes: list[str]) -> Comparison:
+        fit = self.fit
+        return Comparison(
+            formula=fit.formula,
+            names=fit.names,
+            columns=self.columns,
+            nobs=fit.rows.nobs,
+            labels=self.labels,
+            notes=notes,
+        )
+
     def refit(self, name: str, **given: Any) -> Fit[Any]:
         return fitting.estimated(registry.lookup(name), Options(seed=self.fit.options.seed, **given), self.fit.rows)
 
     def ml(self, columns: Columns, weights: Weights) -> Column:
         model, fit, found = MODELS[self.model], self.fit, None
-        if model.rho and model.lam:
+        if fit.options.weights is not None:
+            self.notes.append("spreg's estimators take no weights for rows, so ML is geosgpl's, and GM is blank.")
+        elif model.rho and model.lam:
             self.notes.append("spreg has no maximum likelihood estimator of this model, so that column is geosgpl's.")
         elif fit.rows.nobs <= self.ml_limit:
             found = peers.spreg_ml(model, columns, weights)
@@ -141,12 +154,13 @@ def _first_column(table: _Table, with_lags: bool) -> Fit[Any] | None:
 def _explanations(table: _Table, first: Fit[Any] | None, weights: Weights | None) -> list[str]:
     notes, own_ols = [], table.fit.method.compared_as == "least squares" and table.fit.estimate.errors.clustered
     if first is not None and first.estimate.errors.clustered:
-        whose = "first column's and OLS's" if own_ols else "first column's"
+        whose = f"first column's and {table.labels['ols']}'s" if own_ols else "first column's"
         notes.append(
             f"Standard errors are in brackets. The {whose} are spatially clustered. The others trust their "
             "model and equal variances, and can be much smaller."
         )
-    if weights is not None and first is not None and isinstance(first.details, WithPairCorrelation):
+    paired = first is not None and isinstance(first.details, WithPairCorrelation)
+    if weights is not None and paired and table.fit.options.weights is None:
         notes.append(
             f"Pair correlation is not lambda. For ML and GM ({weights.label}) it and the marginal variance are "
             "what those models imply for the paired rows."
@@ -159,13 +173,34 @@ def _explanations(table: _Table, first: Fit[Any] | None, weights: Weights | None
     return notes
 
 
+def _with_family(fit: Fit[Any], neighbours: dict[str, Any]) -> Comparison:
+    """The fit beside the ordinary GLM, since spreg has no spatial model of such a response."""
+    if given := [name for name, value in neighbours.items() if value is not None]:
+        raise SGPLError(f"With a family the comparison has no ML or GM, which {given[0]}= is for. Leave it out.")
+    table, own = _Table(fit, "error", 0), fit.method.compared_as == "least squares"
+    table.labels["ols"] = "GLM"
+    with stage(0.0, 0.5, "pairs"):
+        first = _first_column(table, with_lags=False)
+    with stage(0.5, 1.0, "ordinary fit"):
+        table.attempt("ols", lambda: _column(fit if own else table.refit("ols", cov_type="model")))
+    notes = _explanations(table, first, None) + table.failures
+    notes.append(f"ML and GM are blank: they are for Gaussian responses, and spreg has none for {fit.options.family}.")
+    notes += [f"{table.labels[key]}: {column.note}" for key, column in table.columns.items() if column.note]
+    return table.finished(notes)
+
+
 def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Comparison:
     """`neighbours` has the options k, radius and w."""
     design, n = fit.rows.in_memory("compare()").design, fit.rows.nobs
+    ml_limit, weighted = whole("ml_limit", ml_limit, 0), design.layout.roles.weights is not None
+    if fit.family is not None:
+        return _with_family(fit, neighbours)
     name, lagged = (fit.details.model, fit.details.lagged) if isinstance(fit.details, WithModel) else ("error", [])
     name = {"ols": "error", "slx": "durbin_error"}.get(name, name)  # the nearest that has a spatial parameter
-    table, model = _Table(fit, name, whole("ml_limit", ml_limit, 0)), MODELS[name]
-    if ML_LIMIT < n <= ml_limit and not (model.rho and model.lam):
+    table, model = _Table(fit, name, ml_limit), MODELS[name]
+    if weighted:
+        table.labels["ols"] = "WLS"
+    elif ML_LIMIT < n <= ml_limit and not (model.rho and model.lam):
         peers.check_ml_memory(n, table.ml_name)
     with stage(0.0, 0.1, "finding neighbours"):
         start = time.perf_counter()
@@ -186,16 +221,16 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
         with stage(0.2, 0.6, "maximum likelihood"):
             table.attempt("ml", lambda: table.ml(columns, weights), seconds)
         with stage(0.6, 0.8, "generalised moments"):
-            table.attempt("gm", lambda: peers.spreg_gm(model, columns, weights), seconds)
+            if not weighted:
+                table.attempt("gm", lambda: peers.spreg_gm(model, columns, weights), seconds)
     notes = _explanations(table, first, weights) + table.notes + table.failures
+    paired = first.details if first and isinstance(first.details, WithPairCorrelation) and not weighted else None
     for key, label in table.labels.items():
         tick(0.8)
         column = table.columns.get(key)
         if column and column.note:
             notes.append(f"{label}: {column.note}")
-        elif column and key in ("ml", "gm") and weights and first and isinstance(first.details, WithPairCorrelation):
+        elif column and key in ("ml", "gm") and weights and paired:
             with stage(0.8, 1.0, "implied correlation"):
-                column.stats.update(_implied(column, weights, first.details))
-    return Comparison(
-        formula=fit.formula, names=fit.names, columns=table.columns, nobs=n, labels=table.labels, notes=notes
-    )
+                column.stats.update(_implied(column, weights, paired))
+    return table.finished(notes)

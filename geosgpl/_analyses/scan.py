@@ -43,7 +43,7 @@ def _row(rows: Rows, options: Options) -> dict[str, Any]:
 def scan(source: Rows, resolutions: Iterable[int] | None, options: Options) -> Scan:
     data = source.in_memory("A scan")
     data.require_crs("A scan")
-    gram.check(gram.gram(data.design), source.layout.names, source.nobs)
+    gram.check(gram.gram(data.design), source.layout.names, source.nobs, response=source.layout.roles.family is None)
     options, middle = replace(options, cluster_resolution="auto"), source.automatic_resolution()
     if resolutions is None:
         routes = [list(range(middle, -1, -1)), list(range(middle + 1, 16))]

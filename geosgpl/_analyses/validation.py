@@ -16,7 +16,7 @@ from .._core import fitting, prediction, registry
 from .._core.method import Method
 from .._errors import SGPLError, SGPLWarning, listing, warn
 from .._options import Options
-from .._prepare.frame import Prepared
+from .._prepare.frame import Prepared, context_columns
 from .._prepare.locations import locate
 from .._progress import reporting, stage
 from .._spatial import grid
@@ -33,7 +33,7 @@ def _folds(frame: gpd.GeoDataFrame, data: Prepared, folds: int, resolution: int 
     cells, cell, counts = np.unique(cells, return_inverse=True, return_counts=True)
     if len(cells) < folds:
         raise SGPLError(
-            f"At block_resolution={resolution} the rows lie in {len(cells)} cells, too few for {folds} folds. Raise "
+            f"At block_resolution={resolution} there are fewer cells with rows ({len(cells)}) than folds. Raise "
             "it for smaller cells, or lower folds."
         )
     # The fullest cells are dealt first, back and forth, so that the folds are of a size.
@@ -70,11 +70,17 @@ def _scored(
             rows, options = fitting.in_memory(frame, data.model.formula.text, options, method.needs_crs(options), held)
             fit = fitting.estimated(method, options, rows)
         with stage(0.6, 1.0, "predicting a fold"):
-            found = prediction.predict(fit, frame.iloc[np.flatnonzero(data.keep)[known]], spatial, "prediction", alpha)
+            found = prediction.predict(
+                fit, frame.iloc[np.flatnonzero(data.keep)[known]], spatial, prediction.widest(fit), alpha
+            )
     observed = data.design.response[known]
     error = observed - found["fit"].to_numpy()
     covered = (found["ci_low"].to_numpy() <= observed) & (observed <= found["ci_high"].to_numpy())
-    scores = {"rmse": np.sqrt(np.mean(error**2)), "mae": np.abs(error).mean(), "coverage": covered.mean()}
+    scores = {
+        "rmse": np.sqrt(np.mean(error**2)),
+        "mae": np.abs(error).mean(),
+        "coverage": np.nan if fit.family else covered.mean(),
+    }
     return {"n": len(error), **scores}, [*fit.estimate.warnings, *(str(w.message) for w in caught)]
 
 
@@ -92,6 +98,7 @@ def cross_validate(
     method = registry.choose(name, given)
     options, folds, alpha = method.parse(given), whole("folds", folds, 2, MAX_FOLDS), number("alpha", alpha, 0, 1)
     resolution = None if resolution is None else whole("block_resolution", resolution, 0, 15, " or None")
+    frame = frame.assign(**context_columns(frame, options.context or {}))  # so that they are split with the rows
     scores, messages, unseen, terms = [], [], 0, set[str]()
     with reporting(options.progress):
         with stage(0.0, 0.05, "preparing"):
@@ -122,7 +129,13 @@ def cross_validate(
             f"Some rows ({unseen:,}) were not scored, since no other fold has their level of {listing(sorted(terms))}."
         )
     _warn_once(messages, folds)
-    return pd.DataFrame(scores).rename_axis("fold")
+    table = pd.DataFrame(scores).rename_axis("fold")
+    if table["n"].max() > 2 * table["n"].min():
+        warn(
+            f"The folds hold from {table['n'].min():,} to {table['n'].max():,} rows, so weigh their scores by n. "
+            "A higher block_resolution gives folds of a size."
+        )
+    return table
 
 
 def _warn_once(messages: list[tuple[int, str]], folds: int) -> None:
@@ -131,4 +144,4 @@ def _warn_once(messages: list[tuple[int, str]], folds: int) -> None:
     for fold, message in messages:
         kinds.setdefault("".join(filter(str.isalpha, message))[:24], []).append((fold, message))
     for same in kinds.values():
-        warn(f"In {len({fold for fold, _ in same})} of {folds} folds: {same[0][1]}")
+        warn(f"In {len({fold for fold, _ in same})} of {folds} folds, first in fold {same[0][0]}: {same[0][1]}")

@@ -66,5 +66,7 @@ def variogram(fit: Fit[Any], bins: int, max_distance: float | None) -> Variogram
             "model": kernel.sill - mean(kernel.at(chord * sphere.EARTH_RADIUS_M)),
         }
     )
-    table.attrs |= {"range_m": kernel.range_m, "sill": kernel.sill, "nugget": kernel.nugget}
+    along = np.linspace(0, 1, 200) ** 2 * table["distance_m"].max()
+    curve = np.array([along, kernel.sill - kernel.at(along)])
+    table.attrs |= {"range_m": kernel.range_m, "sill": kernel.sill, "curve": curve.tolist()}
     return table

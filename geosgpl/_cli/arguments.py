@@ -83,7 +83,11 @@ def _add_predict(command: argparse.ArgumentParser) -> None:
     _add_method(command, "kriging, or else the first that takes the flags given")
     command.add_argument("-o", "--output", metavar="OUT", required=True, help=".gpkg, .geojson, .shp, .parquet or .csv")
     command.add_argument("--overwrite", action="store_true", help="replace earlier predictions")
-    command.add_argument("--interval", choices=("prediction", "confidence"), help="by default for a new observation")
+    command.add_argument(
+        "--interval",
+        choices=("prediction", "confidence"),
+        help="by default for a new observation, or with a family for its mean",
+    )
     command.add_argument("--alpha", type=float, default=0.05, help="default 0.05, for 95%% intervals")
     command.add_argument(
         "--spatial", action=argparse.BooleanOptionalAction, help="add what nearby residuals say; default for kriging"
@@ -116,7 +120,7 @@ def build() -> argparse.ArgumentParser:
 
 def for_shell(message: object, prefix: str = "") -> str:
     """`prefix` goes before the flags for reading."""
-    text = _advice.for_shell(str(message), {*FIT, *READ, "method", "ml_limit"})
+    text = _advice.for_shell(str(message), {*FIT, *READ, "method", "ml_limit", "interval"})
     return re.sub(rf"(?<![\w'-])--(no-)?({'|'.join(READ)})\b", rf"--\1{prefix}\2", text)
 
 

@@ -37,8 +37,13 @@ def _frame(args: argparse.Namespace) -> gpd.GeoDataFrame:
     reading, example = given(args, READ), args.file == "king_county" and not os.path.exists(args.file)
     if example and reading:
         raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
+    roles = list(given(args, ("weights", "exposure", "offset")).values())
     keyed = "." in getattr(args, "w", "")  # a file of weights, whose ids may be in any column
-    frame = datasets.king_county() if example else read(args.file, None if keyed else args.formula, **reading)
+    frame = (
+        datasets.king_county()
+        if example
+        else read(args.file, None if keyed else args.formula, columns=roles, **reading)
+    )
     parse(args.formula, list(frame.columns), restricted=True)
     return frame
 
@@ -102,9 +107,9 @@ def fit(args: argparse.Namespace) -> str:
     return json.dumps(record, indent=2, allow_nan=False)
 
 
-def _new_rows(args: argparse.Namespace) -> gpd.GeoDataFrame:
-    """The file to predict, whole. What is said of it names its own flags."""
-    from .._files.read import read
+def _new_rows(args: argparse.Namespace) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFrame]:
+    """The file to predict: typed for the formula, and as it stands. What is said of it names its own flags."""
+    from .._files.read import read, verbatim
 
     reading = given(args, READ) if Path(args.new).suffix.lower() == Path(args.file).suffix.lower() else {}
     reading.pop("layer", None)
@@ -116,11 +121,11 @@ def _new_rows(args: argparse.Namespace) -> gpd.GeoDataFrame:
         raise SGPLError(f"In the new file: {for_shell(error, 'new-')}") from None
     for warning in caught:
         warn(for_shell(warning.message, "new-"))
-    return new
+    return new, verbatim(args.new, reading)
 
 
 def predict(args: argparse.Namespace) -> str:
-    from .._core import fitting
+    from .._core import fitting, prediction
     from .._files import predictions
     from .._reports import summary
     from .._results.result import finish
@@ -128,17 +133,25 @@ def predict(args: argparse.Namespace) -> str:
     asked = given(args, FIT)
     method = registry.choose(args.method, asked, preferred="kriging")
     options = method.parse(asked | {"progress": args.progress})
-    frame, new = _frame(args), _new_rows(args)
-    target = predictions.check(args.output, args.overwrite, new, [frame, new])
+    frame, (new, kept) = _frame(args), _new_rows(args)
+    target = predictions.check(args.output, args.overwrite, kept, [frame, new])
     fit = fitting.fit(frame, args.formula, method, options)
     result = finish(fit)
     try:
         found = result.predict(
-            new, spatial=args.spatial, interval=args.interval or "prediction", alpha=args.alpha, progress=args.progress
+            new,
+            spatial=args.spatial,
+            interval=args.interval or prediction.widest(fit),
+            alpha=args.alpha,
+            progress=args.progress,
         )
     except SGPLError as error:
         raise SGPLError(f"In predicting {Path(args.new).name}: {for_shell(error, 'new-')}") from None
-    predictions.write(new, found, target)
+    if found["fit"].isna().all():
+        raise SGPLError(
+            f"No row of {Path(args.new).name} can be predicted, so nothing was written. Mend what the warnings name."
+        )
+    predictions.write(kept, found, target)
     done = f"Predicted {fit.rows.about.model.formula.response} for {found['fit'].count():,} of {len(new):,} rows"
     return f"{summary.report(fit).reworded(for_shell).text()}\n\n{done}, in {args.output}."
 

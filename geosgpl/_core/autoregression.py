@@ -7,16 +7,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._errors import SGPLError, listing, suggest
 from .._estimators import gram
 from .._estimators.likelihood import MODELS, Columns, Likelihood, Products
 from .._estimators.search import Peak, Search
 from .._options import Options
+from .._prepare.design import Design
 from .._prepare.formula import term_names
 from .._prepare.frame import Prepared
 from .._progress import stage
 from .._spatial import neighbours
+from .._spatial.weights import Weights
+from .._types import Sparse
 
 
 def lagged_columns(data: Prepared, asked: str | Sequence[str] | None) -> list[int]:
@@ -39,6 +43,14 @@ def lagged_columns(data: Prepared, asked: str | Sequence[str] | None) -> list[in
                 raise SGPLError(f"lagged names {name!r}, which is not a term of the formula. {suggest(name, known)}")
             found.update(known[name])
     return sorted(found)
+
+
+def _for_scaled_rows(weights: Weights, design: Design) -> Sparse:
+    """D W D^-1, where D has the roots of the rows' weights: it does to DZ what W does to Z, and has W's determinant."""
+    if design.layout.roles.weights is None:
+        return weights.matrix
+    root = np.sqrt(design.weights[weights.order])
+    return (sp.diags(root) @ weights.matrix @ sp.diags(1 / root)).tocsr()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +77,8 @@ class Autoregression:
             self.weights = neighbours.build(data, options.k, options.radius, options.w)
         with stage(0.35, 0.45, "cross-products"):
             self.columns = Columns.of(data.design, self.weights, lagged, any(model.rho for model in models))
-            self.sums = Products.of(self.columns.values, self.weights.matrix)
+            self.matrix = _for_scaled_rows(self.weights, data.design)
+            self.sums = Products.of(self.columns.values, self.matrix)
         self.least_squares = self._likelihood("ols")
         likelihoods, left_out = {}, dict[str, list[str]]()
         for name in names:
@@ -110,7 +123,9 @@ class Autoregression:
 
     @cached_property
     def _constant(self) -> float:
-        return gram.log_likelihood(self.columns.scaling.response_scale**2, self.sums.n)
+        design = self.data.design
+        of_weights = 0.0 if design.layout.roles.weights is None else float(np.log(design.weights).sum() / 2)
+        return gram.log_likelihood(self.columns.scaling.response_scale**2, self.sums.n) + of_weights
 
     @property
     def llf_of_ols(self) -> float:

@@ -11,6 +11,7 @@ import geopandas as gpd
 import numpy as np
 import pyproj
 
+from .._prepare.design import Layout
 from .._prepare.frame import Prepared
 from .._spatial.sampling import Draws
 from .._spatial.weights import Weights
@@ -27,6 +28,23 @@ class Parameter:
     value: float
     bounds: tuple[float, float] = (-math.inf, math.inf)  # which its interval does not pass
     positive: bool = False  # such as a variance: it has no test of zero, and its interval is that of its logarithm
+
+    def interval(self, half: float) -> tuple[float, float]:
+        """Given its half-width on the parameter's own scale."""
+        if math.isnan(half):
+            return half, half
+        if not self.positive:
+            return max(self.value - half, self.bounds[0]), min(self.value + half, self.bounds[1])
+        if half >= 2 * self.value:  # it may be zero, and then has no logarithm to speak of
+            return 0.0, self.value + half
+        return self.value * math.exp(-half / self.value), self.value * math.exp(half / self.value)
+
+
+def variance_of(layout: Layout, scaled: float, name: str, label: str) -> Parameter:
+    """The variance in the response's units, which for a family is the dispersion."""
+    if layout.roles.family is not None:
+        name, label = "dispersion", "Dispersion"
+    return Parameter(name=name, label=label, value=float(scaled * layout.response_scale**2))
 
 
 @dataclass(frozen=True, kw_only=True)

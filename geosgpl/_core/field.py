@@ -19,6 +19,21 @@ from .._types import Matrix
 from .trend import Uncertainty
 
 _CHUNK = 4096
+_FEW_PLACES = 100
+
+
+def _duplicates_warning(places: Places, resid: np.ndarray) -> list[str]:
+    """Rows at one place set the nugget all but alone, so even a few copies among them shrink it."""
+    place = np.repeat(np.arange(len(places)), places.counts)
+    shared = np.flatnonzero(places.counts[place] > 1)
+    rows = shared[np.lexsort((resid[shared], place[shared]))]
+    copies = np.count_nonzero((np.diff(place[rows]) == 0) & (np.abs(np.diff(resid[rows])) <= 1e-12 * resid.std()))
+    if copies < max(5, places.repeats / 4):
+        return []
+    return [
+        f"Some rows ({copies:,}) have the location and the residual of another. They make the nugget too small, and "
+        "with it errors and intervals. Drop duplicated rows, and look for values copied from areas to their points."
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,17 +48,34 @@ class Field:
     places: Places
     kernel: Kernel  # in the response's units
     resid: np.ndarray  # the mean at each place
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, places: Places, kernel: Kernel, resid: np.ndarray) -> Field:
+        """`resid` follows `places.order`."""
+        warnings = _duplicates_warning(places, resid)
+        if kernel.parts and len(places) < _FEW_PLACES:
+            warnings.append(
+                f"The covariance rests on only {len(places)} locations. Prediction intervals take it as known, and "
+                "so are too narrow."
+            )
+        return cls(places=places, kernel=kernel, resid=places.means(resid), warnings=warnings)
 
     @classmethod
     def of_residuals(cls, data: Prepared, resid: np.ndarray, seed: int) -> Field:
         """For a method that did not fit a kernel itself."""
         places, size = Places.of(data.lon, data.lat, data.design.values, seed), np.sqrt(np.mean(resid**2))
         found = gls.solve(gls.Split.of(places, resid[places.order, None] / size), seed)
-        return cls(places=places, kernel=found.kernel.times(size**2), resid=places.means(resid[places.order]))
+        return cls.of(places, found.kernel.times(size**2), resid[places.order])
 
     @cached_property
     def _interpolator(self) -> Interpolator:
         return Interpolator(self.places, self.kernel)
+
+    def beyond(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """Whether each point is farther from the data than the data is wide, and than the field reaches."""
+        reach = self.places.width_m + max(self.places.width_m, self.kernel.range_m)
+        return np.linalg.norm(in_metres(lon, lat) - self.places.points.mean(axis=0), axis=1) > reach
 
     def at(self, lon: np.ndarray, lat: np.ndarray, uncertainty: Uncertainty | None, rows: np.ndarray) -> Interpolated:
         """Krige one or more points, which are these `rows` to `uncertainty`.

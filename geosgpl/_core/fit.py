@@ -12,8 +12,10 @@ import pandas as pd
 from scipy import special
 
 from .._checks import number
+from .._errors import SGPLError
 from .._estimators import residuals
 from .._options import SPECS, Options, one_kind_of_neighbours
+from .._prepare.families import Family
 from .._prepare.locations import label_of
 from .._spatial import neighbours
 from .._spatial.weights import Weights
@@ -26,6 +28,23 @@ from .rows import Rows
 
 FORMAT_VERSION = 1
 _RECORDED = ("numpy", "scipy", "pandas", "geopandas", "formulaic", "h3ronpy")
+
+
+def inference(value: np.ndarray, error: np.ndarray, df: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
+    """Tests against zero and intervals, by Student's t."""
+    finite = np.minimum(df, 1e15)
+    half = -special.stdtrit(finite, number("alpha", alpha, 0, 1) / 2) * error
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = value / error
+    return {
+        "estimate": value,
+        "std_error": error,
+        "statistic": statistic,
+        "p_value": 2 * special.stdtr(finite, -np.abs(statistic)),
+        "conf_low": value - half,
+        "conf_high": value + half,
+        "df": df,
+    }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,10 +72,43 @@ class Fit(Generic[D]):
     def warnings(self) -> list[str]:
         return [*self.rows.about.warnings, *self.estimate.warnings, *self.estimate.errors.warnings]
 
+    @property
+    def notes(self) -> list[str]:
+        if self.family is not None or not self.rows.about.binary_response:
+            return list(self.estimate.notes)
+        return [
+            *self.estimate.notes,
+            "The response is always 0 or 1, so this is a linear probability model, whose predictions can leave that "
+            "range. For a logit, pass family='binomial' to pairs, blocks or ols.",
+        ]
+
+    @property
+    def family(self) -> Family | None:
+        """None for the Gaussian."""
+        return self.rows.layout.roles.family
+
+    @property
+    def success(self) -> str | None:
+        """The outcome whose probability is modelled, if the response has two."""
+        if self.family is None or not (self.family.binary and self.rows.about.binary_response):
+            return None
+        outcomes, response = self.rows.layout.outcomes, self.rows.about.model.formula.response
+        return f"{response} is " + (f"{outcomes[1]!r}, and not {outcomes[0]!r}" if outcomes else "1 (true)")
+
     @cached_property
     def resid(self) -> np.ndarray:
-        """On the rows used."""
+        """On the rows used. With a family they are Pearson's."""
         return self.method.residuals(self)
+
+    @property
+    def fitted(self) -> np.ndarray:
+        design = self.rows.in_memory("This").design
+        return design.response - self.resid if self.family is None else design.means(self.estimate.scaled)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The response less `fitted`."""
+        return self.resid if self.family is None else self.rows.in_memory("This").design.response - self.fitted
 
     @cached_property
     def field(self) -> Field:
@@ -68,31 +120,28 @@ class Fit(Generic[D]):
         """Every coefficient and then the spatial parameters. All printed and stored tables come from this one."""
         found = self.estimate
         value = np.array([*self.method.coefficients(self).values(), *(p.value for p in found.spatial)])
-        error, df = np.sqrt(np.diag(found.errors.cov)), found.errors.df
-        finite = np.minimum(df, 1e15)
-        half = -special.stdtrit(finite, number("alpha", alpha, 0, 1) / 2) * error
-        lowest, highest = np.array([(-np.inf, np.inf)] * len(self.names) + [p.bounds for p in found.spatial]).T
-        positive = np.array([False] * len(self.names) + [p.positive for p in found.spatial])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            statistic, factor = np.where(positive, np.nan, value / error), np.exp(np.minimum(half / value, 50))
-            # A variance that may be zero has no logarithm to speak of.
-            logged = positive & (half < 2 * value)
-            low = np.where(logged, value / factor, np.where(positive, 0 * half, np.maximum(value - half, lowest)))
-            high = np.where(logged, value * factor, np.minimum(value + half, highest))
-        table = pd.DataFrame(
-            {
-                "term": [*self.names, *(p.name for p in found.spatial)],
-                "estimate": value,
-                "std_error": error,
-                "statistic": statistic,
-                "p_value": 2 * special.stdtr(finite, -np.abs(statistic)),
-                "conf_low": low,
-                "conf_high": high,
-                "df": df,
-                "mc_error": np.nan if found.mc_error is None else found.mc_error,
-            }
-        )
+        table = pd.DataFrame(inference(value, np.sqrt(np.diag(found.errors.cov)), found.errors.df, alpha))
+        table.insert(0, "term", [*self.names, *(p.name for p in found.spatial)])
+        table["mc_error"] = np.nan if found.mc_error is None else found.mc_error
+        for row, parameter in enumerate(found.spatial, len(self.names)):
+            table.loc[row, ["conf_low", "conf_high"]] = parameter.interval(table.at[row, "conf_high"] - parameter.value)
+            if parameter.positive:
+                table.loc[row, ["statistic", "p_value"]] = np.nan
         return table if spatial else table.iloc[: len(self.names)].copy()
+
+    def exponentiated(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`table` with its coefficients as ratios, whose errors are by the delta method."""
+        if self.family is None or self.family.ratio is None:
+            raise SGPLError(
+                "Only with family='binomial', 'poisson' or 'gamma' is a coefficient's exponential a ratio."
+                + (" For a probit, see marginal_effects()." if self.family else "")
+            )
+        table, terms, ends = table.copy(), table.index[: len(self.names)], ["estimate", "conf_low", "conf_high"]
+        with np.errstate(over="ignore"):
+            table.loc[terms, ends] = np.exp(table.loc[terms, ends])
+        for column in ("std_error", "mc_error"):
+            table.loc[terms, column] *= table.loc[terms, "estimate"]
+        return table
 
     def neighbours(self, k: int | None = None, radius: float | None = None, w: UserWeights | None = None) -> Weights:
         """The neighbours asked for; by default the fit's own, or else the five nearest."""
@@ -132,12 +181,13 @@ class Fit(Generic[D]):
             "bse": {row["term"]: row["std_error"] for row in coefficients},
             **spatial,
             found.variance.name: found.variance.value,
+            **({"success": self.success} if self.success else {}),
             "estimates": rows,
             "clusters": clustered
             and {"resolution": clustered.resolution, "count": clustered.count, "effective": clustered.effective},
             "details": self.method.facts(self),
             "warnings": self.warnings,
-            "notes": list(found.notes),
+            "notes": self.notes,
             "versions": {"geosgpl": __version__} | {name: _version(name) for name in _RECORDED},
         }
 

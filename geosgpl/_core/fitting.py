@@ -41,7 +41,7 @@ def in_memory(
     frame: gpd.GeoDataFrame, formula: str, options: Options, needs_crs: bool, held_out: np.ndarray | None = None
 ) -> tuple[InMemory, Options]:
     """A frame's usable rows, and the options with any `w` aligned to them."""
-    data = prepare(frame, formula, options.context, options.missing, needs_crs, held_out)
+    data = prepare(frame, formula, options, needs_crs, held_out)
     if options.w is not None:
         options = replace(options, w=neighbours.build(data, options.k, None, options.w, frame))
     return InMemory(data), options

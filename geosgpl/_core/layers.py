@@ -48,8 +48,8 @@ def observations(fit: Fit[Any], crs: pyproj.CRS | None = None) -> gpd.GeoDataFra
     table = {
         "label": data.labels(slice(None)).to_flat_index().array,
         "observed": data.design.response,
-        "fitted": data.design.response - fit.resid,
-        "resid": fit.resid,
+        "fitted": fit.fitted,
+        "resid": fit.errors,
     }
     return gpd.GeoDataFrame(table, geometry=shapes.points(data.lon, data.lat, crs or data.crs))
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._checks import check_draws
 from .._errors import SGPLError, suggest
 from .._options import COMMON, SPECS, Options, one_kind_of_neighbours
+from .._prepare.families import FAMILIES
 from . import registry
 from .estimate import D, Estimate
 from .rows import Rows
@@ -21,6 +22,17 @@ if TYPE_CHECKING:
     from .fit import Fit
 
 Line = tuple[str, str]  # of a summary: a label and its text
+
+
+def _check_family(options: Options) -> None:
+    family = FAMILIES.get(options.family)
+    if options.exposure is not None and (family is None or family.binary):
+        raise SGPLError(
+            f"An exposure is for counts and amounts, not for family={options.family!r}. Use family='poisson', or give "
+            "a share's number of trials, or a mean's number of rows, as weights=."
+        )
+    if options.offset is not None and family is None:
+        raise SGPLError("An offset needs a family other than the Gaussian. Subtract it instead, as in I(y - offset).")
 
 
 class Method(ABC, Generic[D]):
@@ -51,7 +63,7 @@ class Method(ABC, Generic[D]):
         return dict(zip(fit.rows.layout.names, fit.rows.layout.coefficients(fit.estimate.scaled)))
 
     def residuals(self, fit: Fit[D]) -> np.ndarray:
-        """The response minus the trend, for rows in memory."""
+        """The response minus the trend, or with a family Pearson's residuals, for rows in memory."""
         return fit.rows.in_memory("This").design.residuals(fit.estimate.scaled)
 
     def predictor(self, fit: Fit[D]) -> Predictor:
@@ -59,9 +71,9 @@ class Method(ABC, Generic[D]):
         data = fit.rows.local
         return Linear(model=fit.rows.about.model, scaled=fit.estimate.scaled, fitted=data.design if data else None)
 
-    def error_variance(self, fit: Fit[D]) -> float:
-        """The variance of a response about its trend."""
-        return fit.estimate.variance.value
+    def error_variance(self, fit: Fit[D]) -> tuple[float, float]:
+        """The variance of a response about its trend is the first, plus the second over the row's weight."""
+        return 0.0, fit.estimate.variance.value
 
     def wrap(self, fit: Fit[D]) -> Any:
         """The result that the user gets."""
@@ -107,6 +119,8 @@ class Method(ABC, Generic[D]):
         given = {
             name: value for name, value in given.items() if value is not None or getattr(Options, name, 0) is not None
         }
+        if isinstance(given.get("family"), str) and given["family"] == Options.family:  # which every method has
+            given = {name: value for name, value in given.items() if name != "family"}
         self._check_names(given)
         one_kind_of_neighbours(given)
         implied = "cluster" if isinstance(given.get("cluster_resolution"), Integral) else self.cov_type
@@ -116,6 +130,7 @@ class Method(ABC, Generic[D]):
             check_draws(options.runs, options.n_pairs)
         if options.cov_type == "model" and options.cluster_resolution != "auto":
             raise SGPLError("cluster_resolution has no effect on model-based errors. Leave one of the two out.")
+        _check_family(options)
         return options
 
     def recorded(self, options: Options) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,10 @@ from scipy.special import stdtrit
 from .. import _threads
 from .._checks import number, one_of
 from .._errors import SGPLError, warn
+from .._prepare.columns import column_names
+from .._prepare.families import Family
 from .._prepare.frame import causes
+from .._prepare.model import Model
 from .._progress import stage
 from .field import Field
 from .fit import Fit
@@ -32,13 +35,17 @@ class Interval:
     root: np.ndarray  # of the estimates' covariance
     df: float  # of that
     residual_df: float
-    noise: float  # the variance of an error about which nothing is known
+    noise: tuple[float, float]  # the variance of an error about which nothing is known: see Method.error_variance
 
     @classmethod
     def of(cls, fit: Fit[Any], kind: str, alpha: float) -> Interval:
-        errors = fit.estimate.errors
+        errors, of_row = fit.estimate.errors, one_of("interval", kind, INTERVALS) == "prediction"
+        if of_row and fit.family is not None:
+            raise SGPLError(
+                f"With family={fit.family.name!r} there are intervals for the mean alone. Use interval='confidence'."
+            )
         return cls(
-            of_row=one_of("interval", kind, INTERVALS) == "prediction",
+            of_row=of_row,
             alpha=alpha,
             root=errors.root,
             df=errors.overall_df,
@@ -62,9 +69,36 @@ def _labelled(values: np.ndarray, new: pd.DataFrame) -> pd.Series | pd.DataFrame
     return pd.Series(values, new.index) if values.ndim == 1 else pd.DataFrame(values, new.index, COLUMNS)
 
 
-def _of_trend(trend: Trend, interval: Interval | None) -> np.ndarray:
+def _noise(model: Model, new: pd.DataFrame, interval: Interval) -> np.ndarray | float:
+    if not interval.of_row:
+        return 0.0
+    shared, own = interval.noise
+    if model.formula.roles.weights is None:
+        return shared + own
+    if model.formula.roles.weights not in column_names(new):
+        raise SGPLError(
+            f"A prediction interval depends on the row's weight, and the new rows have no column "
+            f"{model.formula.roles.weights!r}. Add it, or use interval='confidence'."
+        )
+    weights, (design, rows) = np.full(len(new), np.nan), model.replay(new, weighted=True)
+    if design is not None:
+        weights[rows.keep] = np.where(design.weights > 0, design.weights, np.nan)
+    return shared + own / weights
+
+
+def _as_means(found: np.ndarray, family: Family | None) -> np.ndarray:
+    """From the link's scale. The ends of an interval stay inside the possible means."""
+    if family is None:
+        return found
+    means = family.mean(found)
+    if found.ndim == 2:
+        means[:, 1] = family.slope(found[:, 0]) * found[:, 1]
+    return means
+
+
+def _of_trend(model: Model, new: pd.DataFrame, trend: Trend, interval: Interval | None) -> np.ndarray:
     if interval is None:
-        return trend.values
+        return _as_means(trend.values, model.formula.roles.family)
     known, variance = np.flatnonzero(~np.isnan(trend.values)), np.full(len(trend.values), np.nan)
     if len(known):
         found = trend.uncertainty(interval.root)
@@ -73,7 +107,7 @@ def _of_trend(trend: Trend, interval: Interval | None) -> np.ndarray:
             variance[known[part]] = np.square(found.slopes(known[part]) @ found.root).sum(axis=1)
 
         _threads.each(work, _threads.slices(len(known), max(1024, 500_000 // len(found.root))))
-    return interval.table(trend.values, variance, interval.noise if interval.of_row else 0.0)
+    return _as_means(interval.table(trend.values, variance, _noise(model, new, interval)), model.formula.roles.family)
 
 
 def _with_field(trend: Trend, field: Field, lon: np.ndarray, lat: np.ndarray, interval: Interval | None) -> np.ndarray:
@@ -87,8 +121,10 @@ def _with_field(trend: Trend, field: Field, lon: np.ndarray, lat: np.ndarray, in
     return interval.table(values, of_trend, rest + (field.kernel.nugget if interval.of_row else 0.0))
 
 
-def _of_partition(predictor: Predictor, interval: Interval | None, part: pd.DataFrame) -> pd.Series | pd.DataFrame:
-    return _labelled(_of_trend(predictor.at(part), interval), part)
+def _of_partition(
+    model: Model, predictor: Predictor, interval: Interval | None, part: pd.DataFrame
+) -> pd.Series | pd.DataFrame:
+    return _labelled(_of_trend(model, part, predictor.at(part), interval), part)
 
 
 def is_spatial(fit: Fit[Any], asked: bool | None) -> bool:
@@ -97,16 +133,26 @@ def is_spatial(fit: Fit[Any], asked: bool | None) -> bool:
     return fit.method.predicts_spatially if asked is None else bool(asked)
 
 
+def widest(fit: Fit[Any]) -> Literal["prediction", "confidence"]:
+    """The kind of interval that says most of a new row."""
+    return "prediction" if fit.family is None else "confidence"
+
+
 def predict(
     fit: Fit[Any], new: pd.DataFrame, spatial: bool | None = None, kind: str | None = None, alpha: float = 0.05
 ) -> pd.Series | pd.DataFrame:
-    alpha, predictor = number("alpha", alpha, 0, 1), fit.method.predictor(fit)
+    alpha, model, predictor = number("alpha", alpha, 0, 1), fit.rows.about.model, fit.method.predictor(fit)
     interval = None if kind is None else Interval.of(fit, kind, alpha)
     if spatial := is_spatial(fit, spatial):
+        if fit.family is not None or fit.options.weights is not None:
+            raise SGPLError(
+                f"spatial=True is for Gaussian fits with no weights, and this one has "
+                f"{'weights' if fit.family is None else f'family={fit.family.name!r}'}. Leave it out for the trend."
+            )
         data = fit.rows.in_memory("spatial=True")
         data.require_crs("spatial=True")
     if not isinstance(new, pd.DataFrame):
-        return fit.rows.lazily(partial(_of_partition, predictor, interval), new, COLUMNS if interval else None)
+        return fit.rows.lazily(partial(_of_partition, model, predictor, interval), new, COLUMNS if interval else None)
     if spatial and not hasattr(new, "geometry"):
         raise SGPLError(
             "The new rows have no geometry, which a spatial prediction needs. Pass a GeoDataFrame, or for the trend "
@@ -115,11 +161,17 @@ def predict(
     with stage(0.0, 0.1, "trend"):
         trend = predictor.at(new)
     if trend.dropped:
-        warn(f"Some of the {len(new):,} rows have no prediction: {causes(trend.dropped)}.")
+        warn(f"Of {len(new):,} rows, these have no prediction: {causes(trend.dropped)}.")
     if not spatial:
         with stage(0.1, 1.0, "intervals"):
-            return _labelled(_of_trend(trend, interval), new)
+            return _labelled(_of_trend(model, new, trend, interval), new)
     with stage(0.1, 0.3, "covariance"):
         where, field = data.place(new), fit.field
+        for message in (message for message in field.warnings if message not in fit.warnings):
+            warn(message)
+        if far := np.count_nonzero(field.beyond(where.lon, where.lat)):
+            warn(
+                f"Some new rows ({far:,}) are far outside the fitted data, and got its trend. Check their coordinates."
+            )
     with stage(0.3, 1.0, "kriging"):
         return _labelled(_with_field(trend, field, where.lon, where.lat, interval), new)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import geopandas as gpd
@@ -94,9 +95,17 @@ class Rows(ABC):
     def gather(self, resolution: int, share: float, seed: int) -> Gathered | None:
         """At least this share of the cells, chosen at random; None if that holds no row."""
 
-    def lazy_residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
-        """The residuals, or else the fitted values, of rows that are not in memory."""
-        raise NotImplementedError
+    @abstractmethod
+    def by_row(self, work: Callable[[Design], np.ndarray]) -> pd.Series:
+        """A value for each row on the frame's index, with NaN for dropped rows. Lazy on Dask."""
+
+    def over_designs(self, work: Callable[[Design], T]) -> T:
+        """`total`, for work that needs no locations."""
+        return self.total(partial(_without_locations, work))
+
+
+def _without_locations(work: Callable[[Design], T], design: Design, lon: np.ndarray, lat: np.ndarray) -> T:
+    return work(design)
 
 
 @dataclass(frozen=True)
@@ -119,6 +128,9 @@ class InMemory(Rows):
 
     def total(self, work: Callable[[Design, np.ndarray, np.ndarray], T]) -> T:
         return work(self.data.design, self.data.lon, self.data.lat)
+
+    def by_row(self, work: Callable[[Design], np.ndarray]) -> pd.Series:
+        return self.data.on_index(work(self.data.design))
 
     def automatic_resolution(self) -> int:
         return resolution.automatic(self.data.lon, self.data.lat)

@@ -14,7 +14,7 @@ from .._errors import SGPLError, listing
 from .._estimators import covariance, gram
 from .._estimators.covariance import CellCounts, Clustered, Scores
 from .._options import Options
-from .._prepare.design import Design, Scaling
+from .._prepare.design import Design, Layout, Scaling
 from .._prepare.frame import Description
 from .._prepare.locations import Plane
 from .._spatial import grid, resolution
@@ -89,6 +89,14 @@ def model_errors(
     cov = block_diag(layout.unscale @ scaled_cov @ layout.unscale.T, *spatial_variances)
     root = layout.unscale @ gram.square_root(scaled_cov)
     return Errors(cov=cov, df=np.full(len(cov), float(df)), root=root)
+
+
+def classical_errors(layout: Layout, found: gram.LeastSquares) -> Errors:
+    """Those of independent rows. The binomial and the Poisson have no variance to estimate."""
+    family = layout.roles.family
+    if family is None:
+        return model_errors(layout, found.cov, df=found.df)
+    return model_errors(layout, found.cov if family.dispersed else found.bread)
 
 
 def _cluster_warnings(found: Clustered, automatic: bool) -> list[str]:

@@ -60,7 +60,7 @@ def table(fit: Fit[Any], asked: int | None = None, most: int = _OCCUPIED) -> pd.
         {
             "cell": cells,
             "n_points": np.searchsorted(rows, cells, "right") - np.searchsorted(rows, cells),
-            "value": found.value - fit.resid.mean(),
+            "value": found.value - fit.resid.mean() if fit.field.kernel.parts else 0.0,
             "std_error": np.sqrt(found.variance + found.of_trend),
         }
     )

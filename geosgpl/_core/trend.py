@@ -25,7 +25,7 @@ class Uncertainty:
 
 @dataclass(frozen=True, kw_only=True)
 class Trend:
-    values: np.ndarray  # NaN where there is none
+    values: np.ndarray  # on the scale of the link; NaN where there is none
     dropped: dict[str, int]  # why not
     uncertainty: Callable[[np.ndarray], Uncertainty]  # given a root of the covariance of the estimates
 
@@ -44,7 +44,7 @@ def on_scaled_columns(layout: Scaling, changes: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class Linear(Predictor):
-    """X beta."""
+    """X beta, with any offset and exposure."""
 
     model: Model
     scaled: np.ndarray
@@ -54,7 +54,7 @@ class Linear(Predictor):
         design, rows = self.model.replay(new)
         values, position = np.full(len(new), np.nan), np.cumsum(rows.keep) - 1
         if design is not None:
-            values[rows.keep] = design.trend(self.scaled)
+            values[rows.keep] = design.linear(self.scaled)
 
         def uncertainty(root: np.ndarray) -> Uncertainty:
             return Uncertainty(
@@ -68,4 +68,4 @@ class Linear(Predictor):
 
 def _slopes(design: Design | None, rows: np.ndarray) -> Matrix:
     assert design is not None
-    return design.matrix(rows)
+    return design.plain.matrix(rows)

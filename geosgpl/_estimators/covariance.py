@@ -201,7 +201,7 @@ def sandwich(base: Scores, automatic: bool) -> Clustered:
     if len(base.clusters) < 2:
         raise SGPLError(
             f"All the data lies in one cluster at resolution {base.resolution}, so there are no standard errors. "
-            "Check that the locations differ, and raise cluster_resolution if it was set."
+            + ("Check that the locations differ." if automatic else "Raise cluster_resolution.")
         )
     scores = base.at(CellCounts(base.clusters, base.sizes).coarsest()) if automatic else base
     correlated = _adjacent_correlated(scores)

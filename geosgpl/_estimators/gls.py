@@ -69,11 +69,20 @@ class Whitened:
         return gram.dense(whiten @ self.split.means)
 
     @property
-    def _parts(self) -> list[slice]:
+    def parts(self) -> list[slice]:
         return _threads.slices(len(self.members), self.split.chunk)
 
+    def transposed(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The places that these conditionals draw on, and the weight of each in their share of Z'K^-1."""
+        members = self.members[part]
+        used, at = np.unique(np.maximum(members, 0), return_inverse=True)
+        whiten = conditionals.as_matrix(
+            self.weights[part], np.where(members < 0, -1, at.reshape(members.shape)), len(used)
+        )
+        return used, whiten.T @ self._means(part)
+
     def products(self, within: np.ndarray) -> np.ndarray:
-        return _threads.total(lambda part: gram.cross(self._means(part)), self._parts) + within / self.nugget
+        return _threads.total(lambda part: gram.cross(self._means(part)), self.parts) + within / self.nugget
 
     @property
     def log_determinant(self) -> float:
@@ -90,7 +99,7 @@ class Whitened:
             moved = z @ to_influence
             return np.array([gram.sum_by(group, count, moved, z @ v), gram.sum_by(group, count, moved**2)])
 
-        total = _threads.total(lambda part: sums(member[part], self._means(part)), self._parts)
+        total = _threads.total(lambda part: sums(member[part], self._means(part)), self.parts)
         for place, z in self.split.deviations():
             total += sums(member[place], z / np.sqrt(self.nugget))
         sizes = np.bincount(member, self.split.places.counts, count)

@@ -95,13 +95,13 @@ def first_dependent(t: np.ndarray) -> tuple[int, np.ndarray] | None:
     return column, np.flatnonzero(np.abs(weights) > 1e-4)
 
 
-def check(t: np.ndarray, names: Sequence[str], n: int) -> None:
-    """Refuse a design, given Z'Z over all its n rows, that has no unique fit or no residuals."""
+def check(t: np.ndarray, names: Sequence[str], n: int, response: bool = True) -> None:
+    """Refuse a design, given Z'Z over all its n rows, that has no unique fit; or, with `response`, no residuals."""
     if n < len(names) + 3:
         raise SGPLError(f"{n} rows are too few for {len(names)} coefficients. Use more rows or fewer terms.")
     if not np.isfinite(t).all():
         raise SGPLError("Some values are too large to square. Remove stand-ins for missing data, such as 1e308.")
-    found = first_dependent(t)
+    found = first_dependent(t if response else t[:-1, :-1])
     if found is None:
         return
     column, others = found

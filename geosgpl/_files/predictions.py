@@ -28,9 +28,17 @@ def _fields(path: Path) -> list[str]:
         return next(csv.reader([file.readline(100_000).replace("\0", "")]), [])
 
 
-def _holds_predictions(path: Path) -> bool:
-    fields = _fields(path)[-len(_ADDED) :]
-    return len(fields) == len(_ADDED) and all(field.rstrip("_") == name for field, name in zip(fields, _ADDED))
+def _names(new: gpd.GeoDataFrame) -> list[str]:
+    """Of the columns to add."""
+    return [_free(name, {str(column).lower() for column in new}) for name in _ADDED]
+
+
+def _holds_predictions(path: Path, new: gpd.GeoDataFrame) -> bool:
+    """Whether a file has just the fields that are about to be written, so that nobody has added one."""
+    ignored = {new.geometry.name, "fid"}
+    return {str(csv_text(name)) for name in _fields(path)} - ignored == {
+        str(csv_text(name)) for name in (*new, *_names(new))
+    } - ignored
 
 
 def _check_shapefile(new: gpd.GeoDataFrame) -> None:
@@ -49,10 +57,10 @@ def check(name: Any, overwrite: bool, new: gpd.GeoDataFrame, inputs: list[gpd.Ge
     old = [file for file in targets.parts_of(path) if not file.is_file() or file.stat().st_size]
     if any(targets.is_source(file, source) for file in old):
         raise SGPLError(f"Writing {path} would replace the data that was read. Choose another name.")
-    if old and not (path.exists() and _holds_predictions(path)):
+    if old and not (path.exists() and _holds_predictions(path, new)):
         raise SGPLError(
-            f"{old[0]} exists, and holds other things than predictions. Even overwrite=True keeps that. Choose "
-            "another name, or remove it yourself."
+            f"{old[0]} exists, and holds other things than predictions for this file. Even overwrite=True keeps "
+            "that. Choose another name, or remove it yourself."
         )
     targets.require_writable(old)
     if old and not overwrite:
@@ -74,7 +82,14 @@ def _as_layer(frame: gpd.GeoDataFrame, file: Path, title: str) -> None:
     driver, taken = targets.FORMATS[file.suffix], {str(name).lower() for name in frame if name != frame.geometry.name}
     options: dict[str, Any] = {"layer": title, "driver": driver, "promote_to_multi": False}
     if driver == "GPKG":  # its own two fields must not take the place of the user's
-        own = {"FID": _free("fid", taken), "GEOMETRY_NAME": _free("geom", taken)}
+        ids = (
+            "fid" in frame
+            and frame["fid"].dtype.kind in "iu"
+            and frame["fid"].is_unique
+            and (frame["fid"] >= 0).all()
+            and not frame["fid"].hasnans
+        )
+        own = {"FID": "fid" if ids else _free("fid", taken), "GEOMETRY_NAME": _free("geom", taken)}
         options |= {"layer_options": own, "dataset_options": {"VERSION": "1.2"}}
     elif driver == "GeoJSON":
         frame = frame.to_crs(WGS84)
@@ -112,8 +127,7 @@ def write(new: gpd.GeoDataFrame, found: pd.DataFrame, path: Path) -> list[Path]:
     """`found` has a row for each of `new`. `path` is from `check`."""
     frame, taken = new.copy(), {str(name).lower() for name in new}
     frame.attrs = {}
-    for name in _ADDED:
-        frame[_free(name, taken)] = found[name].to_numpy()
+    frame[_names(new)] = found[list(_ADDED)].to_numpy()
     if clashes := [name for name in _ADDED if name in taken]:
         renamed = listing(_free(name, taken) for name in clashes)
         warn(f"The new file has its own {listing(clashes)}, so those of the prediction are named {renamed}.")

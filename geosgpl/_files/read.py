@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import codecs
 import csv
+import dataclasses
 import lzma
 import os
 import struct
+import warnings
 import zipfile
 import zlib
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -19,7 +22,7 @@ import pyproj
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from .._checks import whole
-from .._errors import SGPLError
+from .._errors import SGPLError, SGPLWarning
 from .._prepare import dates
 from .._prepare.locations import earth_crs
 from . import archives, arrow, blanks, folders, paths, text, vector
@@ -109,13 +112,28 @@ def _read(path: Path, request: Request, stack: ExitStack) -> gpd.GeoDataFrame:
         frame = arrow.read(path, request, parquet=ending in folders.PARQUET)
     else:
         frame = _stata(path, request) if ending == ".dta" else vector.read(path, request)
-    return request.place(blanks.as_missing(frame))
+    return request.place(frame if request.verbatim else blanks.as_missing(frame))
+
+
+def _checked(path: Path, request: Request) -> gpd.GeoDataFrame:
+    try:
+        with ExitStack() as stack:
+            return _read(path, request, stack)
+    except SGPLError:
+        raise
+    except UnicodeError as error:
+        raise SGPLError(f"The text in {path} is not UTF-8. Save it as that, or pass encoding=.") from error
+    except _DAMAGE as error:
+        raise SGPLError(
+            f"{path} cannot be read ({error}). Check that it is whole and that its name ends as its format does."
+        ) from error
 
 
 def read(
     path: str | os.PathLike[str],
     formula: str | None = None,
     *,
+    columns: Sequence[str] = (),
     layer: str | None = None,
     crs: Any = None,
     x: str | None = None,
@@ -132,6 +150,8 @@ def read(
 
     Parameters
     ----------
+    columns
+        Further columns to keep beside those of `formula`, such as one of weights.
     layer
         The layer or sheet, if there are several.
     crs
@@ -153,20 +173,29 @@ def read(
     if not isinstance(dayfirst, bool | None):
         raise SGPLError(f"dayfirst must be True or False, not {dayfirst!r}.")
     dialect = Dialect(encoding, sep, decimal, thousands, None if skiprows is None else whole("skiprows", skiprows, 0))
-    request = Request(path.name, formula, crs and earth_crs(crs), (x, y, wkt), layer, dialect)
-    try:
-        with ExitStack() as stack:
-            frame = _read(path, request, stack)
-    except SGPLError:
-        raise
-    except UnicodeError as error:
-        raise SGPLError(f"The text in {path} is not UTF-8. Save it as that, or pass encoding=.") from error
-    except _DAMAGE as error:
-        raise SGPLError(
-            f"{path} cannot be read ({error}). Check that it is whole and that its name ends as its format does."
-        ) from error
-    frame = dates.converted(frame, dayfirst)
+    request = Request(
+        path.name,
+        formula,
+        crs and earth_crs(crs),
+        (x, y, wkt),
+        layer,
+        dialect,
+        [columns] if isinstance(columns, str) else list(columns),
+    )
+    frame = dates.converted(_checked(path, request), dayfirst)
     files = [path, *(folder_files(path) or (path.iterdir() if path.is_dir() else []))]
     source = {"paths": [str(file.resolve()) for file in files], "layer": request.layer}
     frame.attrs["geosgpl_source"] = source | {"rows": len(frame), "unread": request.unread}
     return frame
+
+
+def verbatim(path: str | os.PathLike[str], options: Mapping[str, Any]) -> gpd.GeoDataFrame:
+    """The rows that `read` gave with these options, with every column, and no value changed to suit a formula."""
+    path, crs = paths.literal(path), options.get("crs")
+    dialect = Dialect(**{field.name: options.get(field.name) for field in dataclasses.fields(Dialect)})
+    named = tuple(options.get(name) for name in ("x", "y", "wkt"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SGPLWarning)  # `read` has said it all
+        return _checked(
+            path, Request(path.name, None, crs and earth_crs(crs), named, options.get("layer"), dialect, verbatim=True)
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,11 +52,18 @@ class Request:
     named: tuple[str | None, ...] = (None, None, None)  # the columns x, y and wkt
     layer: str | None = None
     dialect: Dialect = Dialect()
+    also: Sequence[str] = ()  # columns to keep beside the formula's
     position: Position | None = None  # set by a reader that found no geometry
+    verbatim: bool = False  # for rows that are to be written out again: no value may change
     unread: int = 0  # features that the reader had to pass over
 
     def attributes(self, columns: list[str]) -> list[str]:
-        return columns if self.formula is None else parse(self.formula, columns).columns()
+        for name in self.also:
+            if name not in columns:
+                raise SGPLError(f"{self.name} has no column {name!r}. {suggest(name, columns)}")
+        if self.formula is None:
+            return columns
+        return list(dict.fromkeys([*parse(self.formula, columns).columns(), *self.also]))
 
     def with_position(self, columns: list[str]) -> list[str]:
         self.position = Position.find(columns, *self.named)

@@ -98,6 +98,16 @@ def _frame(where: Path, columns: list[str], spatial: bool, options: dict[str, An
     return frame
 
 
+def _as_stored(frame: pd.DataFrame, where: Path, info: dict[str, Any], options: dict[str, Any]) -> None:
+    """Give back the types that a null turned into floats, and a GeoPackage's own ids."""
+    for name, dtype in zip(info["fields"], map(str, info["dtypes"])):
+        if name in frame and frame[name].dtype.kind == "f" and dtype.startswith(("int", "bool")):
+            frame[name] = frame[name].astype("boolean" if dtype == "bool" else "Int64")
+    if info["driver"] == "GPKG" and (name := info["fid_column"]) and name not in frame:
+        ids = pyogrio.read_dataframe(where, columns=[], read_geometry=False, fid_as_index=True, **options).index
+        frame.insert(0, name, ids)
+
+
 def read(path: Path, request: Request) -> pd.DataFrame:
     with paths.for_gdal(path) as where:
         # A format of one layer names it after the file, which may be here under another name.
@@ -118,6 +128,8 @@ def read(path: Path, request: Request) -> pd.DataFrame:
         columns = request.attributes(list(fields)) if spatial else request.with_position(list(fields))
         frame = _frame(where, [fields[name] for name in columns], spatial, options)
         _exact_integers(frame, where, options | {"ADJUST_TYPE": "YES"} if "Shapefile" in info["driver"] else options)
+        if request.verbatim:
+            _as_stored(frame, where, info, options)
     if encoding:
         frame = frame.rename(columns={stored: name for name, stored in fields.items()})
         for name in (name for name in columns if frame[name].dtype.kind == "O"):

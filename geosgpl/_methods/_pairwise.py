@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.estimate import Parameter
+from .._core.estimate import Parameter, variance_of
 from .._errors import SGPLError, listing
 from .._estimators import gram, pairs
 from .._estimators.covariance import Scores
@@ -23,7 +23,7 @@ def pair_correlation(value: float) -> list[Parameter]:
 
 
 def marginal_variance(scaled: float, layout: Layout) -> Parameter:
-    return Parameter(name="marginal_var", label="Marginal variance", value=float(scaled * layout.response_scale**2))
+    return variance_of(layout, scaled, "marginal_var", "Marginal variance")
 
 
 def edge_warning(rho: np.ndarray) -> list[str]:
@@ -57,13 +57,13 @@ def solution_warnings(fit: pairs.Solution) -> list[str]:
     return warnings
 
 
-def _require_rank(design: Design, paired: np.ndarray, whole: bool) -> None:
-    """Blame the data if it is at fault, and otherwise the pairs."""
+def require_rank(design: Design, paired: np.ndarray, whole: bool) -> None:
+    """Blame the data if it is at fault, and otherwise the pairs. `paired` may leave out the response."""
     if np.isfinite(paired).all() and gram.independent(paired[None])[0]:
         return
     names = design.layout.names
     if whole or not np.isfinite(paired).all():
-        gram.check(gram.gram(design), names, len(design))
+        gram.check(gram.gram(design), names, len(design), response=len(paired) > len(names))
     column, others = gram.first_dependent(paired) or (0, [])
     if column == len(names):
         raise SGPLError('The fit is perfect in the paired rows. Use more pairs, or every row with method="blocks".')
@@ -89,7 +89,7 @@ def unpaired_references(design: Design, draws: Draws) -> tuple[np.ndarray, list[
 def pooled(design: Design, p: np.ndarray, q: np.ndarray, lone: np.ndarray, whole: bool = True) -> pairs.Solution:
     """One solution for all the pairs and the `lone` rows. `whole` says that the design holds every row."""
     alone = gram.gram(design.take(lone))
-    _require_rank(design, (p + q) / 2 + alone, whole)
+    require_rank(design, (p + q) / 2 + alone, whole)
     return pairs.pooled(p, q, alone)
 
 
@@ -98,4 +98,4 @@ def with_lone(scores: Scores, data: Prepared, fit: pairs.Solution, lone: np.ndar
     if not len(lone):
         return scores
     cells = grid.index(data.lon[lone], data.lat[lone], scores.resolution)
-    return scores + pairs.lone_scores(data.design.take(lone), fit, cells, scores.resolution)
+    return scores + pairs.lone_scores(data.design.take(lone).at(fit.beta[0]), fit, cells, scores.resolution)

@@ -18,9 +18,9 @@ from .._core.method import Line, Method
 from .._core.rows import Cells, LocalCells, Rows
 from .._core.standard_errors import cluster_errors, model_errors
 from .._errors import SGPLError
-from .._estimators import blocks, gram
+from .._estimators import blocks, glm, gram
 from .._estimators.covariance import CellCounts
-from .._options import Options
+from .._options import OF_FAMILIES, Options
 from .._prepare.design import Design
 from .._progress import stage
 from .._reports.summary import cell_lines
@@ -90,7 +90,7 @@ class Blocks(Method[Grouping]):
     name = "blocks"
     title = "Block composite likelihood"
     about = "every row of every cell"
-    options = ("resolution", "cov_type")
+    options = ("resolution", "cov_type", *OF_FAMILIES)
     result = BlocksResult
     layers = ("cells", "observations")
     on_dask = True
@@ -99,17 +99,30 @@ class Blocks(Method[Grouping]):
         layout, resolution = rows.layout, rows.resolution(options)
         with stage(0.07, 0.3, "indexing"):
             cells = rows.by_cell(resolution)
-        with stage(0.3, 0.65, "summing cells"):
-            first = cells.total(_FirstPass.of)
+        ordinary = None
+        if layout.roles.family is not None:
+            with stage(0.3, 0.4, "ordinary fit"):
+                ordinary = glm.ordinary(rows.over_designs, layout, rows.nobs).last.beta
+
+        def step(point: np.ndarray | None) -> glm.Step[tuple[_FirstPass, blocks.Solution]]:
+            first = cells.total(glm.at(point, _FirstPass.of))
+            if point is None:
+                gram.check(first.sums.total, layout.names, first.sums.rows)
+            _count_warning(first.sums.shared_cells, resolution)
+            found = blocks.solve(first.sums)
+            return glm.Step(beta=found.beta, bread=found.bread, variance=found.variance, kept=(first, found))
+
+        with stage(0.4, 0.75, "summing cells"):
+            settled = glm.iterate(layout, step, ordinary)
+        (first, found), notes = settled.last.kept, []
         sums = first.sums
-        gram.check(sums.total, layout.names, sums.rows)
-        warnings, found, notes = _count_warning(sums.shared_cells, resolution), blocks.solve(sums), []
+        warnings = _count_warning(sums.shared_cells, resolution) + settled.warnings
         if options.cov_type == "model":
             errors = model_errors(layout, found.variance * found.bread, [found.rho_variance])
         else:
             start = first.counts.start(options.cluster_resolution)
-            with stage(0.65, 1.0, "standard errors"):
-                scores = cells.total(partial(blocks.scores, fit=found, resolution=start))
+            with stage(0.75, 1.0, "standard errors"):
+                scores = cells.total(glm.at(settled.point, partial(blocks.scores, fit=found, resolution=start)))
             errors = cluster_errors(scores, layout, options, lambda: sums.total, sums.rows)
         if found.at_floor:
             notes.append(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import geopandas as gpd
@@ -18,16 +18,19 @@ from .._core.fit import Fit
 from .._core.method import Line, Method
 from .._core.rows import Rows
 from .._core.standard_errors import Errors, floored_errors, model_errors, point_clusters, understated
-from .._estimators import gls, gram, vecchia
-from .._estimators.covariance import influence_map
+from .._estimators import gls, gram
+from .._estimators.covariance import at_least, influence_map
 from .._estimators.kernels import Kernel
+from .._estimators.knots import Knots, Level
 from .._options import Options
+from .._prepare.design import Layout
 from .._prepare.frame import Prepared
 from .._progress import Callback, reporting, stage
 from .._results.result import Plots, Result
 from .._spatial.places import Places
 
 _VAGUE = 0.7  # an error in the range's logarithm that makes its interval a quarter to four times it
+_UNEXPLAINED = 1.7  # times the sill, which the variance of one map of a field seldom reaches
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,9 +68,26 @@ def _parameter_cov(kernel: Kernel, found: gls.Solution) -> np.ndarray:
     return slopes.T @ found.sampled.cov @ slopes
 
 
-def _errors(data: Prepared, found: gls.Solution, options: Options, sill_df: float) -> tuple[Errors, list[str]]:
-    layout, places = data.design.layout, found.whitened.split.places
+def _with_level(errors: Errors, level: Level, layout: Layout, df: float) -> Errors:
+    """Errors for the same slopes, with the level at the knots' centre taken from the knots."""
+    along, centre = layout.unscale @ layout.constant, np.linalg.solve(layout.unscale.T, level.centre)
+    root = np.column_stack([errors.root - np.outer(along, centre @ errors.root), along * level.error])
+    moved = layout.constant != 0
+    return replace(errors, cov=root @ root.T, root=root, df=np.where(moved, np.minimum(errors.df, df), errors.df))
+
+
+def _coefficients(
+    data: Prepared, found: gls.Solution, options: Options, sill_df: float
+) -> tuple[np.ndarray, Errors, list[str]]:
+    """The scaled coefficients, their errors, and any note on those."""
+    layout, places, level = data.design.layout, found.whitened.split.places, None
     trusting = model_errors(layout, found.fit.cov, df=found.fit.df)
+    with stage(0.0, 0.7, "long distances"):
+        if knots := Knots.of(found):
+            long_range = knots.long_range_root()
+            root = at_least(layout.unscale @ long_range, trusting.root)
+            trusting = replace(trusting, cov=root @ root.T, root=root)
+            level = knots.level(long_range) if layout.constant.any() else None
 
     def clustered() -> Errors:
         first = places.order[places.starts]
@@ -75,13 +95,18 @@ def _errors(data: Prepared, found: gls.Solution, options: Options, sill_df: floa
         scores = found.whitened.scores(found.fit.v, influence_map(data.design, found.fit.bread), *clustering)
         return floored_errors(scores, options, trusting, sill_df)
 
-    if options.cov_type == "model":
-        return trusting, understated(trusting, clustered, layout.names, data)
-    return clustered(), []
+    with stage(0.7, 1.0, "standard errors"):
+        if options.cov_type == "model":
+            errors, notes = trusting, understated(trusting, clustered, layout.names, data)
+        else:
+            errors, notes = clustered(), []
+    if level is None:
+        return found.fit.beta, errors, notes
+    return found.fit.beta + level.shift * layout.constant, _with_level(errors, level, layout, sill_df), notes
 
 
 def _range_warning(kernel: Kernel, error: float, width: float) -> list[str]:
-    if not kernel.parts or (error < _VAGUE and kernel.range_m * np.exp(2 * error) < width):
+    if not kernel.parts or (error < _VAGUE and kernel.range_m * np.exp(1.96 * error) < width):
         return []
     if kernel.range_m < width / 20:
         return [
@@ -95,14 +120,15 @@ def _range_warning(kernel: Kernel, error: float, width: float) -> list[str]:
     ]
 
 
-def _warnings(found: gls.Solution) -> list[str]:
-    warnings, kernel = [], found.kernel
+def _warnings(found: gls.Solution, field: Field, resid: np.ndarray) -> list[str]:
+    warnings, kernel = list(field.warnings), field.kernel
     if found.sampled is not None and not found.sampled.converged:
         warnings.append("The search for the covariance did not converge, so the range, sill and nugget are rough.")
-    if found.whitened.split.places.repeats and kernel.nugget < 3 * vecchia.LEAST_SHARE * kernel.sill:
+    if resid.var() > _UNEXPLAINED * kernel.sill:
         warnings.append(
-            "Rows at one location have the same residual, so the nugget is at its floor and the errors are too "
-            "small. Look for duplicated rows, or for values copied from areas to the points in them."
+            f"The residuals' variance is {resid.var() / kernel.sill:.1f} times the sill, so they have a large-scale "
+            "pattern that the covariance misses, and errors and intervals away from the data may be too small. Look "
+            "at the variogram, and add terms for the pattern, such as the coordinates."
         )
     return warnings
 
@@ -168,12 +194,13 @@ class Kriging(Method[Process]):
         with stage(0.0, 0.1, "ordering"):
             gram.check(gram.gram(data.design), layout.names, rows.nobs)
             places = Places.of(data.lon, data.lat, data.design.values, options.seed)
-        with stage(0.1, 0.9, "covariance"):
+        with stage(0.1, 0.7, "covariance"):
             found = gls.solve(gls.Split.of(places, data.design.matrix(places.order)), options.seed)
         kernel = found.kernel.times(layout.response_scale**2)
         values, cov = _described(kernel), _parameter_cov(kernel, found)
-        with stage(0.9, 1.0, "standard errors"):
-            errors, notes = _errors(data, found, options, sill_df=2 * kernel.sill**2 / cov[1, 1])
+        with stage(0.7, 1.0, "standard errors"):
+            scaled, errors, notes = _coefficients(data, found, options, sill_df=max(2 * kernel.sill**2 / cov[1, 1], 2))
+        field = Field.of(places, kernel, data.design.residuals(scaled, places.order))
         vague = _range_warning(kernel, np.sqrt(cov[0, 0]) / max(values[0], 1e-300), places.width_m)
         if not kernel.parts:
             notes.append(
@@ -181,7 +208,7 @@ class Kriging(Method[Process]):
                 "coefficients are those of OLS, and predictions are the trend."
             )
         return Estimate(
-            scaled=found.fit.beta,
+            scaled=scaled,
             spatial=[
                 Parameter(name=name, label=label, value=float(value), positive=True)
                 for name, label, value in zip(("range_m", "sill", "nugget"), ("Range (m)", "Sill", "Nugget"), values)
@@ -189,21 +216,17 @@ class Kriging(Method[Process]):
             variance=Parameter(name="partial_sill", label="Partial sill", value=kernel.partial_sill),
             errors=errors.followed_by(cov),
             details=Process(
-                field=Field(
-                    places=places,
-                    kernel=kernel,
-                    resid=places.means(data.design.residuals(found.fit.beta, places.order)),
-                ),
+                field=field,
                 conditionals=found.sampled.conditionals if found.sampled else 0,
                 llf=float(found.llf - rows.nobs * np.log(layout.response_scale)),
                 determined=bool(kernel.parts) and not vague,
             ),
-            warnings=vague + _warnings(found),
+            warnings=vague + _warnings(found, field, data.design.residuals(scaled)),
             notes=notes,
         )
 
-    def error_variance(self, fit: Fit[Process]) -> float:
-        return fit.details.field.kernel.sill
+    def error_variance(self, fit: Fit[Process]) -> tuple[float, float]:
+        return 0.0, fit.details.field.kernel.sill
 
     def lines(self, fit: Fit[Process]) -> list[Line]:
         found, count = fit.details, len(fit.details.field.places)

@@ -153,7 +153,7 @@ def _errors(
 
     def clustered(every: int) -> Errors:
         clustering = point_clusters(data.lon[order], data.lat[order], options, every)
-        scores = ml.scores(columns, shared.weights.matrix, found, unscale, *clustering)
+        scores = ml.scores(columns, shared.matrix, found, unscale, *clustering)
         total = chosen.likelihood.sums.among(regressors).plain
         return cluster_errors(scores, columns.scaling.of(regressors), options, lambda: total, n)
 
@@ -198,7 +198,7 @@ def _estimate(shared: Autoregression, name: str) -> Estimate[Findings]:
     chosen, model, weights = shared.candidates[name], MODELS[name], shared.weights
     columns, peak = shared.columns.of_model(model), chosen.peak
     with stage(0.0, 0.6, "standard errors"):
-        found = ml.solve(columns, weights.matrix, chosen.likelihood, peak, shared.search.radius, shared.options.seed)
+        found = ml.solve(columns, shared.matrix, chosen.likelihood, peak, shared.search.radius, shared.options.seed)
     with stage(0.6, 1.0, "standard errors"):
         errors, notes = _errors(shared, chosen, columns, found)
     own, count = columns.own, columns.own + len(columns.lagged)
@@ -252,7 +252,7 @@ def _estimate(shared: Autoregression, name: str) -> Estimate[Findings]:
 class ML(Method[Findings]):
     name = "ml"
     about = "spatial error, lag and Durbin models, by their full likelihood"
-    options = ("k", "w", "cov_type", "model", "lagged", "radius", "logdet")
+    options = ("k", "w", "cov_type", "model", "lagged", "radius", "logdet", "weights")
     cov_type = "model"
     compared_as = "likelihood"
 
@@ -264,6 +264,8 @@ class ML(Method[Findings]):
                 f"model={model!r} has no spatial lags of terms. Leave out lagged=, or use model='durbin', "
                 "model='durbin_error' or model='slx'."
             )
+        if options.weights is not None and model != "error":
+            raise SGPLError(f"model={model!r} takes no weights. Leave out weights=, or use model='error'.")
         return replace(options, model=model)
 
     def needs_crs(self, options: Options) -> bool:
@@ -296,8 +298,16 @@ class ML(Method[Findings]):
     def predictor(self, fit: Fit[Findings]) -> Predictor:
         return fit.details.spillover or super().predictor(fit)
 
-    def error_variance(self, fit: Fit[Findings]) -> float:
-        return float(fit.resid @ fit.resid / (fit.rows.nobs - len(fit.names)))
+    def error_variance(self, fit: Fit[Findings]) -> tuple[float, float]:
+        """A row's weight shrinks its own innovation, and not what reaches it from its neighbours."""
+        total, design = (
+            float(fit.resid @ fit.resid / (fit.rows.nobs - len(fit.names))),
+            fit.rows.in_memory("This").design,
+        )
+        if design.layout.roles.weights is None:
+            return 0.0, total
+        own = fit.estimate.variance.value
+        return max(total - own * float(np.mean(1 / design.weights)), 0.0), own
 
     def heading(self, fit: Fit[Findings]) -> str:
         return f"{MODELS[fit.details.model].title}, maximum likelihood"

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from .. import _threads
-from .._core.estimate import Details, Estimate, Parameter
+from .._core.estimate import Details, Estimate, variance_of
 from .._core.fit import Fit
 from .._core.method import Line, Method
 from .._core.rows import Rows
-from .._core.standard_errors import cluster_errors, model_errors, scores_resolution
-from .._estimators import gram
+from .._core.standard_errors import classical_errors, cluster_errors, scores_resolution
+from .._estimators import glm, gram
 from .._estimators.covariance import Scores, influence_map
-from .._options import Options
+from .._options import OF_FAMILIES, Options
 from .._prepare.design import Design
 from .._progress import stage
 from .._results.result import Result
@@ -33,10 +33,6 @@ class Likelihood(Details):
 
     def facts(self) -> dict[str, Any]:
         return {"llf": self.llf, "bic": self.bic}
-
-
-def _products(design: Design, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    return gram.gram(design)
 
 
 def _scores(fit: gram.LeastSquares, resolution: int, design: Design, lon: np.ndarray, lat: np.ndarray) -> Scores:
@@ -63,12 +59,12 @@ class OLSResult(Result):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, if the errors were independent and normal."""
+        """The log-likelihood, if the errors were independent, and normal or of the family."""
         return self._fit.details.llf
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion, counting the coefficients and the variance."""
+        """The Bayesian information criterion, counting the coefficients and any variance."""
         return self._fit.details.bic
 
 
@@ -76,7 +72,7 @@ class OLS(Method[Likelihood]):
     name = "ols"
     title = "Ordinary least squares"
     about = "least squares, with spatially clustered errors"
-    options = ("cov_type",)
+    options = ("cov_type", *OF_FAMILIES)
     result = OLSResult
     on_dask = True
     compared_as = "least squares"
@@ -86,26 +82,35 @@ class OLS(Method[Likelihood]):
 
     def estimate(self, rows: Rows, options: Options) -> Estimate[Likelihood]:
         layout, n = rows.layout, rows.nobs
-        with stage(0.0, 0.2, "cross-products"):
-            total = rows.total(_products)
-        gram.check(total, layout.names, n)
-        found, units = gram.ols(total, n), layout.response_scale**2
+        with stage(0.0, 0.3, "cross-products"):
+            settled = glm.ordinary(rows.over_designs, layout, n)
+        total, family = settled.last.kept, layout.roles.family
+        found = gram.ols(total, n)
         if options.cov_type == "model":
-            errors = model_errors(layout, found.cov, df=found.df)
+            errors = classical_errors(layout, found)
         else:
-            with stage(0.2, 0.3, "choosing clusters"):
+            with stage(0.3, 0.4, "choosing clusters"):
                 resolution = scores_resolution(rows, options)
-            with stage(0.3, 1.0, "standard errors"):
-                scores = rows.total(partial(_scores, found, resolution))
+            with stage(0.4, 0.9, "standard errors"):
+                scores = rows.total(glm.at(settled.point, partial(_scores, found, resolution)))
             errors = cluster_errors(scores, layout, options, lambda: total, n)
-        llf = gram.log_likelihood(found.squares * units, n)
+        llf = gram.log_likelihood(found.squares * layout.response_scale**2, n) if family is None else 0.0
+        if family is not None or layout.roles.weights is not None:
+            llf += rows.over_designs(partial(glm.log_likelihood, found.beta, found.variance))
+        parameters = len(layout.names) + (family is None or family.dispersed)
         return Estimate(
             scaled=found.beta,
             spatial=[],
-            variance=Parameter(name="sigma2", label="Residual variance", value=float(found.variance * units)),
+            variance=variance_of(layout, found.variance, "sigma2", "Residual variance"),
             errors=errors,
-            details=Likelihood(llf=llf, bic=float((len(layout.names) + 1) * np.log(n) - 2 * llf)),
+            details=Likelihood(llf=llf, bic=float(parameters * np.log(n) - 2 * llf)),
+            warnings=settled.warnings,
         )
+
+    def heading(self, fit: Fit[Likelihood]) -> str:
+        if fit.family is not None:
+            return "Generalised linear model"
+        return self.title if fit.options.weights is None else "Weighted least squares"
 
     def lines(self, fit: Fit[Likelihood]) -> list[Line]:
         return [("Log-likelihood", f"{fit.details.llf:,.2f}"), ("BIC", f"{fit.details.bic:,.2f}")]

@@ -21,14 +21,14 @@ from .._core.standard_errors import Errors, cluster_errors
 from .._errors import SGPLError
 from .._estimators import gram, pairs, residuals
 from .._estimators.covariance import CellCounts, membership
-from .._options import Options
+from .._options import OF_FAMILIES, Options
 from .._progress import stage
 from .._reports.summary import cell_lines
 from .._results.abilities import HasCells, HasPairs
 from .._results.result import Plots
 from .._spatial import grid, sampling, shapes
 from .._spatial.sampling import Draws
-from . import _pairwise
+from . import _pairwise, _pooled_family
 
 _ROWS_PER_DRAW = 10  # gathered from partitions for each pair that is to be drawn
 _FEWEST_ROWS, _MOST_ROWS = 200_000, 3_000_000
@@ -146,8 +146,9 @@ def _at_least(errors: Errors, mc_error: np.ndarray) -> Errors:
     return replace(errors, cov=cov)
 
 
-def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, whole: bool) -> Estimate[Sample]:
-    """The mean of the runs' estimates; or, if some run cannot be solved, one estimate from all their pairs."""
+def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, rows: Rows) -> Estimate[Sample]:
+    """The mean of the runs' estimates; or, for a family or if some run cannot be solved, one from all their pairs."""
+    whole, family = len(found.data.lon) == rows.nobs, rows.layout.roles.family
     design, candidates, sizes, runs = found.data.design, found.groups, draws.sizes, len(draws.sizes)
     fix = "Raise n_pairs" if sizes.min() == options.n_pairs else f"Try {_advice.SCAN}, a lower k_ring or min_points"
     where = f"in a run, from {len(candidates.cells):,} candidate cells at resolution {resolution}"
@@ -156,19 +157,24 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, who
     if options.n_pairs is not None and sizes.min() < options.n_pairs:
         notes.append(f"Fewer than the {options.n_pairs:,} pairs asked for fit in isolated cells. That is ordinary.")
     clustering = _clusters(candidates, draws, options)
-    with stage(0.0, 0.5, "solving"):
+    if family is not None:
+        with stage(0.0, 0.4, "iterating"):
+            point, said = _pooled_family.settle(design, draws, rows, whole)
+        design, warnings = design.at(point), warnings + said
+    with stage(0.4, 0.5, "solving"):
         each, p_all, q_all = pairs.each_run(design, draws)
     fit, unsolved = each, int(np.isnan(each.rho).sum())
     with stage(0.5, 1.0, "standard errors"):
-        if unsolved:
+        if unsolved or family is not None:
             lone, reasons = _pairwise.unpaired_references(design, draws)
             fit = _pairwise.pooled(design, p_all, q_all, lone, whole)
             scores, by_run = pairs.pooled_scores(design, draws, fit, *clustering)
             scores, by_run = _pairwise.with_lone(scores, found.data, fit, lone), by_run * runs
-            notes.append(
-                f"{unsolved} of {runs} runs could not be solved alone, as when a rare category is absent, so the "
-                "pairs of all runs were pooled and solved once."
-            )
+            if family is None:
+                notes.append(
+                    f"{unsolved} of {runs} runs could not be solved alone, as when a rare category is absent, so the "
+                    "pairs of all runs were pooled and solved once."
+                )
             notes += reasons
             variance = fit.squares[0] / (2 * sizes.sum())
         else:
@@ -187,7 +193,7 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, who
         counts=found.counts,
         share=found.share,
         runs=replace(each, bread=np.zeros(0)),
-        pooled=bool(unsolved),
+        pooled=bool(unsolved or family),
         scaled=fit.beta.mean(axis=0),
         cluster_resolution=errors.clustered.resolution,
     )
@@ -231,7 +237,7 @@ class Pairs(Method[Sample]):
     name = "pairs"
     title = "Sampled Grid Pairwise Likelihood (SG-PL)"
     about = "sampled grid pairwise likelihood (SG-PL)"
-    options = ("resolution", "k_ring", "min_points", "n_pairs", "runs")
+    options = ("resolution", "k_ring", "min_points", "n_pairs", "runs", *OF_FAMILIES)
     result = PairsResult
     layers = ("pairs", "cells", "observations")
     on_dask = True
@@ -242,7 +248,7 @@ class Pairs(Method[Sample]):
         with stage(0.07, 0.85, "indexing"):
             found, draws = _sample(rows, resolution, options)
         with stage(0.85, 1.0, "solving"):
-            return _solve(found, draws, resolution, options, whole=len(found.data.lon) == rows.nobs)
+            return _solve(found, draws, resolution, options, rows)
 
     def facts(self, fit: Fit[Sample]) -> dict[str, Any]:
         return fit.details.facts() | fit.details.nearby

@@ -112,7 +112,7 @@ def variogram(table: pd.DataFrame, ax: Axes | None) -> Axes:
     unit, metres = ("km", 1000) if longest > 5000 else ("m", 1)
     distance = table["distance_m"].to_numpy() / metres
     ax.plot(distance, table["semivariance"].to_numpy(), "o", color=BLUE, label="residuals", zorder=3)
-    ax.plot([0, *distance], [model["nugget"], *table["model"]], color=VERMILION, label="model")
+    ax.plot(np.divide(model["curve"][0], metres), model["curve"][1], color=VERMILION, label="model")
     if model["sill"] < 1.5 * table[["semivariance", "model"]].max(axis=None):
         ax.axhline(model["sill"], color=GREY, ls="--", lw=1, label="sill")
     if 0 < model["range_m"] < longest:

@@ -36,6 +36,12 @@ def residual_cells(fit: Fit[Any], most: int = _MOST_CELLS) -> pd.DataFrame:
     return shapes.cell_table(groups, fit.resid[groups.order])
 
 
+def residual_label(fit: Fit[Any]) -> str:
+    return (
+        "mean Pearson residual" if fit.family else f"mean residual, in units of {fit.rows.about.model.formula.response}"
+    )
+
+
 def colour_limit(values: Any) -> float:
     """Where the colour scale ends, so that a few outliers do not wash out the rest."""
     return float(np.quantile(np.abs(values), 0.95)) or 1.0
@@ -147,7 +153,7 @@ def residuals(fit: Fit[Any], ax: Axes | None) -> Axes:
     cells, means = table["cell"].to_numpy(), table["mean_resid"].to_numpy()
     canvas, limit = _Canvas(ax, data.lon, data.lat), colour_limit(means)
     drawn = canvas.cells(cells, means, cmap="RdBu_r", clim=(-limit, limit), edgecolor=GREY, lw=0.08)
-    label = literal(f"mean residual, in units of {data.model.formula.response}")
+    label = literal(residual_label(fit))
     canvas.ax.figure.colorbar(drawn, ax=canvas.ax, shrink=0.6, extend="both", label=label)
     canvas.ax.set_title(f"Residuals by cell, {grid.width_m(cells[len(cells) // 2]):,.0f} m across")
     canvas.ax.autoscale_view()

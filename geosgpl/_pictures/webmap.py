@@ -13,7 +13,7 @@ from .._core.fit import Fit
 from .._errors import optional
 from .._prepare.locations import WGS84, earth_crs
 from .._spatial import shapes
-from .maps import colour_limit, residual_cells
+from .maps import colour_limit, residual_cells, residual_label
 
 _MOST_FEATURES = 5000  # a browser grows slow beyond this
 
@@ -27,10 +27,10 @@ def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
     folium, colormap = optional("folium", "plot"), optional("branca.colormap", "plot")
     crs, found = earth_crs(WGS84), {}
     has_pairs = isinstance(fit.details, WithPairs)
-    colouring, meaning = "mean_resid", "mean residual"
+    colouring, meaning = "mean_resid", residual_label(fit)
     if isinstance(fit.details, WithField):
         found["cells"] = shapes.cell_frame(surface.table(fit, most=_MOST_FEATURES // 4), crs)
-        colouring, meaning = "value", "value of location"
+        colouring, meaning = "value", f"value of location, in units of {fit.rows.about.model.formula.response}"
     elif has_pairs and isinstance(fit.details, WithCells):  # the cells that the pairs came from
         found["cells"] = layers.cells(fit, run, crs=crs)
     else:
@@ -41,8 +41,7 @@ def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
 
     limit = colour_limit(found["cells"][colouring])
     scale = colormap.LinearColormap(["#2166AC", "#F7F7F7", "#B2182B"], vmin=-limit, vmax=limit)
-    response = "".join(c if c.isalnum() or c in " _.,()/*+-" else " " for c in fit.rows.about.model.formula.response)
-    scale.caption = f"{meaning}, in units of {response}"
+    scale.caption = "".join(c if c.isalnum() or c in " _.,()/*+-" else " " for c in meaning)
     scale.tick_labels = [float(f"{limit * share:.2g}") for share in (-0.8, 0, 0.8)]
     styles = {
         "cells": lambda f: {

@@ -16,11 +16,12 @@ import scipy.sparse as sp
 
 from .. import _threads
 from .._checks import MAX_COLUMNS
-from .._errors import SGPLError
+from .._errors import SGPLError, listing
 from .._types import Matrix, Selection
 from . import dates
 from .factors import Values
 from .formula import Formula, coding, full_rank
+from .roles import Roles
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ class Layout(Scaling):
     levels: dict[str, list[Any]]
     references: list[tuple[str, int]]  # categories' baseline levels, as (factor, code)
     sparse: bool
+    roles: Roles
+    outcomes: list[Any] | None  # failure and success, if the response names them
 
     @property
     def terms(self) -> list[Term]:
@@ -96,13 +99,27 @@ class Layout(Scaling):
 
     def design(self, values: Mapping[str, Values]) -> Design:
         arrays = {k: (v.recoded(k, self.levels[k]) if k in self.levels else v).array for k, v in values.items()}
+        if values[response := self.blocks[-1][0].key].levels is not None:
+            arrays[response] = values[response].recoded(response, self.outcomes or []).array.astype(float)
         return Design(self, arrays)
 
 
 @dataclass(frozen=True)
 class Design:
+    """Rows come scaled by the roots of their weights and, with a family, as the working rows at `point`."""
+
     layout: Layout
     arrays: dict[str, np.ndarray]
+    point: np.ndarray | None = None  # scaled coefficients; by default each row's mean is near its response
+    is_plain: bool = False
+
+    def at(self, point: np.ndarray | None) -> Design:
+        return replace(self, point=point)
+
+    @property
+    def plain(self) -> Design:
+        """The same rows, whatever their family and weights."""
+        return replace(self, is_plain=True)
 
     def __len__(self) -> int:
         return len(self.arrays[self.layout.blocks[-1][0].key])
@@ -117,7 +134,7 @@ class Design:
         return max(2048, min(_threads.CHUNK, 1_000_000 // self.width))
 
     def take(self, rows: Selection) -> Design:
-        return Design(self.layout, {key: array[rows] for key, array in self.arrays.items()})
+        return replace(self, arrays={key: array[rows] for key, array in self.arrays.items()})
 
     def _blocks(self, rows: Selection) -> tuple[int, list[tuple[np.ndarray, np.ndarray]]]:
         chosen = self.take(rows)
@@ -134,7 +151,24 @@ class Design:
             where = where + start
             found.append((where, (data - self.layout.shift[where]) / self.layout.scale[where]))
             start += width
-        return n, found
+        return n, found if self.is_plain else chosen._working(found)
+
+    def _working(self, blocks: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[np.ndarray, np.ndarray]]:
+        roles, factor = self.layout.roles, None if self.layout.roles.weights is None else np.sqrt(self.weights)
+        if roles.family is None:
+            return blocks if factor is None else [(where, data * factor) for where, data in blocks]
+        shift = roles.shift(self.arrays)
+        if self.point is None:
+            eta = roles.family.start(self.response)
+        else:
+            eta = sum(
+                ((self.point[where] * data).sum(axis=0) for where, data in blocks[:-1]), shift + np.zeros(len(self))
+            )
+        slope, pearson = roles.family.working(self.response, eta)
+        if factor is not None:
+            slope, pearson = slope * factor, pearson * factor
+        response = blocks[-1][0], ((eta - shift) * slope + pearson)[None]
+        return [*((where, data * slope) for where, data in blocks[:-1]), response]
 
     def dense(self, rows: Selection = slice(None)) -> np.ndarray:
         """(rows, p + 1), stored by column."""
@@ -156,15 +190,31 @@ class Design:
         starts = np.arange(n + 1) * len(data)
         return sp.csr_array((data.T.ravel(), where.T.ravel(), starts), shape=(n, self.width))
 
-    def residuals(self, scaled: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        """y - X beta in the response's own units, for coefficients on the scaled columns."""
-        v = np.append(-scaled, 1.0) * self.layout.scale[-1]
+    def _times(self, v: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         parts = _threads.slices(len(self if rows is None else rows), self.chunk)
         return np.concatenate(_threads.each(lambda s: self.matrix(s if rows is None else rows[s]) @ v, parts))
 
-    def trend(self, scaled: np.ndarray) -> np.ndarray:
-        """X beta in the response's own units."""
-        return self.response - self.residuals(scaled)
+    def residuals(self, scaled: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """For coefficients on the scaled columns: y - X beta in the response's units, or with a family Pearson's."""
+        design = self.plain if self.layout.roles.family is None else self.at(scaled)
+        return design._times(np.append(-scaled, 1.0) * self.layout.scale[-1], rows)
+
+    def linear(self, scaled: np.ndarray, shifted: bool = True) -> np.ndarray:
+        """X beta in the response's units, or the link's. If `shifted`, with any offset and exposure."""
+        found = self.plain._times(np.append(scaled, 0.0) * self.layout.scale[-1]) + self.layout.shift[-1]
+        return found + self.layout.roles.shift(self.arrays) if shifted else found
+
+    def means(self, scaled: np.ndarray) -> np.ndarray:
+        family = self.layout.roles.family
+        return self.response - self.residuals(scaled) if family is None else family.mean(self.linear(scaled))
+
+    def errors(self, scaled: np.ndarray) -> np.ndarray:
+        """The response less its mean."""
+        return self.residuals(scaled) if self.layout.roles.family is None else self.response - self.means(scaled)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.arrays[self.layout.roles.key("weights")]
 
     def mean_row(self) -> np.ndarray:
         parts = _threads.slices(len(self), self.chunk)
@@ -173,7 +223,8 @@ class Design:
     @property
     def values(self) -> list[np.ndarray]:
         """Every factor's array, the response last."""
-        return [self.arrays[part.key] for block in self.layout.blocks for part in block]
+        keys = [*self.layout.roles.keys(), *(part.key for block in self.layout.blocks for part in block)]
+        return [self.arrays[key] for key in keys]
 
     @property
     def response(self) -> np.ndarray:
@@ -193,8 +244,19 @@ def _part(key: str, values: Values, levels: list[Any] | None, reduced: bool) -> 
     return _Part(key, len(names), table.sum(axis=1), np.abs(table).argmax(axis=1)), names
 
 
+def _outcomes(formula: Formula, levels: dict[str, list[Any]]) -> list[Any] | None:
+    found = levels.get(formula.response)
+    if found is not None and len(found) != 2:
+        raise SGPLError(
+            f"The response {formula.response} has {len(found)} levels ({listing(found)}), and a binary one needs two. "
+            f"Say which is a success, as in I({formula.response} == {found[-1]!r})."
+        )
+    return found
+
+
 def lay_out(formula: Formula, values: Mapping[str, Values], levels: dict[str, list[Any]]) -> Layout:
     """Name and count the columns, then take their centres and scales from a sample of `values`."""
+    outcomes, levels = _outcomes(formula, levels), {k: v for k, v in levels.items() if k != formula.response}
     blocks, entries = [], 0
     names: list[str] = []
     constant: list[float] = []
@@ -231,13 +293,17 @@ def lay_out(formula: Formula, values: Mapping[str, Values], levels: dict[str, li
         shift=np.zeros(k),
         scale=np.ones(k),
         sparse=k > 4 * entries + 4,
+        roles=formula.roles,
+        outcomes=outcomes,
     )
     n = len(values[formula.response].array)
     rows = np.arange(0, n, max(1, n // 1000))
     with np.errstate(all="ignore"):
-        sample = raw.design({key: value.take(rows) for key, value in values.items()}).dense()
+        sample = raw.design({key: value.take(rows) for key, value in values.items()}).plain.dense()
         shift = np.where(np.array(centred) & ones.any(), np.median(sample, axis=0), 0.0)
         spread = np.abs(sample - shift).max(axis=0)
+    if formula.roles.family is not None:  # the coefficients are in the link's units
+        shift[-1], spread[-1] = 0.0, 1.0
     for name, size in zip(names, spread):
         if size and not 1e-60 < size < 1e60:
             raise SGPLError(f"{name} is too large or small to compute with (about {size:.0e}). Rescale it.")

@@ -81,6 +81,12 @@ class Expression:
         return self.source == "_c0"
 
     @property
+    def smooth(self) -> bool:
+        """Whether it is a function of one column of numbers without jumps."""
+        jumps = re.search(r"[<>=!]=|[<>%]|//|np\.(ceil|floor|round|sign|where)", self.text)
+        return len(self.columns) == 1 and self.only(SAFE) and not jumps
+
+    @property
     def handles_missing(self) -> bool:
         return bool(_HANDLES_MISSING.search(self.source))
 

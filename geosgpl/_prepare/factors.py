@@ -204,11 +204,22 @@ def _in_days(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> tuple[tuple[An
     return tuple(map(converted, args)), {name: converted(value) for name, value in kwargs.items()}
 
 
+def _is_named(value: Any) -> bool:
+    """Whether a response gives its outcomes by name."""
+    return (
+        isinstance(value, Category)
+        or np.asarray(value[:0] if np.ndim(value) else value).dtype.kind in "OUS"
+        or (isinstance(getattr(value, "dtype", None), pd.CategoricalDtype))
+    )
+
+
 def evaluate_one(formula: Formula, key: str, data: Mapping[str, pd.Series], n: int, stateful: Any) -> Values:
     factor = formula.factors[key]
     try:
         value = factor.evaluate(data, FUNCTIONS | formula.context, stateful, formula.date_orders)
-        return _as_values(factor, value, n, key == formula.response)
+        family = formula.roles.family
+        outcomes = key == formula.response and family is not None and family.binary and _is_named(value)
+        return _as_values(factor, value, n, key in (formula.response, *formula.roles.keys()) and not outcomes)
     except (SGPLError, _Unusable, _NumbersAsText, MemoryError):
         raise
     except Exception as error:  # the formula is the user's code, and can raise anything

@@ -9,7 +9,7 @@ import itertools
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import formulaic
@@ -27,6 +27,7 @@ from .._errors import SGPLError, suggest
 from . import dates
 from .expressions import BASES, CONTRASTS, MOMENTS, SAFE, Expression, bind
 from .quoting import Masked
+from .roles import Roles
 
 _EXAMPLE = "Write it as in 'price ~ area + C(grade)'."
 _MOST_PRODUCTS = 30_000  # formulaic expands a power as a full Cartesian product
@@ -53,6 +54,7 @@ class Formula:
     factors: dict[str, Expression]  # the response included
     context: dict[str, Any] = field(default_factory=dict)
     date_orders: dict[str, dates.Orders] = field(default_factory=dict)  # how the fitted columns wrote their dates
+    roles: Roles = Roles()  # whose columns are among the factors
 
     @property
     def predictors(self) -> list[str]:
@@ -61,6 +63,15 @@ class Formula:
     def columns(self, factors: Collection[str] | None = None) -> list[str]:
         chosen = self.factors if factors is None else factors
         return list(dict.fromkeys(c for key in chosen for c in self.factors[key].columns))
+
+    def with_roles(self, roles: Roles, columns: Collection[str]) -> Formula:
+        return replace(self, roles=roles, factors=self.factors | roles.factors(columns))
+
+    def tangled(self) -> dict[str, list[str]]:
+        """The columns that enter as a spline or through several factors, such as x and I(x**2), with those."""
+        keys = self.predictors
+        users = {name: [key for key in keys if name in self.factors[key].columns] for name in self.columns(keys)}
+        return {name: found for name, found in users.items() if len(found) > 1 or self.factors[found[0]].calls & BASES}
 
     def dated(self, factors: Collection[str] | None = None) -> list[str]:
         """The columns that are used as only dates and numbers can be."""

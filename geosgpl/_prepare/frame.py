@@ -13,14 +13,19 @@ import pyproj
 
 from .. import _advice
 from .._errors import SGPLError, warn, warned_on_failure
+from .._options import Options
 from .._types import Selection
 from .columns import column_names, columns_of, fresh
 from .design import Design
-from .factors import RowFilter, State, evaluate
+from .factors import RowFilter, State
 from .formula import Formula, parse
 from .locations import Locations, Plane, active_geometry, earth_crs, locate, review
 from .model import Model, date_orders, learn
+from .roles import Roles
 from .screening import Screen
+from .usable import evaluate_all
+
+_DEFAULTS = Options()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +36,7 @@ class Description:
     crs: pyproj.CRS | Plane
     dropped: dict[str, int]
     warnings: list[str]
+    binary_response: bool  # whether it is always 0 or 1
     source: dict[str, Any] | None = None  # the file that they were read from
 
     def require_crs(self, what: str) -> None:
@@ -75,7 +81,7 @@ class Prepared(Description):
         for message in review(where.evidence, crs):
             warn(message)
         if nowhere := np.count_nonzero(np.isnan(where.lon)):
-            warn(f"Some of the {len(new):,} rows have no prediction: {nowhere:,} with no usable geometry.")
+            warn(f"Of {len(new):,} rows, these have no prediction: {nowhere:,} with no usable geometry.")
         if self.shapes is not None and geometry.crs is not None:
             geometry = geometry.to_crs(self.crs)
         return Placed(where.lon, where.lat, np.asarray(geometry.array))
@@ -116,7 +122,11 @@ def require_variation(formula: Formula, low: float, high: float) -> None:
         raise SGPLError(f"The response {formula.response} is constant in the rows used. Choose one that varies.")
 
 
-def _context_columns(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[str, pd.Series]:
+def is_binary(y: np.ndarray) -> bool:
+    return all(((part == 0) | (part == 1)).all() for part in (y[:100], y))
+
+
+def context_columns(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[str, pd.Series]:
     """Arrays in `context` with a value for each row, which lose rows along with the frame's columns."""
     found = {}
     for name, value in context.items():
@@ -132,16 +142,16 @@ def _context_columns(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[st
 def prepare(
     frame: gpd.GeoDataFrame,
     text: str,
-    context: Mapping[str, Any] | None = None,
-    missing: str = "drop",
+    options: Options = _DEFAULTS,
     needs_crs: bool = True,
     held_out: np.ndarray | None = None,
 ) -> Prepared:
     geometry = active_geometry(frame)
     shapes = np.asarray(geometry.array)
     crs = Plane.of(shapes) if geometry.crs is None and not needs_crs else earth_crs(geometry.crs)
-    extra = _context_columns(frame, context or {})
-    formula = parse(text, [*column_names(frame), *extra], context)
+    extra = context_columns(frame, options.context or {})
+    names = [*column_names(frame), *extra]
+    formula = parse(text, names, options.context).with_roles(Roles.of(options), names)
     data = columns_of(frame, [name for name in formula.columns() if name not in extra])
     data |= {name: fresh(extra[name], name) for name in formula.columns() if name in extra}
     formula = replace(formula, date_orders=date_orders(formula, data))
@@ -151,14 +161,14 @@ def prepare(
     if held_out is not None:
         rows.drop(held_out, "a place in the fold")
     state: State = {}
-    values = evaluate(formula, formula.factors, data, rows, state)
+    values = evaluate_all(formula, data, rows, state)
     source = frame.attrs.get("geosgpl_source")
     dropped, total = dict(rows.dropped), len(frame)
     if source and source.get("unread") and source["rows"] == len(frame):  # the frame is still the whole file
         dropped["features that cannot be read"], total = source["unread"], total + source["unread"]
     with warned_on_failure(warnings):
         warnings += Screen.of(formula, data, rows, values).warnings(formula)
-        warnings += account(dropped, total, missing)
+        warnings += account(dropped, total, options.missing)
         require_variation(formula, values[formula.response].array.min(), values[formula.response].array.max())
         model = learn(formula, data, rows, values, state)
     lon, lat = (where.lon[rows.keep], where.lat[rows.keep]) if rows.dropped else (where.lon, where.lat)
@@ -167,6 +177,7 @@ def prepare(
         crs=crs,
         dropped=dropped,
         warnings=warnings,
+        binary_response=is_binary(values[formula.response].array),
         source=source,
         design=model.layout.design(values),
         lon=lon,

@@ -14,11 +14,12 @@ import pandas as pd
 
 from .._errors import SGPLError, listing
 from . import dates
-from .columns import columns_of, is_long, plain
+from .columns import column_names, columns_of, is_long, plain
 from .design import Design, Layout, lay_out
 from .expressions import SAFE
 from .factors import RowFilter, State, Values, arrange, evaluate, evaluate_one, stateful_call
 from .formula import Formula
+from .roles import require_not_negative
 
 _KINDS = {"O": "text", "U": "text", "M": "dates", "m": "durations"}
 
@@ -82,8 +83,11 @@ class Model:
             column = column.dt.as_unit(getattr(was, "unit", None) or np.datetime_data(was)[0])
         return column
 
-    def replay(self, frame: pd.DataFrame) -> tuple[Design | None, RowFilter]:
-        """The columns for those rows of `frame` that have them, if any do. The response's column is zero."""
+    def replay(self, frame: pd.DataFrame, weighted: bool = False) -> tuple[Design | None, RowFilter]:
+        """The columns for those rows of `frame` that have them, if any do. The response's column is zero.
+
+        Rows need their exposure and offset, and if `weighted` their weights.
+        """
         if self.lost:
             raise SGPLError(f"{listing(self.lost)} from context could not be pickled. Fit again to predict.")
         if self.whole_column:
@@ -91,7 +95,9 @@ class Model:
                 f"{listing(self.whole_column)} depends on the whole column, so it would mean something else on "
                 "new rows. Fit with center() or scale(), or compute the column yourself for both frames."
             )
-        keys = self.formula.predictors
+        roles = self.formula.roles
+        needed = roles.factors(column_names(frame), "exposure", "offset", *(["weights"] if weighted else []))
+        keys = [*self.formula.predictors, *needed]
         rows = RowFilter(len(frame))
         data = {k: self._as_fitted(k, v) for k, v in columns_of(frame, self.formula.columns(keys)).items()}
         values = evaluate(self.formula, keys, data, rows, dict(self.state))
@@ -99,10 +105,12 @@ class Model:
             if (value.levels is None) == (key in self.layout.levels):
                 kinds = ("a category", "numbers") if value.levels is None else ("numbers", "text")
                 raise SGPLError(f"{key} was {kinds[0]} in the fit, but is {kinds[1]} in the new rows. Convert it.")
+        for key in needed.keys() & values.keys() - set(roles.keys("offset")):
+            require_not_negative(values[key].array, f"The values of {key}", "Correct them, or make them missing.")
         if not rows.keep.any():
             return None, rows
         values[self.formula.response] = Values(np.full(np.count_nonzero(rows.keep), self.layout.shift[-1]))
-        return self.layout.design(values), rows
+        return self.layout.design(values).plain, rows
 
 
 def _type(column: pd.Series) -> Any:

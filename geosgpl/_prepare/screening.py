@@ -259,7 +259,7 @@ class Screen:
         numbers |= days
         tails, levels = {}, {key: set(v.used_levels()) for key, v in values.items() if v.levels is not None}
         with np.errstate(all="ignore"):
-            for key in values.keys() - levels.keys():
+            for key in (values.keys() & formula.factors.keys()) - levels.keys():
                 term, (name, *others) = values[key].array, formula.factors[key].columns or [""]
                 column = numbers.get(name) if not others else None
                 column = column[rows.keep] if column is not None and rows.dropped else column
@@ -307,6 +307,8 @@ class Screen:
         for key, factor in formula.factors.items():
             if key in self.levels:
                 found += _review_levels(factor, list(self.levels[key]), key in self.declared)
+            elif key in formula.roles.keys() or (key == formula.response and formula.roles.family):  # noqa: SIM118
+                continue  # long tails are usual there
             elif not coded.intersection(factor.columns):
                 found += self._of_term(factor, key == formula.response)
         return found

@@ -18,6 +18,7 @@ COLUMNS = ("sgpl", "ml", "gm", "ols")
 STATS = {
     "pair_corr": "Pair correlation",
     "marginal_var": "Marginal variance",
+    "dispersion": "Dispersion",
     "rho": "Rho",
     "lam": "Lambda",
     "sigma2": "Innovation variance",
@@ -131,7 +132,7 @@ class Comparison(Immutable):
         }
         groups = [
             [row for term in terms for row in lines(*term, 5)],
-            stats["pair_corr"] + stats["marginal_var"],
+            stats["pair_corr"] + stats["marginal_var"] + stats["dispersion"],
             stats["rho"] + stats["lam"] + stats["sigma2"],
             stats["range_m"] + stats["sill"] + stats["nugget"],
             [*stats["nobs"], ["Seconds", *(number(s, 2) for s in self._stats.loc["seconds"].round(3))]],

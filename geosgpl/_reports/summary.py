@@ -11,6 +11,7 @@ from .._core.method import Line
 from .._options import Options
 from .._prepare.frame import causes
 from .._prepare.locations import Plane
+from . import families
 from .tables import Report, Table, number, p_value
 
 _MORAN_ROWS = 100_000  # above this, finding neighbours would cost more than the fit
@@ -68,11 +69,18 @@ def _facts(fit: Fit[Any]) -> Table:
     errors = "model-based"
     if c := fit.estimate.errors.clustered:
         errors = f"{c.count:,} clusters ({c.effective:,.0f} effective), H3 {c.resolution}, {c.width_m:,.0f} m across"
-    return Table([], [[*rows, *fit.method.lines(fit), ("Standard errors", errors), *_moran(fit)]])
+    return Table([], [[*rows, *families.lines(fit), *fit.method.lines(fit), ("Standard errors", errors), *_moran(fit)]])
 
 
 def report(fit: Fit[Any]) -> Report:
-    notes = [*(f"Warning: {warning}" for warning in fit.warnings), *fit.estimate.notes, *fit.method.advice(fit)]
+    notes = [
+        *(f"Warning: {warning}" for warning in fit.warnings),
+        *fit.notes,
+        *families.advice(fit),
+        *fit.method.advice(fit),
+    ]
     return Report(
-        f"{fit.method.heading(fit)}: {fit.formula}", [_coefficients(fit), *fit.method.tables(fit), _facts(fit)], notes
+        f"{fit.method.heading(fit)}: {fit.formula}",
+        [_coefficients(fit), *families.tables(fit), *fit.method.tables(fit), _facts(fit)],
+        notes,
     )

@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from .._analyses import compare, scan
+from .._analyses import compare, margins, scan
 from .._checks import one_of, whole
 from .._core import layers, prediction
 from .._core.fit import Fit
 from .._errors import warn
+from .._prepare.design import Design
 from .._progress import Callback, reporting
 from .._reports import summary
 from .._reports.comparison import Comparison
@@ -29,9 +30,12 @@ if TYPE_CHECKING:
 
 Plots = dict[str, Callable[[int, "Axes | None"], Axes]]  # by kind, the default first; each takes a run and an Axes
 
-_MODEL_WITH = {"impacts": "model='lag'", "rho": "model='lag'", "lam": "model='error'"} | dict.fromkeys(
-    ("range_m", "sill", "nugget", "variogram", "surface"), "method='kriging'"
-)
+_FIT_WITH = {
+    **dict.fromkeys(("impacts", "rho"), "model='lag'"),
+    "lam": "model='error'",
+    **dict.fromkeys(("range_m", "sill", "nugget", "variogram", "surface"), "method='kriging'"),
+    **dict.fromkeys(("dispersion", "resid_pearson"), "family='poisson'"),
+}
 
 
 class Result(Immutable):
@@ -45,7 +49,7 @@ class Result(Immutable):
 
     def __getattr__(self, name: str) -> Any:
         """Each method's result has further attributes, and this is reached only for one that it lacks."""
-        fix = _MODEL_WITH.get(name.removesuffix("_se"))
+        fix = _FIT_WITH.get(name.removesuffix("_se"))
         raise AttributeError(
             f"This fit has no {name!r}." + (f" Fit a model that has it, such as {fix}." if fix else "")
         )
@@ -85,17 +89,31 @@ class Result(Immutable):
 
     @property
     def resid(self) -> pd.Series:
-        """The response minus the trend, on the frame's index, with NaN for dropped rows. Lazy on Dask."""
+        """The response less `fittedvalues`, on the frame's index, with NaN for dropped rows. Lazy on Dask."""
         fit, data = self._fit, self._fit.rows.local
-        return data.on_index(fit.resid) if data else fit.rows.lazy_residuals(fit.estimate.scaled)
+        return (
+            data.on_index(fit.errors) if data else fit.rows.by_row(partial(Design.errors, scaled=fit.estimate.scaled))
+        )
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The trend, on the frame's index, with NaN for dropped rows. Lazy on Dask."""
+        """The trend, or with a family the mean, on the frame's index, with NaN for dropped rows. Lazy on Dask."""
         fit, data = self._fit, self._fit.rows.local
-        if data is None:
-            return fit.rows.lazy_residuals(fit.estimate.scaled, fitted=True)
-        return data.on_index(data.design.response - fit.resid)
+        return data.on_index(fit.fitted) if data else fit.rows.by_row(partial(Design.means, scaled=fit.estimate.scaled))
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """With a family, each residual over the standard deviation that the family gives it. Lazy on Dask."""
+        if self._fit.family is None:
+            raise AttributeError
+        return self._fit.rows.by_row(partial(Design.residuals, scaled=self._fit.estimate.scaled))
+
+    @property
+    def dispersion(self) -> float:
+        """With a family, the response's variance over what the family implies. Above 1 it is overdispersed."""
+        if self._fit.family is None:
+            raise AttributeError
+        return self._fit.estimate.variance.value
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals by term, with their ends in the columns 0 and 1.
@@ -115,13 +133,26 @@ class Result(Immutable):
         cov = self._fit.estimate.errors.cov[: len(names), : len(names)]
         return pd.DataFrame(cov, index=names, columns=names, copy=True)
 
-    def tidy(self, alpha: float = 0.05, *, spatial: bool = False) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, *, spatial: bool = False, exponentiate: bool = False) -> pd.DataFrame:
         """A row for each coefficient. ``spatial=True`` adds one for each spatial parameter.
+
+        With a family, ``exponentiate=True`` gives odds or rate ratios.
 
         >>> result.tidy(spatial=True)["term"].tolist()
         ['Intercept', 'x', 'pair_corr']
         """
-        return self._fit.table(alpha, spatial)
+        table = self._fit.table(alpha, spatial)
+        return self._fit.exponentiated(table) if exponentiate else table
+
+    def marginal_effects(self, alpha: float = 0.05, *, progress: bool | Callback | None = None) -> pd.DataFrame:
+        """With a family, by term: the mean change in the probability or count for one more unit, or another level.
+
+        >>> logit = gdf.sgpl.fit("I(y > 1) ~ x", family="binomial")
+        >>> logit.marginal_effects().columns[:2].tolist()
+        ['estimate', 'std_error']
+        """
+        with reporting(progress):
+            return margins.marginal_effects(self._fit, alpha)
 
     def to_dict(self) -> dict[str, Any]:
         """The estimates and how they were made, in values that JSON can hold.

@@ -17,6 +17,7 @@ from .._prepare.columns import column_names
 from .._prepare.coordinates import Position
 from .._prepare.formula import parse
 from .._prepare.locations import active_geometry, earth_crs
+from .._prepare.roles import Roles
 from .._types import CRSLike, DaskFrame
 from ._rows import Partitioned
 from ._survey import Reader, prepare, require_row_wise
@@ -56,7 +57,8 @@ def fit(
 
     def load() -> tuple[Partitioned, Options]:
         position, own_crs = _placed(frame, *named, crs)
-        formula = parse(text, column_names(frame), options.context)
+        names = column_names(frame)
+        formula = parse(text, names, options.context).with_roles(Roles.of(options), names)
         require_row_wise(formula)
         needed = frame[[c for c in frame.columns if str(c) in {*formula.columns(), *position.columns}]]
         parts = needed.to_delayed()

@@ -20,6 +20,7 @@ from .._prepare import dates
 from .._prepare.columns import column_names
 from .._prepare.formula import parse
 from .._prepare.locations import earth_crs
+from .._prepare.roles import Roles
 from ._fitting import fit
 
 
@@ -36,7 +37,9 @@ def fit_files(
     if extra := reading.keys() - {"x", "y", "wkt", "crs", "dayfirst"}:
         raise SGPLError(f"--{min(extra)} does not apply to Parquet files. Leave it out.")
     x, y, wkt, crs = (reading.get(name) for name in ("x", "y", "wkt", "crs"))
-    pieces = folders.pieces(files, Request(pattern, formula, crs and earth_crs(crs), (x, y, wkt)))
+    pieces = folders.pieces(
+        files, Request(pattern, formula, crs and earth_crs(crs), (x, y, wkt), also=Roles.of(options).columns)
+    )
     if geometry := pieces[0].geometry:
         wkt, crs = geometry.column, earth_crs(relabelled(pattern, geometry.crs, crs))
     read = partial(_read, dayfirst=reading.get("dayfirst"))

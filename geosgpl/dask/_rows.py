@@ -29,11 +29,10 @@ def _on_usable(reader: Reader, layout: Layout, work: Callable[..., T], part: pd.
     return None if usable is None else work(usable.design, usable.lon, usable.lat)
 
 
-def _residuals(reader: Reader, layout: Layout, scaled: np.ndarray, fitted: bool, part: pd.DataFrame) -> pd.Series:
+def _by_row(reader: Reader, layout: Layout, work: Callable[[Design], np.ndarray], part: pd.DataFrame) -> pd.Series:
     out = np.full(len(part), np.nan)
     if usable := reader.usable(part, layout):
-        resid = usable.design.residuals(scaled)
-        out[usable.position] = usable.design.response - resid if fitted else resid
+        out[usable.position] = work(usable.design)
     return pd.Series(out, index=part.index)
 
 
@@ -72,8 +71,8 @@ class Partitioned(Rows):
         found = fold(self.parts, work, np.cumsum([0, *self.survey.lengths[:-1]]).tolist())
         return None if found is None else found.in_memory(self.about, share)
 
-    def lazy_residuals(self, scaled: np.ndarray, fitted: bool = False) -> pd.Series:
-        return _lazy(partial(_residuals, self.reader, self.layout, scaled, fitted), self.frame)
+    def by_row(self, work: Callable[[Design], np.ndarray]) -> pd.Series:
+        return _lazy(partial(_by_row, self.reader, self.layout, work), self.frame)
 
     def lazily(self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None) -> Any:
         return _lazy(work, new, columns) if hasattr(new, "map_partitions") else super().lazily(work, new, columns)

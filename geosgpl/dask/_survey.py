@@ -21,10 +21,11 @@ from .._prepare.design import Design, Layout, lay_out
 from .._prepare.expressions import MOMENTS, ROW_WISE
 from .._prepare.factors import RowFilter, State, Values, arrange, evaluate, stateful_call, too_many_levels
 from .._prepare.formula import Formula, moment_state
-from .._prepare.frame import Description, account, placed_rows, require_variation
+from .._prepare.frame import Description, account, is_binary, placed_rows, require_variation
 from .._prepare.locations import Locations, locate, review
 from .._prepare.model import Model, date_orders, types_of
 from .._prepare.screening import Screen
+from .._prepare.usable import evaluate_all
 from .._progress import stage
 from .._spatial import resolution
 from .._spatial.resolution import Points
@@ -78,7 +79,7 @@ class Reader:
         position, formula = self.position, self.formula
         where = locate(position.shapes(part)[0] if position.holds_shapes else position.xy(part), self.crs)
         rows, data = placed_rows(where), columns_of(part, formula.columns())
-        values = evaluate(formula, formula.factors, data, rows, self.state, self._provisional)
+        values = evaluate_all(formula, data, rows, self.state, self._provisional)
         if stateful and values:  # again, on exactly the rows that stay
             evaluate(formula, formula.factors, data, rows, self.state, stateful)
         return where, rows, values
@@ -106,7 +107,7 @@ class Reader:
 
     def survey(self, part: pd.DataFrame) -> Survey:
         where, rows, values = self.load(part)
-        y = values[self.formula.response].array if values else np.zeros(0)
+        y = np.asarray(values[self.formula.response].array, float) if values else np.zeros(0)
         data = columns_of(part, self.formula.columns())
         return Survey(
             formula=self.formula,
@@ -119,6 +120,7 @@ class Reader:
             sample={k: v.take(np.arange(0, len(y), max(1, len(y) // _SAMPLE))) for k, v in values.items()},
             pilot=Located(resolution.pilot(where.lon[rows.keep], where.lat[rows.keep])),
             extremes=(y.min(initial=np.inf), y.max(initial=-np.inf)),
+            binary=is_binary(y),
         )
 
     def points(self, windows: resolution.Windows | None, part: pd.DataFrame) -> Located:
@@ -172,6 +174,7 @@ class Survey:
     sample: dict[str, Values]  # a few rows, to centre and scale by
     pilot: Located
     extremes: tuple[float, float]  # of the response
+    binary: bool
 
     def __add__(self, other: Survey) -> Survey:
         levels = self.levels | other.levels
@@ -197,6 +200,7 @@ class Survey:
             sample=max(self.sample, other.sample, key=size),
             pilot=Located(resolution.pilot(*(self.pilot + other.pilot).points)),
             extremes=(min(self.extremes[0], other.extremes[0]), max(self.extremes[1], other.extremes[1])),
+            binary=self.binary and other.binary,
         )
 
     @property
@@ -224,7 +228,14 @@ def prepare(
     with warned_on_failure(warnings):
         warnings += found.screen.warnings(formula)
         warnings += account(found.dropped, sum(found.lengths), options.missing)
-        require_variation(formula, *found.extremes)
+        outcomes = found.levels.get(formula.response)  # whose codes are each partition's own
+        require_variation(formula, *((1, len(outcomes[0])) if outcomes else found.extremes))
         layout = lay_out(formula, found.sample, {key: arrange(*levels) for key, levels in found.levels.items()})
     model = Model(formula=formula, layout=layout, state=reader.state, types=found.types)
-    return reader, found, Description(model=model, crs=reader.crs, dropped=dict(found.dropped), warnings=warnings)
+    return (
+        reader,
+        found,
+        Description(
+            model=model, crs=reader.crs, dropped=dict(found.dropped), warnings=warnings, binary_response=found.binary
+        ),
+    )

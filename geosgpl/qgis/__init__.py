@@ -47,7 +47,7 @@ def fit(
         raise SGPLError("fit needs a valid vector layer with geometry. Pick one, and pass iface.activeLayer().")
     if selected_only and not layer.selectedFeatureCount():
         raise SGPLError(f"No features of {layer.name()!r} are selected. Select some, or leave out selected_only.")
-    table = _features.read(layer, formula, chosen.context, layer.selectedFeatureIds() if selected_only else None)
+    table = _features.read(layer, formula, chosen, layer.selectedFeatureIds() if selected_only else None)
     return finish(_work.in_fresh_thread(lambda: _work.fit(table, formula, estimator, chosen)))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from qgis.core import (
@@ -18,7 +18,9 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
 
 from .._errors import SGPLError
+from .._options import Options
 from .._prepare.formula import parse
+from .._prepare.roles import Roles
 from ._work import Table
 
 _TYPES = {bool: QVariant.Bool, int: QVariant.LongLong, float: QVariant.Double}
@@ -49,7 +51,7 @@ def _wkb(geometry: Any) -> bytes | None:
 def read(
     source: Any,
     formula: str,
-    context: Mapping[str, Any] | None = None,
+    options: Options,
     ids: list[int] | None = None,
     features: Callable[[Any], Iterator[Any]] | None = None,
 ) -> Table:
@@ -57,7 +59,11 @@ def read(
     fields, crs = source.fields(), source.sourceCrs()
     if not crs.isValid():
         raise SGPLError("The layer has no CRS. Set the one that it is in with Layer > Set CRS of Layer(s).")
-    names = parse(formula, fields.names(), context, restricted=True).columns()
+    names = (
+        parse(formula, fields.names(), options.context, restricted=True)
+        .with_roles(Roles.of(options), fields.names())
+        .columns()
+    )
     places = [fields.indexOf(name) for name in names]
     request = QgsFeatureRequest().setSubsetOfAttributes(places)
     if ids is not None:

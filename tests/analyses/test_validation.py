@@ -62,10 +62,20 @@ def test_what_cannot_be_validated_is_refused(town):
     town["cell"] = cells_of(town, 6)
     for formula, options, message in (
         ("y ~ x", {"folds": 1}, "folds must"),
-        ("y ~ x", {"block_resolution": 0}, "too few for 5 folds"),
+        ("y ~ x", {"block_resolution": 0}, "fewer cells with rows"),
         ("y ~ x", {"k": 3}, "does not belong"),
         ("y ~ cell", {"block_resolution": 6, "method": "ols"}, "lack its levels of 'cell'"),
         ("y ~ I(x - x.mean())", {}, "whole column"),
     ):
         with pytest.raises(SGPLError, match=message):
             town.sgpl.cross_validate(formula, **options)
+
+
+def test_an_array_in_context_is_split_with_the_rows(town):
+    found = town.sgpl.cross_validate("y ~ v", method="ols", context={"v": town["x"].to_numpy()})
+    assert found.equals(town.sgpl.cross_validate("y ~ x", method="ols"))
+
+
+def test_uneven_folds_get_a_warning(king):
+    _, messages = warnings_of(lambda: king.sgpl.cross_validate("price ~ 1", method="ols", block_resolution=4))
+    assert any("weigh their scores by n" in message for message in messages)

@@ -134,7 +134,8 @@ def one_data_set(case, replicate):
         gdf, row = make(case, replicate), {}
         for method in ("kriging", "blocks", "ml") if case in scenarios.LONG else ("kriging",):
             result = gdf.sgpl.fit("y ~ x", method=method)
-            low, high = result.conf_int().loc["x"]
+            (lowest, highest), (low, high) = result.conf_int().to_numpy()
+            row[f"{method} intercept"] = lowest <= scenarios.INTERCEPT <= highest
             row |= {method: result.params["x"] - scenarios.SLOPE, f"{method} covers": low <= scenarios.SLOPE <= high}
         if case in scenarios.PAPER:
             row["gm"] = peer.gm_solver(gdf, peer.sparse_knn(gdf, 4)).betas[1, 0] - scenarios.SLOPE
@@ -170,12 +171,13 @@ def study(args):
                 f"{rmse(t[m]):.4f}, {t[m + ' covers'].mean():.2%}" if m in t else ""
                 for m in ("kriging", "blocks", "ml")
             ),
+            f"{t['kriging intercept'].mean():.2%}",
         ]
         for case, t in found.items()
         if case not in scenarios.PAPER
     ]
     header = ["lambda", "efficiency", "lowest", "slope covered", "lowest", "highest"]
-    return markdown(header, rows) + "\n" + markdown(["case", "kriging", "blocks", "ml"], harder)
+    return markdown(header, rows) + "\n" + markdown(["case", "kriging", "blocks", "ml", "kriging's intercept"], harder)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import functools
 import itertools
 
 import numpy as np
-from scipy import linalg, ndimage, sparse, spatial
+from scipy import linalg, ndimage, sparse, spatial, special
 
 import geosgpl
 
@@ -114,7 +114,7 @@ def dense_kriging(train, new, cov, across, prior):
     return beta, beta_cov, x_new @ beta + weights @ (train["y"].to_numpy() - x @ beta), variance
 
 
-LONG = ["exponential fields, 15%", "exponential fields, 50%", "smooth fields, 50%"]
+LONG = ["exponential fields, 15%", "exponential fields, 50%", "smooth fields, 50%", "distance to a point, 15%"]
 
 
 @functools.lru_cache(1)
@@ -125,7 +125,34 @@ def _long_field(name, n):
 
 
 def long_range(name, replicate, n=6000):
-    """Regressor and error are exact Gaussian fields plus noise, at points that are the same in every replicate."""
+    """Regressor and error are exact Gaussian fields plus noise, at points that are the same in every replicate.
+
+    In the last case the regressor is the distance to a point, which has no noise to tell it from the field.
+    """
     gdf, root = _long_field(name, n)
     x, u = (root @ np.random.default_rng([200 + LONG.index(name), replicate]).normal(size=(n, 2))).T
+    x = np.hypot(gdf.geometry.x - 0.4, gdf.geometry.y - 0.6) * 10 if "distance" in name else x
     return gdf.assign(x=x, y=INTERCEPT + SLOPE * x + u)
+
+
+FAMILY_CASES = {
+    "logit": ("binomial", -0.5, 0.5),
+    "logit, 3% events": ("binomial", -3.6, 0.5),
+    "Poisson": ("poisson", 0.5, 0.3),
+    "Poisson, 3% events": ("poisson", -3.5, 0.3),
+    "Poisson, exposures from 1 to 100": ("poisson", -2.0, 0.3),
+}
+
+
+def with_family(name, replicate, n=10_000):
+    """Rows whose mean over a latent field follows the case's coefficients exactly, and the options to fit them."""
+    family, intercept, slope = FAMILY_CASES[name]
+    rng = np.random.default_rng([300 + list(FAMILY_CASES).index(name), replicate])
+    gdf = geosgpl.simulate(n, lam=0, seed=rng)
+    x, field = 0.6 * smooth_field(gdf, 0.03, rng) + 0.8 * rng.normal(size=n), smooth_field(gdf, 0.03, rng)
+    if family == "binomial":  # a Gaussian copula
+        y = special.ndtr(0.8 * field + 0.6 * rng.normal(size=n)) < special.expit(intercept + slope * x)
+        return gdf.assign(x=x, y=y), {"family": family}
+    people = 100 ** rng.random(n) if "exposures" in name else np.ones(n)
+    y = rng.poisson(people * np.exp(intercept + slope * x + 0.7 * field - 0.7**2 / 2))
+    return gdf.assign(x=x, y=y, people=people), {"family": family, "exposure": "people"}

@@ -185,3 +185,31 @@ def test_intervals_are_lazy_and_those_of_memory(town):
     for call in (lambda: frame.sgpl.cross_validate("y ~ x"), lambda: frame.sgpl.fit("y ~ x", method="kriging")):
         with pytest.raises(SGPLError, match="in memory"):
             call()
+
+
+@pytest.mark.parametrize("method", ["pairs", "blocks", "ols"])
+def test_families_and_weights_give_the_answer_in_memory(town, method):
+    town = town.assign(sold=np.where(town.y > 2, "yes", "no"), w=town["count"] - 1, x=town.x + town.z).sort_values(
+        "sold"
+    )
+    frame, runs = dd.from_pandas(plain(town), npartitions=3, sort=False), {"runs": 10} if method == "pairs" else {}
+    formula, options = "sold ~ x + I(x**2) + g", {"family": "binomial", "weights": "w", "offset": "flag"}
+    result, expected = frame.sgpl.fit(formula, method=method, **options, **runs), fit(town, formula, method, **options)
+    assert_same(result, expected, 1e-5)
+    assert result.to_dict()["success"] == "sold is 'yes', and not 'no'" and result.nobs == expected.nobs
+    assert_allclose(result.marginal_effects(), expected.marginal_effects(), rtol=1e-4, atol=1e-9)
+    assert_allclose(result.fittedvalues.compute(), expected.fittedvalues, rtol=1e-5)
+    assert_allclose(
+        result.predict(frame, interval="confidence").compute(), expected.predict(town, interval="confidence"), 1e-4
+    )
+
+
+def test_exposures_and_separation_in_a_folder(town, tmp_path, capsys):
+    town["cases"] = town["count"] * (town.g != "c")
+    dd.from_pandas(plain(town), npartitions=2).to_parquet(tmp_path / "rows")
+    flags = ["--family", "poisson", "--exposure", "z", "--method", "ols", "--json"]
+    assert main(["fit", str(tmp_path / "rows"), "cases ~ x", *flags]) == 0
+    expected = fit(town, "cases ~ x", "ols", family="poisson", exposure="z")
+    assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(expected.params.to_dict())
+    assert main(["fit", str(tmp_path / "rows"), "cases ~ g", *flags]) == 2
+    assert "level 'c' of g has no events" in capsys.readouterr().err

@@ -79,3 +79,29 @@ def test_nothing_else_is_overwritten(files, tmp_path, capsys):
     ):
         assert predict("-o", out, "--overwrite", **more) == 2 and message in capsys.readouterr().err
     assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+
+def test_columns_pass_through_unchanged(files, tmp_path):
+    odd = {
+        "parcel": ["12.10", "12.1", "12.100"],
+        "note": ["NA", "", "a"],
+        "fee": ["$1,200.50", "$3", ""],
+        "n": ["1", "", "3"],
+    }
+    plain(files[0][:3]).assign(**odd).to_csv("new.csv", index=False)
+    assert predict("-o", "a.csv", new="new.csv") == predict("-o", "a.parquet", new="new.csv") == 0
+    assert pd.read_csv("a.csv", dtype=str, keep_default_na=False)[list(odd)].to_dict("list") == odd
+    assert gpd.read_parquet("a.parquet")[["n", "x"]].dtypes.tolist() == ["Int64", float]
+    files[0][:3].assign(fid=[7, 17, 27], sold=pd.array([True, None, False], "boolean")).to_file("new.gpkg")
+    assert predict("-o", "b.gpkg", new="new.gpkg") == predict("-o", "b.parquet", new="new.gpkg") == 0
+    assert (
+        gpd.read_file("b.gpkg", fid_as_index=True).index.tolist()
+        == gpd.read_parquet("b.parquet").fid.tolist()
+        == [7, 17, 27]
+    )
+    assert (
+        gpd.read_parquet("b.parquet").sold.dtype == "boolean"
+        and predict("-o", "b.gpkg", "--overwrite", new="new.gpkg") == 0
+    )
+    (tmp_path / "a.csv").write_text("mine," + (tmp_path / "a.csv").read_text())
+    assert predict("-o", "a.csv", "--overwrite", new="new.csv") == 2

@@ -184,8 +184,26 @@ def test_a_range_beyond_the_area_is_said_to_be_unknown():
 
 
 def test_duplicated_rows_are_named(town):
-    _, messages = warnings_of(lambda: krige(town.iloc[np.arange(2400) % 1200]))
-    assert any("duplicated rows" in message for message in messages)
+    doubled = town.iloc[np.arange(1300) % 1200]
+    for work in (lambda: krige(doubled), lambda: fit(doubled).predict(town[:3], spatial=True)):
+        assert any("Some rows (100)" in message and "duplicated rows" in message for message in warnings_of(work)[1])
+
+
+def test_smooth_terms_and_the_intercept_have_the_errors_that_they_really_have(king):
+    """Against exact GLS, at unevenly spread places."""
+    gdf = field_at(king.long[::8], king.lat[::8], 45_000)[0]
+    east = (gdf.geometry.x.to_numpy() + 122.2) * 10
+    gdf = gdf.assign(x=east, y=gdf["y"] - 2 * gdf["x"])
+    result = krige(gdf, cov_type="model")
+    fitted = between(result, gdf, gdf) + result.nugget * np.eye(len(gdf))
+    beta, beta_cov, _, _ = scenarios.dense_kriging(gdf, gdf[:1], fitted, fitted[:1], 0)
+    assert_allclose(result.bse, np.sqrt(np.diag(beta_cov)), rtol=0.2)
+    assert (np.abs(result.params - beta) < result.bse).all()
+
+
+def test_the_intercept_does_not_lean_towards_dense_districts(king):
+    found = [krige(king, "np.log(price) ~ np.log(sqft_living) + grade", seed=seed) for seed in (1, 3)]
+    assert all(abs(result.resid.mean()) < result.bse["Intercept"] for result in found)
 
 
 @pytest.mark.parametrize("places", [2, 3, 6, 20])

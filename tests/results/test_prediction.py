@@ -47,7 +47,11 @@ def test_prediction_intervals_cover_held_out_rows(method, spatial):
 
 def test_far_from_the_data_there_is_the_trend_with_all_its_uncertainty(town, method):
     result, far = fit(town, "y ~ x + z + g", method), town[:5].set_geometry(town[:5].translate(5))
-    alone, kriged = (result.predict(far, spatial=s, interval="prediction") for s in (False, True))
+    alone = result.predict(far, spatial=False, interval="prediction")
+    kriged, messages = warnings_of(lambda: result.predict(far, spatial=True, interval="prediction"))
+    assert messages == [
+        "Some new rows (5) are far outside the fitted data, and got its trend. Check their coordinates."
+    ]
     assert_allclose(kriged["fit"], alone["fit"])
     assert_allclose(kriged["se_fit"], alone["se_fit"], rtol=1e-9 if method == "kriging" else 0.1)
     assert (result.predict(town[:5], spatial=True, interval="prediction")["se_fit"] < kriged["se_fit"]).all()

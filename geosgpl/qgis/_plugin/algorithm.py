@@ -110,7 +110,7 @@ class FitAlgorithm(QgsProcessingAlgorithm):
 
     def _run(self, values: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         from geosgpl._core import registry
-        from geosgpl._options import COMMON
+        from geosgpl._options import COMMON, OF_FAMILIES
         from geosgpl._results.result import Result
         from geosgpl.qgis import _features, _work
 
@@ -124,7 +124,7 @@ class FitAlgorithm(QgsProcessingAlgorithm):
             # Models saved with 0.1.0 can hold a radius that was meant for another method.
             feedback.pushInfo("The radius is ignored. To take neighbours within it, pick a spatial model too.")
         comparing, relay = self.parameterAsBool(values, "COMPARE", context), _work.Relay()
-        options = method.parse({k: v for k, v in given.items() if k in COMMON + method.options})
+        options = method.parse({k: v for k, v in given.items() if k in COMMON + OF_FAMILIES + method.options})
 
         def watched(items: Any, count: int, start: float, width: float) -> Iterator[Any]:
             for i, item in enumerate(items):
@@ -159,7 +159,7 @@ class FitAlgorithm(QgsProcessingAlgorithm):
             if feedback.isCanceled():
                 relay.cancelled.set()
 
-        table = _features.read(source, formula, features=features)
+        table = _features.read(source, formula, options, features=features)
         fit, tables, page = _work.in_fresh_thread(compute, meanwhile)
         for warning in fit.warnings:
             feedback.pushWarning(warning)

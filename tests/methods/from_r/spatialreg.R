@@ -25,6 +25,10 @@ all_weights <- list(
   queen = nb2listw(queen),
   islands = nb2listw(droplinks(queen, 1:8), zero.policy = TRUE)
 )
+weighted <- errorsarlm(formula, sales, all_weights$queen, weights = LOTSZ, control = tight)
+say("queen", "weighted", "estimate", c(weighted$coefficients, weighted$lambda))
+say("queen", "weighted", "std_error", c(weighted$rest.se, weighted$lambda.se))
+say("queen", "weighted", "likelihood", c(logLik(weighted), BIC(weighted), weighted$s2))
 for (weights in names(all_weights)) {
   w <- all_weights[[weights]]
   found <- fits(w)

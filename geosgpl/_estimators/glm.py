@@ -1,0 +1,139 @@
+"""Any family by repeated Gaussian fits (Nelder and Wedderburn 1972; Liang and Zeger 1986).
+
+`Design.at` scales each row by d / s, where d = dmu / deta and s is the standard deviation, and takes as the response
+(eta - offset) d / s + (y - mu) / s. Least squares on that is a step of the ordinary GLM. A solver with a correlation
+in pairs or cells makes it a step of the estimating equation with those as its groups.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .. import _threads
+from .._prepare.design import Design, Layout
+from .._progress import stage
+from . import gram, separation
+
+T = TypeVar("T")
+Total = Callable[[Callable[[Design], Any]], Any]  # sums a function of a design over the parts of some rows
+
+MOST_STEPS = 100
+_SETTLED = 1e-6  # standard errors in a last step
+_HALVINGS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step(Generic[T]):
+    """One Gaussian fit, and what it keeps for its caller."""
+
+    beta: np.ndarray
+    bread: np.ndarray
+    variance: float
+    kept: T
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settled(Generic[T]):
+    point: np.ndarray | None  # that the last step started from
+    last: Step[T]
+    converged: bool = True
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.converged:
+            return []
+        return [
+            f"The fit did not converge in {MOST_STEPS} iterations, so do not rely on its numbers. Look for extreme "
+            "values and for rare categories, or use fewer terms."
+        ]
+
+
+def _apply(work: Callable[..., T], point: np.ndarray | None, design: Design, *rest: Any) -> T:
+    return work(design.at(point), *rest)
+
+
+def at(point: np.ndarray | None, work: Callable[..., T]) -> Callable[..., T]:
+    """`work`, whose first argument is a design, on the working rows at these coefficients."""
+    return partial(_apply, work, point)
+
+
+def _tried(step: Callable[[np.ndarray | None], Step[T]], point: np.ndarray) -> tuple[Step[T] | None, float]:
+    """The step, and the square of its length in the metric of the information."""
+    try:
+        with np.errstate(all="ignore"):
+            found = step(point)
+            unit, size = gram.normalised(found.bread)
+            move = (found.beta - point) / size
+            length = float(move @ np.linalg.solve(unit, move))
+    except (np.linalg.LinAlgError, FloatingPointError):
+        return None, np.inf
+    return (found, abs(length)) if np.isfinite(length) else (None, np.inf)
+
+
+def iterate(
+    layout: Layout,
+    step: Callable[[np.ndarray | None], Step[T]],
+    start: np.ndarray | None,
+    watch: Callable[[np.ndarray], None] | None = None,
+) -> Settled[T]:
+    """Step to the fixed point, which a Gaussian model reaches at once. `watch` sees moves that stay long."""
+    family = layout.roles.family
+    with stage(0.0, 1.0 if family is None else 0.25, "solving"):
+        point, last, length = start, step(start), np.inf
+    if family is None:
+        return Settled(point=None, last=last)
+    for count in range(1, MOST_STEPS):
+        move = last.beta if point is None else last.beta - point
+        longest = np.abs(move).max()
+        if length < _SETTLED**2 * last.variance and longest < 1e-3:
+            return Settled(point=point, last=last)
+        with stage(1 - 0.75**count, 1 - 0.75 ** (count + 1), "iterating"):
+            if watch is not None and count > 5 and longest > 0.01:
+                watch(move)
+            if point is not None and longest > family.longest_step:
+                move = move * family.longest_step / longest
+            # A step that leaves a longer one to take has overshot.
+            for halving in range(_HALVINGS + 1):
+                trial = last.beta if point is None else point + move / 2**halving
+                found, after = _tried(step, trial)
+                if point is None or after < 2 * length:
+                    break
+        if found is None:
+            break
+        point, last, length = trial, found, after
+    return Settled(point=point, last=last, converged=False)
+
+
+def ordinary(total: Total, layout: Layout, n: int) -> Settled[np.ndarray]:
+    """The fit that takes n rows as independent. It keeps Z'Z."""
+
+    def step(point: np.ndarray | None) -> Step[np.ndarray]:
+        products = total(at(point, gram.gram))
+        if point is None:
+            gram.check(products, layout.names, n, response=layout.roles.family is None)
+        found = gram.ols(products, n)
+        return Step(beta=found.beta, bread=found.bread, variance=found.variance, kept=products)
+
+    found = iterate(layout, step, None, partial(separation.refuse, total, layout))
+    if found.converged or found.last.variance < 1e-12:
+        gram.check(found.last.kept, layout.names, n)
+    return found
+
+
+def log_likelihood(scaled: np.ndarray, dispersion: float, design: Design) -> float:
+    """Of independent rows. For the Gaussian it is only what the weights add."""
+    roles = design.layout.roles
+
+    def work(part: slice) -> float:
+        some = design.take(part)
+        weights = np.ones(len(some)) if roles.weights is None else some.weights
+        if roles.family is None:
+            return float(np.log(weights).sum() / 2)
+        return float(roles.family.log_density(some.response, some.linear(scaled), weights, dispersion).sum())
+
+    return _threads.total(work, _threads.slices(len(design), design.chunk))
