@@ -78,6 +78,14 @@ def _column(option: str) -> Callable[[Any], Any]:
 
 
 _FAMILIES = ("gaussian", "binomial", "probit", "poisson", "gamma")
+
+
+def _family(value: Any) -> Any:
+    if isinstance(value, str) and value.lower() in ("logit", "logistic"):
+        raise SGPLError(f"family must be one of {', '.join(map(repr, _FAMILIES))}. The logit is family='binomial'.")
+    return one_of("family", value, _FAMILIES)
+
+
 _MODELS = ("error", "lag", "durbin", "durbin_error", "slx", "sac", "ols", "auto")
 _H3: dict[str, Any] = {"kind": "whole", "high": 15, "words": {"auto": "auto"}}
 _ALL = {"all": None, "none": None}
@@ -107,7 +115,7 @@ class Options:
         kind="choice",
         choices=("auto", "exact"),
     )
-    family: str = _option("gaussian", "Distribution of the response", kind="choice", choices=_FAMILIES)
+    family: str = _option("gaussian", "Distribution of the response", kind="choice", choices=_FAMILIES, check=_family)
     exposure: str | None = _option(
         None, "Column that a count is proportional to, such as population", kind="text", check=_column("exposure")
     )
@@ -115,7 +123,14 @@ class Options:
     weights: str | None = _option(
         None, "Column of each row's precision; for a share, its number of trials", kind="text", check=_column("weights")
     )
-    cov_type: str | None = _option(None, "Kind of standard errors", kind="choice", choices=("cluster", "model"))
+    time: str | None = _option(
+        None, "Column of periods, inside which pairs, cells and neighbours stay", kind="text", check=_column("time")
+    )
+    cov_type: str | None = _option(
+        None, "Kind of standard errors", kind="choice", choices=("cluster", "model", "conley")
+    )
+    cutoff: float | None = _option(None, "Metres beyond which Conley errors take rows as independent", kind="number")
+    kernel: str = _option("bartlett", "Kernel of Conley errors", kind="choice", choices=("bartlett", "uniform"))
     cluster_resolution: int | Literal["auto"] = _option("auto", "H3 resolution of the errors' clusters", **_H3)
     seed: int = _option(0, "Random seed", kind="whole", words={"none": None, "all": None}, check=whole_seed)
     missing: str = _option("drop", "What to do with unusable rows", kind="choice", choices=("drop", "raise"))
@@ -127,11 +142,12 @@ class Options:
 
 SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}
 OF_FAMILIES = ("family", "exposure", "offset", "weights")
-COMMON = ("cluster_resolution", "seed", "missing", "context", "progress")
+COMMON = ("cov_type", "cutoff", "kernel", "cluster_resolution", "seed", "missing", "context", "progress")
 
 
 # What a caller may pass, for editors and type checkers. A test keeps these in step with the table.
 class _SharedOptions(TypedDict, total=False):
+    time: str | None
     seed: int | np.random.Generator | None
     missing: Literal["drop", "raise"]
     context: Mapping[str, Any] | None
@@ -160,7 +176,9 @@ class DiagnoseOptions(_SharedOptions, total=False):
 class FitOptions(ScanOptions, DiagnoseOptions, total=False):
     resolution: int | Literal["auto"]
     model: Literal["error", "lag", "durbin", "durbin_error", "slx", "sac", "ols", "auto"] | None
-    cov_type: Literal["cluster", "model"] | None
+    cov_type: Literal["cluster", "model", "conley"] | None
+    cutoff: float | None
+    kernel: Literal["bartlett", "uniform"]
     cluster_resolution: int | Literal["auto"]
 
 

@@ -2,10 +2,13 @@ import os
 
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401  (has a BLAS of its own to limit)
+from threadpoolctl import threadpool_limits
 
 import geosgpl
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+threadpool_limits(1)  # the tests run on every core already
 
 
 @pytest.fixture(scope="session")

@@ -16,6 +16,7 @@ from .._core.fit import Fit
 from .._errors import SGPLError, warn
 from .._estimators import gram, resolvent
 from .._estimators.likelihood import MODELS, Columns
+from .._estimators.within import Within
 from .._options import SPECS, Options
 from .._progress import stage, tick
 from .._reports.comparison import Column, Comparison
@@ -71,6 +72,10 @@ class _Table:
         self.columns: dict[str, Column] = {}
         self.notes: list[str] = []
         self.failures: list[str] = []
+        layout = fit.rows.layout
+        self.beyond_spreg = (
+            "absorbed effects" if layout.absorbed else "weights for rows" if layout.roles.weights else ""
+        )
 
     def attempt(self, name: str, work: Callable[[], Column], before: float = 0.0) -> None:
         """Fill a column, or say why it is blank. `before` is the time spent on its neighbours."""
@@ -90,6 +95,7 @@ class _Table:
             nobs=fit.rows.nobs,
             labels=self.labels,
             notes=notes,
+            family=fit.family,
         )
 
     def refit(self, name: str, **given: Any) -> Fit[Any]:
@@ -97,8 +103,10 @@ class _Table:
 
     def ml(self, columns: Columns, weights: Weights) -> Column:
         model, fit, found = MODELS[self.model], self.fit, None
-        if fit.options.weights is not None:
-            self.notes.append("spreg's estimators take no weights for rows, so ML is geosgpl's, and GM is blank.")
+        if self.beyond_spreg:
+            self.notes.append(
+                f"These estimators of spreg take no {self.beyond_spreg}, so ML is geosgpl's, and GM is blank."
+            )
         elif model.rho and model.lam:
             self.notes.append("spreg has no maximum likelihood estimator of this model, so that column is geosgpl's.")
         elif fit.rows.nobs <= self.ml_limit:
@@ -152,15 +160,18 @@ def _first_column(table: _Table, with_lags: bool) -> Fit[Any] | None:
 
 
 def _explanations(table: _Table, first: Fit[Any] | None, weights: Weights | None) -> list[str]:
-    notes, own_ols = [], table.fit.method.compared_as == "least squares" and table.fit.estimate.errors.clustered
-    if first is not None and first.estimate.errors.clustered:
+    notes, own_ols = [], table.fit.method.compared_as == "least squares" and table.fit.estimate.errors.sandwich
+    if first is not None and first.estimate.errors.sandwich:
         whose = f"first column's and {table.labels['ols']}'s" if own_ols else "first column's"
+        kind = "spatially clustered" if first.options.cutoff is None else "Conley's"
+        if own_ols and table.fit.options.cutoff is not None:
+            whose, kind = "first column's", f"spatially clustered, and {table.labels['ols']}'s Conley's"
         notes.append(
-            f"Standard errors are in brackets. The {whose} are spatially clustered. The others trust their "
+            f"Standard errors are in brackets. The {whose} are {kind}. The others trust their "
             "model and equal variances, and can be much smaller."
         )
     paired = first is not None and isinstance(first.details, WithPairCorrelation)
-    if weights is not None and paired and table.fit.options.weights is None:
+    if weights is not None and paired and not table.beyond_spreg:
         notes.append(
             f"Pair correlation is not lambda. For ML and GM ({weights.label}) it and the marginal variance are "
             "what those models imply for the paired rows."
@@ -191,16 +202,17 @@ def _with_family(fit: Fit[Any], neighbours: dict[str, Any]) -> Comparison:
 
 def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Comparison:
     """`neighbours` has the options k, radius and w."""
-    design, n = fit.rows.in_memory("compare()").design, fit.rows.nobs
-    ml_limit, weighted = whole("ml_limit", ml_limit, 0), design.layout.roles.weights is not None
+    data = fit.rows.in_memory("compare()")
+    design, n = data.design, fit.rows.nobs
+    ml_limit, free = whole("ml_limit", ml_limit, 0), n - design.layout.absorbed
     if fit.family is not None:
         return _with_family(fit, neighbours)
     name, lagged = (fit.details.model, fit.details.lagged) if isinstance(fit.details, WithModel) else ("error", [])
     name = {"ols": "error", "slx": "durbin_error"}.get(name, name)  # the nearest that has a spatial parameter
     table, model = _Table(fit, name, ml_limit), MODELS[name]
-    if weighted:
+    if design.layout.roles.weights is not None:
         table.labels["ols"] = "WLS"
-    elif ML_LIMIT < n <= ml_limit and not (model.rho and model.lam):
+    if ML_LIMIT < n <= ml_limit and not (model.rho and model.lam or table.beyond_spreg):
         peers.check_ml_memory(n, table.ml_name)
     with stage(0.0, 0.1, "finding neighbours"):
         start = time.perf_counter()
@@ -211,20 +223,22 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
     if fit.method.compared_as == "least squares":
         table.columns["ols"] = replace(_column(fit), stats={"marginal_var": fit.estimate.variance.value})
     elif not model.theta:
-        table.attempt("ols", lambda: peers.ols(design.layout, gram.gram(design), n))
+        table.attempt("ols", lambda: peers.ols(design.layout, gram.gram(design), free))
     if weights is not None:
-        columns = Columns.of(design, weights, lagged, model.rho)
+        columns = Columns.of(design, weights, lagged, model.rho, Within.of(data, weights).sweep)
         if model.theta:
             slx = columns.of_model(MODELS["slx"])
-            table.attempt("ols", lambda: peers.ols(slx.scaling, gram.cross(slx.values), n))
+            table.attempt("ols", lambda: peers.ols(slx.scaling, gram.cross(slx.values), free))
         peers.load_spreg()
         with stage(0.2, 0.6, "maximum likelihood"):
             table.attempt("ml", lambda: table.ml(columns, weights), seconds)
         with stage(0.6, 0.8, "generalised moments"):
-            if not weighted:
+            if not table.beyond_spreg:
                 table.attempt("gm", lambda: peers.spreg_gm(model, columns, weights), seconds)
     notes = _explanations(table, first, weights) + table.notes + table.failures
-    paired = first.details if first and isinstance(first.details, WithPairCorrelation) and not weighted else None
+    paired = (
+        first.details if first and isinstance(first.details, WithPairCorrelation) and not table.beyond_spreg else None
+    )
     for key, label in table.labels.items():
         tick(0.8)
         column = table.columns.get(key)

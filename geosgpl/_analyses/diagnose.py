@@ -13,7 +13,7 @@ from .._core import fitting, registry
 from .._core.autoregression import Autoregression
 from .._core.rows import Rows
 from .._errors import warn, warned_on_failure
-from .._estimators import diagnostics, gram
+from .._estimators import diagnostics, gram, within
 from .._estimators.likelihood import MODELS
 from .._options import Options
 from .._progress import reporting, stage
@@ -24,11 +24,12 @@ def _tests(shared: Autoregression, fit: gram.LeastSquares) -> tuple[pd.DataFrame
     """The table of tests, and the z of Moran's I."""
     columns, w, total = shared.columns, shared.weights.matrix, shared.least_squares.sums.plain
     z, wy = columns.of_model(MODELS["ols"]).values, columns.values @ np.eye(columns.values.shape[1])[-2]
-    spread, e = float(shared.search.traces[1] + w.data @ w.data), z @ fit.v
-    moran, score = diagnostics.moran(z, w, fit, spread)
+    spread = shared.within.share * float(shared.search.traces[1] + w.data @ w.data - shared.within.ones)
+    e, inside = z @ fit.v, within.linked_inside(shared.data, shared.weights)
+    moran, score = diagnostics.moran(z, w, fit, spread, inside)
     found = {
         "moran": moran,
-        **diagnostics.lagrange_multipliers(z, wy, w, fit, spread),
+        **diagnostics.lagrange_multipliers(z, wy, w, fit, spread, inside, shared.within.sweep),
         "breusch_pagan": diagnostics.breusch_pagan(z, total, e, bool(columns.scaling.constant.any())),
         "jarque_bera": diagnostics.jarque_bera(e),
     }
@@ -54,7 +55,7 @@ def _diagnose(rows: Rows, options: Options) -> Diagnosis:
     with stage(0.0, 0.9, "fitting every model"), warned_on_failure(data.warnings):
         shared = Autoregression(data, options, list(MODELS))
     total = shared.least_squares.sums.plain
-    fit = gram.ols(total, rows.nobs)
+    fit = gram.ols(total, shared.within.free)
     with stage(0.9, 1.0, "testing"):
         tests, score = _tests(shared, fit)
     errors = np.sqrt(np.diag(layout.unscale @ fit.cov @ layout.unscale.T))

@@ -73,7 +73,10 @@ def _scored(
             found = prediction.predict(
                 fit, frame.iloc[np.flatnonzero(data.keep)[known]], spatial, prediction.widest(fit), alpha
             )
-    observed = data.design.response[known]
+    predicted = found["fit"].notna().to_numpy()  # a row whose fixed effect was not fitted has had its warning
+    if not predicted.any():
+        raise SGPLError("No row of the fold has fixed effects that the others have. Use random folds, or absorb less.")
+    observed, found = data.design.response[known][predicted], found[predicted]
     error = observed - found["fit"].to_numpy()
     covered = (found["ci_low"].to_numpy() <= observed) & (observed <= found["ci_high"].to_numpy())
     scores = {

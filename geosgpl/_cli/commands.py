@@ -37,7 +37,7 @@ def _frame(args: argparse.Namespace) -> gpd.GeoDataFrame:
     reading, example = given(args, READ), args.file == "king_county" and not os.path.exists(args.file)
     if example and reading:
         raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
-    roles = list(given(args, ("weights", "exposure", "offset")).values())
+    roles = list(given(args, ("weights", "exposure", "offset", "time")).values())
     keyed = "." in getattr(args, "w", "")  # a file of weights, whose ids may be in any column
     frame = (
         datasets.king_county()
@@ -127,13 +127,14 @@ def _new_rows(args: argparse.Namespace) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFr
 def predict(args: argparse.Namespace) -> str:
     from .._core import fitting, prediction
     from .._files import predictions
+    from .._prepare.formula import parse
     from .._reports import summary
     from .._results.result import finish
 
     asked = given(args, FIT)
-    method = registry.choose(args.method, asked, preferred="kriging")
-    options = method.parse(asked | {"progress": args.progress})
     frame, (new, kept) = _frame(args), _new_rows(args)
+    method = registry.choose(args.method, asked, "kriging", bool(parse(args.formula, list(frame.columns)).effects))
+    options = method.parse(asked | {"progress": args.progress})
     target = predictions.check(args.output, args.overwrite, kept, [frame, new])
     fit = fitting.fit(frame, args.formula, method, options)
     result = finish(fit)

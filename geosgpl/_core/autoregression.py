@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._errors import SGPLError, listing, suggest
 from .._estimators import gram
 from .._estimators.likelihood import MODELS, Columns, Likelihood, Products
 from .._estimators.search import Peak, Search
+from .._estimators.within import Within
 from .._options import Options
 from .._prepare.design import Design
 from .._prepare.formula import term_names
@@ -60,11 +61,12 @@ class Candidate:
     likelihood: Likelihood
     peak: Peak
     llf: float
-    parameters: int  # all of them, the variance too
+    parameters: int  # all of them but any fixed effects, the variance too
+    rows: int
 
     @property
     def bic(self) -> float:
-        return float(self.parameters * np.log(self.likelihood.sums.n) - 2 * self.llf)
+        return float(self.parameters * np.log(self.rows) - 2 * self.llf)
 
 
 class Autoregression:
@@ -76,9 +78,12 @@ class Autoregression:
         with stage(0.0, 0.35, "finding neighbours"):
             self.weights = neighbours.build(data, options.k, options.radius, options.w)
         with stage(0.35, 0.45, "cross-products"):
-            self.columns = Columns.of(data.design, self.weights, lagged, any(model.rho for model in models))
+            self.within = within = Within.of(data, self.weights)
+            with_wy, with_lam = any(model.rho for model in models), any(model.lam for model in models)
+            self.columns = Columns.of(data.design, self.weights, lagged, with_wy, within.sweep)
             self.matrix = _for_scaled_rows(self.weights, data.design)
-            self.sums = Products.of(self.columns.values, self.matrix)
+            sums = Products.of(self.columns.values, self.matrix, within.sweep if with_lam else None)
+            self.sums = replace(sums, n=within.rows - within.ones)
         self.least_squares = self._likelihood("ols")
         likelihoods, left_out = {}, dict[str, list[str]]()
         for name in names:
@@ -90,7 +95,7 @@ class Autoregression:
                 left_out.setdefault(str(error), []).append(name)
         self.notes += [f"{listing(models)} could not be fitted. {why}" for why, models in left_out.items()]
         with stage(0.45, 0.6, "traces"):
-            self.search = Search(self.weights, options.logdet == "exact", options.seed)
+            self.search = Search(self.weights, options.logdet == "exact", options.seed, within.ones)
         counts = {name: len(found.sums.plain) + found.model.lam for name, found in likelihoods.items()}
         with stage(0.6, 1.0, "log-determinant"):
             peaks = self.search.peaks(
@@ -98,7 +103,11 @@ class Autoregression:
             )
         self.candidates = {
             name: Candidate(
-                likelihood=likelihoods[name], peak=peak, llf=self._constant + peak.value, parameters=counts[name]
+                likelihood=likelihoods[name],
+                peak=peak,
+                llf=self._constant + within.share * peak.value,
+                parameters=counts[name],
+                rows=within.free,
             )
             for name, peak in peaks.items()
         }
@@ -111,8 +120,13 @@ class Autoregression:
         sums, names = self.sums.among(at), self.columns.scaling.of(at).names
         if len(set(names[: len(names) - model.rho])) < len(names) - model.rho:
             raise SGPLError("A term of the formula has the name of a spatial lag, which starts with W_. Rename it.")
+        lost = [name for name, size in zip(names, np.diag(sums.plain)) if size < 1e-18 * sums.n]
+        if self.within.sweep is not None and lost:
+            raise SGPLError(
+                f"The fixed effects absorb {listing(lost)}. Use other neighbours, or name the terms with lagged=."
+            )
         try:
-            gram.check(sums.plain, names, sums.n)
+            gram.check(sums.plain, names, self.within.free)
         except SGPLError as error:
             if model.theta and "'W_" in str(error):
                 raise SGPLError(f"{error} To leave out a term's lag, name the others with lagged=.") from None
@@ -125,11 +139,11 @@ class Autoregression:
     def _constant(self) -> float:
         design = self.data.design
         of_weights = 0.0 if design.layout.roles.weights is None else float(np.log(design.weights).sum() / 2)
-        return gram.log_likelihood(self.columns.scaling.response_scale**2, self.sums.n) + of_weights
+        return gram.log_likelihood(self.columns.scaling.response_scale**2, self.within.free) + of_weights
 
     @property
     def llf_of_ols(self) -> float:
-        return self._constant + self.least_squares.value([], [])
+        return self._constant + self.within.share * self.least_squares.value([], [])
 
     @property
     def ranking(self) -> list[str]:

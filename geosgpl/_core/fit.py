@@ -14,6 +14,7 @@ from scipy import special
 from .._checks import number
 from .._errors import SGPLError
 from .._estimators import residuals
+from .._estimators.conley import Conley
 from .._options import SPECS, Options, one_kind_of_neighbours
 from .._prepare.families import Family
 from .._prepare.locations import label_of
@@ -27,6 +28,7 @@ from .method import Method
 from .rows import Rows
 
 FORMAT_VERSION = 1
+_SUCCESSES, _FAILURES = {"case", "yes", "y", "true", "present", "event"}, {"control", "no", "none", "absent", "false"}
 _RECORDED = ("numpy", "scipy", "pandas", "geopandas", "formulaic", "h3ronpy")
 
 
@@ -70,17 +72,33 @@ class Fit(Generic[D]):
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.rows.about.warnings, *self.estimate.warnings, *self.estimate.errors.warnings]
+        found, outcomes = [*self.rows.about.warnings, *self.estimate.warnings], self.rows.layout.outcomes
+        if outcomes and (str(outcomes[0]).lower() in _SUCCESSES or str(outcomes[1]).lower() in _FAILURES):
+            response = self.rows.about.model.formula.response
+            found.append(
+                f"{outcomes[1]!r} counts as the success, since it comes after {outcomes[0]!r}. For the other, write "
+                f"I({response} == {outcomes[0]!r}) as the response."
+            )
+        return found + self.estimate.errors.warnings
 
     @property
     def notes(self) -> list[str]:
-        if self.family is not None or not self.rows.about.binary_response:
-            return list(self.estimate.notes)
-        return [
-            *self.estimate.notes,
-            "The response is always 0 or 1, so this is a linear probability model, whose predictions can leave that "
-            "range. For a logit, pass family='binomial' to pairs, blocks or ols.",
-        ]
+        notes, sandwich = list(self.estimate.notes), self.estimate.errors.sandwich
+        if self.family is None and self.rows.about.binary_response:
+            notes.append(
+                "The response is always 0 or 1, so this is a linear probability model, whose predictions can leave "
+                "that range. For a logit, pass family='binomial' to pairs, blocks or ols."
+            )
+        if isinstance(sandwich, Conley) and sandwich.mended:
+            notes.append(
+                "Conley's sum gave some combination of the estimates a negative variance, which was replaced by that "
+                "of independent locations. The Bartlett kernel, or a smaller cutoff, makes that rarer."
+            )
+        return notes
+
+    @property
+    def residual_df(self) -> int:
+        return self.rows.nobs - self.rows.layout.absorbed - len(self.names)
 
     @property
     def family(self) -> Family | None:
@@ -162,8 +180,9 @@ class Fit(Generic[D]):
 
     def record(self) -> dict[str, Any]:
         """The fit in plain JSON values, as docs/formats.md describes."""
-        found, clustered, table = self.estimate, self.estimate.errors.clustered, self.table()
+        found, sandwich, table = self.estimate, self.estimate.errors.sandwich, self.table()
         rows = table.astype(object).where(table.notna() & (table != np.inf), None).to_dict("records")
+        effects = self.rows.about.model.effects
         coefficients = rows[: len(self.names)]
         spatial: dict[str, Any] = {}
         for row in rows[len(self.names) :]:
@@ -183,8 +202,8 @@ class Fit(Generic[D]):
             found.variance.name: found.variance.value,
             **({"success": self.success} if self.success else {}),
             "estimates": rows,
-            "clusters": clustered
-            and {"resolution": clustered.resolution, "count": clustered.count, "effective": clustered.effective},
+            **(sandwich.facts() if sandwich else {"clusters": None}),
+            **({"absorbed": dict(zip((e.name for e in effects.each), effects.sizes))} if effects else {}),
             "details": self.method.facts(self),
             "warnings": self.warnings,
             "notes": self.notes,

@@ -10,11 +10,12 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 
-from .._errors import warned_on_failure
+from .._errors import SGPLError, warned_on_failure
 from .._options import Options
 from .._prepare.frame import prepare
 from .._progress import reporting, stage
 from .._spatial import neighbours
+from . import calibration, registry
 from .fit import Fit
 from .method import Method
 from .rows import InMemory, Rows
@@ -34,7 +35,16 @@ def run(method: Method[Any], options: Options, load: Callable[[], tuple[Rows, Op
 def estimated(method: Method[Any], options: Options, rows: Rows) -> Fit[Any]:
     # Callbacks and the user's own objects would tie the result to things that can change.
     options = replace(options, progress=None, context=None)
-    return Fit(method=method, options=options, rows=rows, estimate=method.estimate(rows, options))
+    if rows.about.model.effects and not method.absorbs:
+        able = " or ".join(f"method={name!r}" for name in registry.NAMES if registry.lookup(name).absorbs)
+        raise SGPLError(
+            f"method={method.name!r} cannot absorb the effects after |. Write them as C(name), or use {able}."
+        )
+    with stage(0.0, 0.98, "fitting"):
+        found = method.estimate(rows, options)
+    if found.spatial:
+        found = replace(found, warnings=found.warnings + calibration.warnings(rows, found.scaled))
+    return Fit(method=method, options=options, rows=rows, estimate=found)
 
 
 def in_memory(

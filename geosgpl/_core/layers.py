@@ -8,13 +8,19 @@ import geopandas as gpd
 import pyproj
 
 from .. import _memory
+from .._prepare.frame import Prepared
 from .._prepare.locations import earth_crs
 from .._spatial import grid, shapes, sphere
+from .._types import Selection
 from . import surface
 from .estimate import WithCells, WithPairs
 from .fit import Fit
 
 _BYTES_PER_LINE = 500
+
+
+def _periods(data: Prepared, rows: Selection) -> dict[str, Any]:
+    return {} if data.periods is None else {"period": data.periods.named(data.design.periods[rows])}
 
 
 def pairs(fit: Fit[WithPairs], run: int | None = 0, crs: pyproj.CRS | None = None) -> gpd.GeoDataFrame:
@@ -31,13 +37,20 @@ def pairs(fit: Fit[WithPairs], run: int | None = 0, crs: pyproj.CRS | None = Non
         "resid_b": data.design.residuals(scaled, b),
         "distance_m": sphere.distances(data.lon, data.lat, a, b),
     }
+    table |= _periods(data, a)
     return gpd.GeoDataFrame(table, geometry=shapes.pair_lines(data.lon, data.lat, a, b, earth_crs(crs or data.crs)))
 
 
 def cells(
     fit: Fit[WithCells], run: int | None = 0, candidates: bool = False, crs: pyproj.CRS | None = None
 ) -> gpd.GeoDataFrame:
-    return fit.details.cells(fit.estimate.scaled, earth_crs(crs or fit.rows.about.crs), run, candidates)
+    layer, data = (
+        fit.details.cells(fit.estimate.scaled, earth_crs(crs or fit.rows.about.crs), run, candidates),
+        fit.rows.local,
+    )
+    if data is not None and data.periods is not None:
+        layer["period"] = data.periods.named(layer["period"].to_numpy())
+    return layer
 
 
 def observations(fit: Fit[Any], crs: pyproj.CRS | None = None) -> gpd.GeoDataFrame:
@@ -51,6 +64,7 @@ def observations(fit: Fit[Any], crs: pyproj.CRS | None = None) -> gpd.GeoDataFra
         "fitted": fit.fitted,
         "resid": fit.errors,
     }
+    table |= _periods(data, slice(None))
     return gpd.GeoDataFrame(table, geometry=shapes.points(data.lon, data.lat, crs or data.crs))
 
 
@@ -59,9 +73,10 @@ def stored(fit: Fit[Any], name: str, crs: pyproj.CRS | None = None) -> gpd.GeoDa
     if name == "surface":
         return surface.layer(fit, crs=crs)
     if name == "cells":
-        return cells(fit, candidates=fit.rows.local is not None, crs=crs)
-    layer = pairs(fit, crs=crs) if name == "pairs" else observations(fit, crs)
-    for column in {"label", "index_a", "index_b"} & set(layer):
+        layer = cells(fit, candidates=fit.rows.local is not None, crs=crs)
+    else:
+        layer = pairs(fit, crs=crs) if name == "pairs" else observations(fit, crs)
+    for column in {"label", "index_a", "index_b", "period"} & set(layer):
         labels = layer[column]
         whole_numbers = labels.dtype.kind in "iu" and not labels.hasnans and labels.max() < 2**63
         layer[column] = labels.astype("int64") if whole_numbers else [str(label) for label in labels]

@@ -45,6 +45,8 @@ class Method(ABC, Generic[D]):
     result: ClassVar[type]  # the class that the user gets
     layers: ClassVar[tuple[str, ...]] = ("observations",)
     cov_type: ClassVar[str] = "cluster"  # by default
+    trusts_model: ClassVar[bool] = True  # whether it has model-based errors
+    absorbs: ClassVar[bool] = True  # fixed effects
     on_dask: ClassVar[bool] = False
     predicts_spatially: ClassVar[bool] = False  # by default
     # Its column in a comparison: the first, or that of a peer which it equals.
@@ -114,6 +116,21 @@ class Method(ABC, Generic[D]):
                     + (also if name != "model" else "")
                 )
 
+    def _check_errors(self, options: Options) -> None:
+        if options.cov_type == "model" and not self.trusts_model:
+            raise SGPLError(
+                f"cov_type='model' does not belong to method={self.name!r}, whose runs share their rows. Leave it out, "
+                "or use method='blocks'."
+            )
+        kind = "model-based" if options.cov_type == "model" else "Conley"
+        if options.cov_type != "cluster" and options.cluster_resolution != "auto":
+            raise SGPLError(f"cluster_resolution has no effect on {kind} errors. Leave one of the two out.")
+        if options.cov_type == "conley" and options.cutoff is None:
+            raise SGPLError("Conley errors need the metres that the dependence reaches, as in cutoff=50000.")
+        if options.cov_type != "conley" and (options.cutoff is not None or options.kernel != Options.kernel):
+            name = "kernel" if options.cutoff is None else "cutoff"
+            raise SGPLError(f"The {name} is for Conley errors. Leave it out, or pass cov_type='conley'.")
+
     def parse(self, given: Mapping[str, Any]) -> Options:
         """Check what the user passed, and fill in the defaults."""
         given = {
@@ -124,18 +141,21 @@ class Method(ABC, Generic[D]):
         self._check_names(given)
         one_kind_of_neighbours(given)
         implied = "cluster" if isinstance(given.get("cluster_resolution"), Integral) else self.cov_type
+        implied = "conley" if "cutoff" in given else implied
         checked: dict[str, Any] = {name: SPECS[name].checked(name, value) for name, value in given.items()}
         options = Options(**{"cov_type": implied, **checked})
         if options.n_pairs is not None:
             check_draws(options.runs, options.n_pairs)
-        if options.cov_type == "model" and options.cluster_resolution != "auto":
-            raise SGPLError("cluster_resolution has no effect on model-based errors. Leave one of the two out.")
+        self._check_errors(options)
         _check_family(options)
         return options
 
     def recorded(self, options: Options) -> dict[str, Any]:
         """The options that shaped the estimates, as plain values."""
-        return {name: getattr(options, name) for name in (*self.options, "cluster_resolution", "missing")}
+        return {
+            name: getattr(options, name)
+            for name in (*self.options, "cov_type", "cutoff", "kernel", "cluster_resolution", "missing")
+        }
 
     def __reduce__(self) -> tuple[Any, tuple[str]]:
         return registry.lookup, (self.name,)

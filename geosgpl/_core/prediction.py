@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from .. import _threads
 from .._checks import number, one_of
 from .._errors import SGPLError, warn
-from .._prepare.columns import column_names
+from .._prepare.columns import column_names, columns_of
 from .._prepare.families import Family
 from .._prepare.frame import causes
 from .._prepare.model import Model
@@ -49,7 +49,7 @@ class Interval:
             alpha=alpha,
             root=errors.root,
             df=errors.overall_df,
-            residual_df=fit.rows.nobs - len(fit.names),
+            residual_df=fit.residual_df,
             noise=fit.method.error_variance(fit),
         )
 
@@ -73,16 +73,18 @@ def _noise(model: Model, new: pd.DataFrame, interval: Interval) -> np.ndarray | 
     if not interval.of_row:
         return 0.0
     shared, own = interval.noise
-    if model.formula.roles.weights is None:
+    if (name := model.formula.roles.weights) is None:
         return shared + own
-    if model.formula.roles.weights not in column_names(new):
+    if name not in column_names(new):
         raise SGPLError(
-            f"A prediction interval depends on the row's weight, and the new rows have no column "
-            f"{model.formula.roles.weights!r}. Add it, or use interval='confidence'."
+            f"A prediction interval depends on the row's weight, and the new rows have no column {name!r}. Add it, or "
+            "use interval='confidence'."
         )
     weights, (design, rows) = np.full(len(new), np.nan), model.replay(new, weighted=True)
     if design is not None:
         weights[rows.keep] = np.where(design.weights > 0, design.weights, np.nan)
+    if lacking := int(columns_of(new, [name])[name].fillna(0).eq(0).sum()):
+        warn(f"Some rows ({lacking:,}) have no prediction interval, since their weight is zero or missing.")
     return shared + own / weights
 
 
@@ -100,14 +102,16 @@ def _of_trend(model: Model, new: pd.DataFrame, trend: Trend, interval: Interval 
     if interval is None:
         return _as_means(trend.values, model.formula.roles.family)
     known, variance = np.flatnonzero(~np.isnan(trend.values)), np.full(len(trend.values), np.nan)
+    rest = _noise(model, new, interval)
     if len(known):
         found = trend.uncertainty(interval.root)
+        rest = rest + sum(interval.noise) * found.of_effects
 
         def work(part: slice) -> None:
             variance[known[part]] = np.square(found.slopes(known[part]) @ found.root).sum(axis=1)
 
         _threads.each(work, _threads.slices(len(known), max(1024, 500_000 // len(found.root))))
-    return _as_means(interval.table(trend.values, variance, _noise(model, new, interval)), model.formula.roles.family)
+    return _as_means(interval.table(trend.values, variance, rest), model.formula.roles.family)
 
 
 def _with_field(trend: Trend, field: Field, lon: np.ndarray, lat: np.ndarray, interval: Interval | None) -> np.ndarray:
@@ -133,6 +137,20 @@ def is_spatial(fit: Fit[Any], asked: bool | None) -> bool:
     return fit.method.predicts_spatially if asked is None else bool(asked)
 
 
+def _require_one_field(fit: Fit[Any]) -> None:
+    options = fit.options
+    for present, what in (
+        (fit.family, f"family={options.family!r}"),
+        (options.weights, "weights"),
+        (options.time, "periods"),
+    ):
+        if present is not None:
+            raise SGPLError(
+                f"spatial=True is for a Gaussian fit with no weights or periods, and this one has {what}. Leave it "
+                "out for the trend."
+            )
+
+
 def widest(fit: Fit[Any]) -> Literal["prediction", "confidence"]:
     """The kind of interval that says most of a new row."""
     return "prediction" if fit.family is None else "confidence"
@@ -144,11 +162,7 @@ def predict(
     alpha, model, predictor = number("alpha", alpha, 0, 1), fit.rows.about.model, fit.method.predictor(fit)
     interval = None if kind is None else Interval.of(fit, kind, alpha)
     if spatial := is_spatial(fit, spatial):
-        if fit.family is not None or fit.options.weights is not None:
-            raise SGPLError(
-                f"spatial=True is for Gaussian fits with no weights, and this one has "
-                f"{'weights' if fit.family is None else f'family={fit.family.name!r}'}. Leave it out for the trend."
-            )
+        _require_one_field(fit)
         data = fit.rows.in_memory("spatial=True")
         data.require_crs("spatial=True")
     if not isinstance(new, pd.DataFrame):

@@ -33,14 +33,16 @@ def owners(option: str) -> list[str]:
     return [name for name in NAMES if option in lookup(name).options]
 
 
-def choose(name: str | None, given: Mapping[str, Any], preferred: str | None = None) -> Method[Any]:
+def choose(
+    name: str | None, given: Mapping[str, Any], preferred: str | None = None, effects: bool = False
+) -> Method[Any]:
     """The method asked for. If none is, the first; or the one that has models, if a model is asked for.
 
-    With a `preferred` one it is that, or else the first that takes every option given.
+    With a `preferred` one it is that, or else the first that takes every option given, and any `effects`.
     """
     if name is None and preferred is not None:
         able = (name for name in (preferred, *NAMES) if given.keys() <= {*COMMON, *lookup(name).options})
-        name = next(able, preferred)
+        name = next((name for name in able if lookup(name).absorbs or not effects), preferred)
     elif name is None:
         name = NAMES[0] if given.get("model") is None else owners("model")[0]
     elif name not in NAMES and name in SPECS["model"].choices:

@@ -16,6 +16,7 @@ import pyproj
 from .. import _advice
 from .._errors import SGPLError
 from .._options import Options
+from .._prepare import periods
 from .._prepare.design import Design, Layout
 from .._prepare.frame import Description, Prepared
 from .._progress import stage
@@ -133,10 +134,14 @@ class InMemory(Rows):
         return self.data.on_index(work(self.data.design))
 
     def automatic_resolution(self) -> int:
-        return resolution.automatic(self.data.lon, self.data.lat)
+        rows = slice(None) if self.data.periods is None else periods.typical(self.data.design.periods)
+        return resolution.automatic(self.data.lon[rows], self.data.lat[rows])
 
     def by_cell(self, resolution: int) -> LocalCells:
-        return LocalCells(self.data.design, grid.group(grid.index(self.data.lon, self.data.lat, resolution)))
+        data, design = self.data, self.data.design
+        if data.periods is None:
+            return LocalCells(design, grid.group(grid.index(data.lon, data.lat, resolution)))
+        return LocalCells(design, grid.group_by_period(grid.index(data.lon, data.lat, resolution), design.periods))
 
     def gather(self, resolution: int, share: float, seed: int) -> Gathered:
         groups = self.by_cell(resolution).groups

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ import pandas as pd
 from .. import _memory, _threads
 from .._errors import SGPLError, warn
 from .._estimators.resolvent import Resolvent
-from .._prepare.design import Design
+from .._prepare.design import EFFECTS, Design
 from .._prepare.frame import Placed, Prepared
 from .._spatial import neighbours, sphere
 from .._spatial.weights import Weights
@@ -46,9 +47,27 @@ class Spillover(Predictor):
 
     def _parts(self, design: Design, beta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """(2, rows, m): X beta and X theta, for m columns of each."""
-        both = on_scaled_columns(design.layout, np.hstack([beta, theta]))
-        found = _threads.each(lambda part: design.matrix(part) @ both, _threads.slices(len(design), design.chunk))
-        return np.array(np.hsplit(np.vstack(found), 2))
+        both, design = np.hstack([beta, theta]), design.unswept
+        on_z = on_scaled_columns(design.layout, both)
+        found = np.vstack(_threads.each(lambda s: design.matrix(s) @ on_z, _threads.slices(len(design), design.chunk)))
+        if design.layout.absorbed:  # there is no intercept to take back the centring
+            found += design.layout.shift[:-1] @ both
+        return np.array(np.hsplit(found, 2))
+
+    @cached_property
+    def _effects(self) -> np.ndarray:
+        """(levels, 1): the fixed effects, which are part of what a row has of its own."""
+        design, effects = self.data.design, self.data.model.effects
+        assert effects is not None
+        (own, lent), y = self._parts(design, self.beta[:, None], self.theta[:, None]), design.response[:, None]
+        return effects.absorber(design).coefficients(y - own - self.weights.lag(lent + self.rho * y))
+
+    def _estimated(self, design: Design) -> np.ndarray:
+        """`_parts` at the estimates, with any effects."""
+        found = self._parts(design, self.beta[:, None], self.theta[:, None])
+        if design.layout.absorbed:
+            found[0] += self._effects[design.arrays[EFFECTS]].sum(axis=1)
+        return found
 
     def _spread(self, own: np.ndarray, lent: np.ndarray) -> np.ndarray:
         total, order = own + self.weights.lag(lent), self.weights.order
@@ -57,7 +76,7 @@ class Spillover(Predictor):
         return total
 
     def fitted(self) -> np.ndarray:
-        return self._spread(*self._parts(self.data.design, self.beta[:, None], self.theta[:, None]))[:, 0]
+        return self._spread(*self._estimated(self.data.design))[:, 0]
 
     def _fitted_rows(self, new: pd.DataFrame) -> np.ndarray:
         """For each new row, the fitted row with its label, or -1."""
@@ -96,7 +115,7 @@ class Spillover(Predictor):
         """
         data, row = self.data, np.where(np.isnan(own), -1, self._fitted_rows(new))
         if not hasattr(new, "geometry"):
-            was = self._parts(data.design, self.beta[:, None], self.theta[:, None])[0, :, 0]
+            was = self._estimated(data.design)[0, :, 0]
             changed = (row < 0) | (np.abs(own - was[row]) > 1e-9 * np.abs(was).max())
             if (changed & ~np.isnan(own)).any():  # labels alone could be those of a table that was renumbered
                 raise SGPLError(
@@ -110,6 +129,11 @@ class Spillover(Predictor):
         there = sphere.unit_vectors(data.lon[row[at]], data.lat[row[at]])
         same[at] = sphere.metres(np.linalg.norm(here - there, axis=1)) <= _SAME_PLACE_M
         outside, lag = ~same & ~np.isnan(place.lon + own), None
+        if outside.any() and data.periods is not None:
+            raise SGPLError(
+                f"With time= and spatial lags, only fitted rows can be predicted, and {outside.sum():,} of these are "
+                "not. For a scenario, change the values of fitted rows, and keep their index and geometry."
+            )
         if outside.any():
             self._review(place, outside, row)
             lag = neighbours.lag_at(self.weights, data, place.lon[outside], place.lat[outside], place.shapes[outside])
@@ -131,25 +155,30 @@ class Spillover(Predictor):
     def at(self, new: pd.DataFrame) -> Trend:
         design, rows = self.data.model.replay(new)
 
-        def parts(beta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            found = np.full((2, len(new), beta.shape[1]), np.nan)
+        def parts(of: Callable[[Design], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            fitted = of(self.data.design)
+            found = np.full((2, len(new), fitted.shape[2]), np.nan)
             if design is not None:
-                found[:, rows.keep] = self._parts(design, beta, theta)
-            return found, self._parts(self.data.design, beta, theta)
+                found[:, rows.keep] = of(design)
+            return found, fitted
 
-        own = parts(self.beta[:, None], self.theta[:, None])
+        own = parts(self._estimated)
         where = self._arrange(new, own[0][0, :, 0])
         values, trend = self._reach(where, *own)
 
         def uncertainty(root: np.ndarray) -> Uncertainty:
             """The trend is linear in beta and theta, and its slope in rho is what W times the trend spreads to."""
+            if self.data.model.effects is not None:
+                raise SGPLError(
+                    "A model with both spatial lags and absorbed effects has no intervals. Leave out interval=."
+                )
             count, width = len(self.beta), root.shape[1]
             need = 56 * width * (len(new) + len(trend))
             _memory.require(need, f"Intervals with spatial lags and {width} coefficients", "Predict without them.")
             theta = np.zeros((count, width))
             theta[self.lagged] = root[count : count + len(self.lagged)]
             by_rho = trend * root[count + len(self.lagged)] if self.has_rho else 0.0
-            moved = self._reach(where, *parts(root[:count], theta), by_rho)
+            moved = self._reach(where, *parts(partial(self._parts, beta=root[:count], theta=theta)), by_rho)
             return Uncertainty(slopes=moved[0].__getitem__, fitted_slopes=moved[1].__getitem__, root=np.eye(width))
 
         return Trend(values=values[:, 0], dropped=dict(rows.dropped), uncertainty=uncertainty)

@@ -7,17 +7,21 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from .._errors import SGPLError, listing
-from .._estimators import covariance, gram
-from .._estimators.covariance import CellCounts, Clustered, Scores
+from .._estimators import conley, covariance, gram
+from .._estimators.conley import Conley
+from .._estimators.covariance import CellCounts, Clustered, Sandwich, Scores
 from .._options import Options
-from .._prepare.design import Design, Layout, Scaling
-from .._prepare.frame import Description
+from .._prepare.design import EFFECTS, Design, Layout, Scaling
+from .._prepare.frame import Description, Prepared
 from .._prepare.locations import Plane
+from .._progress import stage
 from .._spatial import grid, resolution
+from .._spatial.sites import Sites
 from .rows import Rows
 
 _MUCH_LARGER = 1.3  # errors that much too small make a 95% interval one of 87%
@@ -33,13 +37,13 @@ class Errors:
     # R with RR' = cov, for the errors of sums of estimates. Unlike `cov` it keeps its digits where errors cancel, and
     # where single variances were raised, it was raised as a whole. It may leave out the spatial parameters.
     root: np.ndarray
-    clustered: Clustered | None = None
+    sandwich: Sandwich | None = None  # None if the errors trust the model
     warnings: list[str] = field(default_factory=list)
 
     @property
     def overall_df(self) -> float:
         """For a sum of estimates."""
-        return max(self.clustered.effective - 1, 1.0) if self.clustered else float(self.df[0])
+        return max(self.sandwich.effective - 1, 1.0) if self.sandwich else float(self.df[0])
 
     def raised(self, terms: np.ndarray, floor: Errors) -> Errors:
         """With the variances of these terms no lower than in `floor`, which may leave out the spatial parameters."""
@@ -58,15 +62,31 @@ class Errors:
         return replace(self, cov=block_diag(self.cov, cov), df=np.append(self.df, [np.inf] * len(cov)))
 
 
-def point_clusters(lon: np.ndarray, lat: np.ndarray, options: Options, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Clusters and each point's position among them, for points that a method has in an order of its own.
+def point_scores(
+    lon: np.ndarray,
+    lat: np.ndarray,
+    options: Options,
+    scores: Callable[[np.ndarray, np.ndarray], Scores],
+    every: int = 1,
+) -> Scores:
+    """`scores` of some clusters and each point's position among them, for points in a method's own order.
 
     If that order follows space, then with `every` only the first of so many is placed, and the rest go with it.
     """
+    if options.cutoff is not None:
+        with stage(0.0, 0.3, "standard errors"):
+            sites = Sites.of(lon, lat, options.cutoff, options.kernel)
+        with stage(0.3, 0.5, "standard errors"):
+            return replace(scores(np.arange(len(sites.points)), sites.member), sites=sites)
     step = max(1, len(lon) // _SAMPLE)
     chosen = CellCounts.of_points(lon[::step], lat[::step]).start(options.cluster_resolution)
     clusters, member = covariance.membership(grid.index(lon[::every], lat[::every], chosen), chosen)
-    return clusters, member if every == 1 else np.repeat(member, every)[: len(lon)]
+    return scores(clusters, member if every == 1 else np.repeat(member, every)[: len(lon)])
+
+
+def cells_resolution(counts: CellCounts, own: int, options: Options) -> int:
+    """The resolution at which to sum the influence of a method's `own` cells."""
+    return counts.start(options.cluster_resolution) if options.cutoff is None else own
 
 
 def _sampled_counts(share: float, design: Design, lon: np.ndarray, lat: np.ndarray) -> CellCounts | None:
@@ -114,14 +134,75 @@ def _cluster_warnings(found: Clustered, automatic: bool) -> list[str]:
     return []
 
 
-def cluster_errors(
-    scores: Scores, layout: Scaling, options: Options, total: Callable[[], np.ndarray], n: int
+def _conley_warnings(found: Conley) -> list[str]:
+    warnings = []
+    if found.neighbours < 1 or found.cutoff < 1:
+        warnings.append(
+            f"The cutoff is in metres, and within {found.cutoff:,g} m most locations have no neighbour, so the errors "
+            f"allow for little dependence. If it was meant as kilometres, pass cutoff={1000 * found.cutoff:.0f}; a "
+            "degree is about 111,000 m."
+        )
+    elif found.effective < covariance.FEW:
+        warnings.append(
+            f"The cutoff is wide for this area: the errors rest on about {found.effective:.0f} independent parts, and "
+            "tend to be too small. Intervals allow for some of that. Lower the cutoff if the dependence is shorter."
+        )
+    return warnings
+
+
+def _conley(scores: Scores, cutoff: float, kernel: str) -> Conley:
+    if scores.sites is not None:
+        return conley.sandwich(scores, scores.sites, cutoff, kernel)
+    sites = Sites.of(*grid.centres(scores.clusters), cutoff, kernel)
+    count, member = len(sites.points), sites.member
+    by_site = Scores(
+        clusters=np.arange(count),
+        influence=gram.sum_by(member, count, scores.influence),
+        leverage=gram.sum_by(member, count, scores.leverage),
+        sizes=np.bincount(member, scores.sizes),
+    )
+    return conley.sandwich(by_site, sites, cutoff, kernel, grid.width_m(scores.clusters[len(scores.clusters) // 2]))
+
+
+def _for_effects(found: Clustered, data: Prepared | None) -> float:
+    """What fitting effects takes from the variance. Those whose rows stay inside one cluster take nothing."""
+    if data is None or data.model.effects is None:
+        return 1.0
+    n, lost = len(data.lon), 0.0
+    sample = np.flatnonzero(
+        grid.lowest_hashes(resolution.location_keys(data.lon, data.lat).view(np.uint64), _SAMPLE / n)
+    )
+    for df, levels in zip(data.model.effects.df, data.design.arrays[EFFECTS].T):
+        # One row stands for each level: that of the largest response, whatever the order.
+        top = pd.Series(data.design.response).groupby(levels).idxmax().to_numpy()[levels[sample] - levels.min()]
+        own, other = (grid.index(data.lon[rows], data.lat[rows], found.resolution) for rows in (sample, top))
+        lost += df * int(np.sum(own != other)) / max(int(np.sum(top != sample)), 1)
+    return n / (n - lost)
+
+
+def _robust(scores: Scores, options: Options, data: Prepared | None) -> Errors:
+    found: Sandwich
+    if options.cutoff is None:
+        found = covariance.sandwich(scores, automatic := options.cluster_resolution == "auto")
+        root, warnings = found.root * np.sqrt(_for_effects(found, data)), _cluster_warnings(found, automatic)
+    else:
+        with stage(0.5, 1.0, "standard errors"):
+            found = _conley(scores, options.cutoff, options.kernel)
+        root, warnings = found.root, _conley_warnings(found)
+    return Errors(cov=root @ root.T, df=found.df, root=root, sandwich=found, warnings=warnings)
+
+
+def robust_errors(
+    scores: Scores, layout: Scaling, options: Options, total: Callable[[], np.ndarray], n: int, data: Prepared | None
 ) -> Errors:
-    """The sandwich and its warnings. `total` gives Z'Z over the n rows, and is called only if it is needed."""
-    automatic = options.cluster_resolution == "auto"
-    found = covariance.sandwich(scores, automatic)
-    warnings = _cluster_warnings(found, automatic)
-    errors = Errors(cov=found.root @ found.root.T, df=found.df, root=found.root, clustered=found, warnings=warnings)
+    """Clustered or Conley errors, and their warnings.
+
+    `total` gives Z'Z, which has n degrees of freedom, and is called only if it is needed. `data` has the rows, if they
+    are in memory.
+    """
+    errors = _robust(scores, options, data)
+    found = errors.sandwich
+    assert found is not None
     local = np.flatnonzero(found.support[: len(layout.names)] < covariance.LEAST_SUPPORT)
     if len(local):
         # Residuals cannot show the error of a term that one cluster determines: it is fitted away.
@@ -129,9 +210,9 @@ def cluster_errors(
         if gram.independent(t[None])[0]:
             errors = errors.raised(local, model_errors(layout, gram.ols(t, n).cov))
         if found.effective >= covariance.LEAST_SUPPORT:
-            names = listing((layout.names[j] for j in local), 3)
-            warnings.append(
-                f"Fewer than {covariance.LEAST_SUPPORT} clusters determine {names}, so those standard errors are "
+            names, unit = listing((layout.names[j] for j in local), 3), "locations" if options.cutoff else "clusters"
+            errors.warnings.append(
+                f"Fewer than {covariance.LEAST_SUPPORT} {unit} determine {names}, so those standard errors are "
                 "rough. The usual cause is a category, or a reference level, that is rare or lies in one place: "
                 "merge levels, or pick a common reference with C(x, Treatment(level))."
             )
@@ -140,12 +221,12 @@ def cluster_errors(
 
 def floored_errors(scores: Scores, options: Options, floor: Errors, floor_df: float) -> Errors:
     """The sandwich, raised so that no sum of coefficients has a smaller variance than under the model's `floor`."""
-    automatic = options.cluster_resolution == "auto"
-    found = covariance.sandwich(scores, automatic)
+    errors = _robust(scores, options, None)
+    assert errors.sandwich is not None
     # A term that few clusters determine rests on the model.
-    df = np.where(found.support < covariance.LEAST_SUPPORT, np.maximum(found.df, floor_df), found.df)
-    root = covariance.at_least(found.root, floor.root)
-    return Errors(cov=root @ root.T, df=df, root=root, clustered=found, warnings=_cluster_warnings(found, automatic))
+    df = np.where(errors.sandwich.support < covariance.LEAST_SUPPORT, np.maximum(errors.df, floor_df), errors.df)
+    root = covariance.at_least(errors.root, floor.root)
+    return replace(errors, cov=root @ root.T, df=df, root=root)
 
 
 def understated(errors: Errors, clustered: Callable[[], Errors], names: list[str], about: Description) -> list[str]:
@@ -154,10 +235,10 @@ def understated(errors: Errors, clustered: Callable[[], Errors], names: list[str
         other = clustered()
     except SGPLError:  # too few places to cluster
         return []
-    assert other.clustered is not None
+    assert other.sandwich is not None
     count = len(names)
     ratio, df = np.sqrt(np.diag(other.cov) / np.diag(errors.cov))[:count], other.df[:count]
-    supported = other.clustered.support[:count] >= covariance.LEAST_SUPPORT
+    supported = other.sandwich.support[:count] >= covariance.LEAST_SUPPORT
     large = supported & (ratio > _MUCH_LARGER) & (chdtrc(df, df * ratio**2) < 0.01 / count)
     if not large.any():
         return []

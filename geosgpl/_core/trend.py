@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._prepare.design import Design, Scaling
+from .._prepare.design import EFFECTS, Design, Scaling
 from .._prepare.model import Model
 from .._types import Matrix
 
@@ -21,6 +21,7 @@ class Uncertainty:
     slopes: Callable[[np.ndarray], Matrix]  # of the new rows at these positions, which must have a trend
     fitted_slopes: Callable[[np.ndarray], Matrix]
     root: np.ndarray
+    of_effects: np.ndarray | float = 0.0  # what fixed effects add to each new row's, over the variance of an error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +45,7 @@ def on_scaled_columns(layout: Scaling, changes: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class Linear(Predictor):
-    """X beta, with any offset and exposure."""
+    """X beta, with any offset, exposure and fixed effects."""
 
     model: Model
     scaled: np.ndarray
@@ -54,10 +55,14 @@ class Linear(Predictor):
         design, rows = self.model.replay(new)
         values, position = np.full(len(new), np.nan), np.cumsum(rows.keep) - 1
         if design is not None:
-            values[rows.keep] = design.linear(self.scaled)
+            values[rows.keep] = design.linear(self.scaled) if design.layout.roles.family else design.means(self.scaled)
 
         def uncertainty(root: np.ndarray) -> Uncertainty:
+            of_effects = np.zeros(len(new))
+            if design is not None and self.model.effects is not None:
+                of_effects[rows.keep] = self.model.effects.variance(design.arrays[EFFECTS])
             return Uncertainty(
+                of_effects=of_effects,
                 slopes=lambda chosen: _slopes(design, position[chosen]),
                 fitted_slopes=lambda chosen: _slopes(self.fitted, chosen),
                 root=on_scaled_columns(self.model.layout, root[: len(self.scaled)]),

@@ -5,7 +5,7 @@ Both passes over the data, `Sums.of` and `scores`, take any set of whole cells a
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from .covariance import Scores, influence_map, leverage_by, membership
 from .gram import cross, inverse, least_squares, quadratic, sum_by
 
 _EDGE = 1 - 1e-9
+_EDGE_OF_MOMENTS = 0.999
 
 
 def _pieces(groups: Groups, rows: int) -> list[slice]:
@@ -41,18 +42,29 @@ def _by_size(counts: np.ndarray, sums: np.ndarray) -> Iterator[tuple[int, np.nda
     return zip(sizes.tolist(), np.split(sums.take(order, axis=0), starts[1:]))
 
 
+def _moments(e: np.ndarray, cell: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """(2, cells): each one's part of `Sums.moments`."""
+    squares = np.bincount(cell, e * e)
+    return np.array([(np.bincount(cell, e) ** 2 - squares) / np.maximum(counts - 1, 1), squares * (counts > 1)])
+
+
 @dataclass(frozen=True)
 class Sums:
     total: np.ndarray  # Z'Z
     outer: dict[int, np.ndarray]  # by cell size, the sum of S S'
     cells: dict[int, int]  # by cell size, how many there are
+    # With a family, for Pearson residuals in shared cells: the sums of each times the mean of its others, and itself.
+    moments: np.ndarray | None = None
 
     @classmethod
     def of(cls, design: Design, groups: Groups) -> Sums:
         def work(cells: slice) -> Sums:
-            z, _, counts, sums = _load(design, groups, cells)
-            sized = dict(_by_size(counts, sums))
-            return cls(cross(z), {n: cross(s) for n, s in sized.items()}, {n: len(s) for n, s in sized.items()})
+            z, cell, counts, sums = _load(design, groups, cells)
+            sized, moments = dict(_by_size(counts, sums)), None
+            if design.point is not None:
+                moments = _moments(z @ np.append(-design.point, 1.0), cell, counts).sum(axis=1)
+            outer = {n: cross(s) for n, s in sized.items()}
+            return cls(cross(z), outer, {n: len(s) for n, s in sized.items()}, moments)
 
         return _threads.total(work, _pieces(groups, design.chunk))
 
@@ -62,6 +74,7 @@ class Sums:
             self.total + other.total,
             {n: np.add(self.outer.get(n, 0.0), other.outer.get(n, 0.0)) for n in sizes},
             {n: self.cells.get(n, 0) + other.cells.get(n, 0) for n in sizes},
+            None if self.moments is None else self.moments + other.moments,
         )
 
     @property
@@ -82,6 +95,7 @@ class Solution:
     rho_row: np.ndarray  # turns a cell's score for (log variance, rho) into its influence on rho
     rho_variance: float  # if the model is exact
     at_floor: bool
+    moments: np.ndarray | None  # if rho came from those
 
     @property
     def beta(self) -> np.ndarray:
@@ -94,14 +108,30 @@ def _slopes(sizes: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
     return np.array([one, -one / (1 - rho)]), np.array([one, (sizes - 1) / (1 + (sizes - 1) * rho)])
 
 
+def _highest(profile: Callable[[float], tuple[float, float]], floor: float) -> float:
+    """The rho of the least loss, given that and its derivative."""
+    from scipy.optimize import brentq
+
+    trial = np.array([floor, floor / 2, 0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999, _EDGE])
+    slope = np.array([profile(rho)[1] for rho in trial])
+    dips = np.flatnonzero((slope[:-1] < 0) & (slope[1:] >= 0))
+    found = [brentq(lambda rho: profile(rho)[1], trial[i], trial[i + 1], xtol=1e-14) for i in dips]
+    if slope[0] >= 0:
+        found.append(floor)
+    if slope[-1] < 0:
+        found.append(_EDGE)
+    return float(min(found, key=lambda rho: profile(rho)[0]))
+
+
 def solve(sums: Sums) -> Solution:
     """Maximise the likelihood, profiled over beta and the variance, for cells of n_c rows with sums S_c:
 
     -2 log L = n log(v'Mv) + sum_c [(n_c - 1) log(1 - rho) + log(1 + (n_c - 1) rho)],
     M = (Z'Z - sum_c S_c S_c' / n_c) / (1 - rho) + sum_c S_c S_c' / (n_c (1 + (n_c - 1) rho)).
-    """
-    from scipy.optimize import brentq
 
+    Pearson residuals have tails so long that this likelihood can put rho near 1 where pairs find 0.1. So with a
+    family rho is a ratio of moments, as in Liang and Zeger (1986).
+    """
     sizes, counts, n = np.array(list(sums.cells)), np.array(list(sums.cells.values())), sums.rows
     between = np.array([sums.outer[size] / size for size in sums.cells])
     within = sums.total - between.sum(axis=0)
@@ -122,15 +152,10 @@ def solve(sums: Sums) -> Solution:
 
     # At -1 / (n_max - 1) the likelihood is unbounded and the fullest cell takes all the weight. Stop short of that.
     floor = -(1 - min(0.5, 10 * sizes.max() / n)) / (sizes.max() - 1)
-    trial = np.array([floor, floor / 2, 0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999, _EDGE])
-    slope = np.array([profile(rho)[3] for rho in trial])
-    dips = np.flatnonzero((slope[:-1] < 0) & (slope[1:] >= 0))
-    found = [brentq(lambda rho: profile(rho)[3], trial[i], trial[i + 1], xtol=1e-14) for i in dips]
-    if slope[0] >= 0:
-        found.append(floor)
-    if slope[-1] < 0:
-        found.append(_EDGE)
-    rho = float(min(found, key=lambda rho: profile(rho)[2]))
+    if sums.moments is None:
+        rho = _highest(lambda rho: profile(rho)[2:], floor)
+    else:
+        rho = float(np.clip(sums.moments[0] / sums.moments[1], floor, _EDGE_OF_MOMENTS))
     m, v, _, _ = profile(rho)
     variance = float(quadratic(m, v)) / n
 
@@ -151,6 +176,7 @@ def solve(sums: Sums) -> Solution:
         rho_row=np.linalg.pinv(curvature)[1],
         rho_variance=rho_variance,
         at_floor=rho == floor,
+        moments=sums.moments,
     )
 
 
@@ -171,6 +197,8 @@ def scores(design: Design, groups: Groups, fit: Solution, resolution: int) -> Sc
         inside = (np.bincount(cell, e * e) - mean_part) / (fit.variance * (1 - rho)) - (counts - 1)
         inner, outer = _slopes(counts, rho)
         psi = fit.rho_row @ inner * inside + fit.rho_row @ outer * (mean_part / (fit.variance * spread) - 1)
+        if fit.moments is not None:
+            psi = np.array([1, -rho]) @ _moments(e, cell, counts) / fit.moments[1]
         influence = np.column_stack([beta, np.bincount(member, psi)])
         return Scores(clusters=clusters, influence=influence, leverage=np.abs(share), sizes=np.bincount(member, counts))
 

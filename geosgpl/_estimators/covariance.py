@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,6 +13,7 @@ from scipy.special import ndtri
 from .._errors import SGPLError
 from .._prepare.design import Design
 from .._spatial import grid
+from .._spatial.sites import Sites
 from .._types import Matrix
 from .gram import compact, sum_by
 
@@ -29,6 +32,7 @@ class Scores:
     influence: np.ndarray  # (G, p + s)
     leverage: np.ndarray  # (G, p): each cluster's share of a coefficient's variance, if the model were exact
     sizes: np.ndarray  # (G,): its rows or pairs, which stand for that share in a spatial parameter
+    sites: Sites | None = None  # if the clusters are these, and not H3 cells
 
     @classmethod
     def of(
@@ -68,15 +72,34 @@ class Scores:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Clustered:
+class Sandwich(ABC):
     root: np.ndarray  # (p + s, p + s or fewer): R, where the covariance is RR'
     df: np.ndarray  # (p + s,)
     support: np.ndarray  # (p + s,): the effective number of clusters behind each parameter
     effective: float  # that number by the clusters' sizes
+
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """For the record."""
+
+    @abstractmethod
+    def described(self) -> str:
+        """For the summary."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clustered(Sandwich):
     resolution: int
     count: int
     width_m: float
     adjacent_correlated: bool  # neighbouring clusters still move together
+
+    def facts(self) -> dict[str, Any]:
+        return {"clusters": {"resolution": self.resolution, "count": self.count, "effective": self.effective}}
+
+    def described(self) -> str:
+        size = f"H3 {self.resolution}, {self.width_m:,.0f} m across"
+        return f"{self.count:,} clusters ({self.effective:,.0f} effective), {size}"
 
 
 def membership(cells: np.ndarray, resolution: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +126,7 @@ def leverage_by(
     return sum_by(member, count, np.square(moved, out=moved), weights)
 
 
-def _effective(weights: np.ndarray) -> np.ndarray:
+def effective(weights: np.ndarray) -> np.ndarray:
     """Kish's count: G for G equal clusters, and fewer when some dominate."""
     share = weights / weights.sum(axis=0)
     return 1 / (share**2).sum(axis=0)
@@ -141,7 +164,7 @@ class CellCounts:
         counts = self
         for resolution in range(grid.resolution_of(self.cells) - 1, -1, -1):
             counts = counts.at(resolution)
-            if _effective(counts.counts) < ENOUGH:
+            if effective(counts.counts) < ENOUGH:
                 return resolution + 1
         return 0
 
@@ -162,7 +185,7 @@ def _adjacent(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _adjacent_correlated(scores: Scores) -> bool:
     """Whether adjacent clusters covary by enough to matter, and by more than chance, for some parameter."""
     count, (a, b) = len(scores.clusters), _adjacent(scores.clusters)
-    psi = scores.influence[:, _effective(scores.shares) >= LEAST_SUPPORT]
+    psi = scores.influence[:, effective(scores.shares) >= LEAST_SUPPORT]
     if not len(a) or not psi.size:
         return False
     psi = psi / np.maximum(np.linalg.norm(psi, axis=0), 1e-300)
@@ -207,10 +230,10 @@ def sandwich(base: Scores, automatic: bool) -> Clustered:
     correlated = _adjacent_correlated(scores)
     while automatic and correlated and scores.resolution > 0:
         coarser = scores.at(scores.resolution - 1)
-        if _effective(coarser.sizes) < FEWEST:
+        if effective(coarser.sizes) < FEWEST:
             break
         scores, correlated = coarser, _adjacent_correlated(coarser)
-    count, support = len(scores.clusters), _effective(scores.shares)
+    count, support = len(scores.clusters), effective(scores.shares)
     root, spread = scores.influence, support
     if scores.resolution < base.resolution:
         root, spread = _with_borders(base.at(scores.resolution + 1), scores.resolution)
@@ -218,7 +241,7 @@ def sandwich(base: Scores, automatic: bool) -> Clustered:
         root=np.sqrt(count / (count - 1)) * compact(root.T),
         df=np.maximum(spread - 1, 1.0),
         support=support,
-        effective=float(_effective(scores.sizes)),
+        effective=float(effective(scores.sizes)),
         resolution=scores.resolution,
         count=count,
         width_m=grid.width_m(scores.clusters[count // 2]),

@@ -7,6 +7,7 @@ from scipy.special import chdtrc, ndtr
 
 from .._types import Matrix, Sparse
 from .gram import LeastSquares, cross, inverse
+from .likelihood import Sweep
 
 Test = tuple[float, float, float]
 
@@ -15,26 +16,42 @@ def _chi_squared(statistic: float, df: int) -> Test:
     return float(statistic), df, float(chdtrc(df, statistic)) if df else np.nan
 
 
-def moran(z: Matrix, w: Sparse, fit: LeastSquares, spread: float) -> tuple[Test, float]:
+def moran(z: Matrix, w: Sparse, fit: LeastSquares, spread: float, inside: float = 0.0) -> tuple[Test, float]:
     """Moran's I with the moments that it has for regression residuals (Cliff and Ord 1972), and its z.
 
     With U = (W + W') / 2 and M the residual maker, I is (n / S0) e'Ue / e'e, with mean (n / S0) tr(MU) / (n - p) and
-    second moment (n / S0)^2 (2 tr(MUMU) + tr(MU)^2) / ((n - p)(n - p + 2)). `spread` is tr(WW + W'W).
+    second moment (n / S0)^2 (2 tr(MUMU) + tr(MU)^2) / ((n - p)(n - p + 2)). `spread` is tr(WW + W'W), and
+    `inside` what fixed effects take from tr(MU).
     """
     lag = (w @ z + w.T @ z) / 2
     mixed, lagged, scale = cross(z, lag), cross(lag), w.shape[0] / w.sum()
     a, b = fit.bread @ mixed[:-1, :-1], fit.bread @ lagged[:-1, :-1]
-    statistic, mean = scale * (fit.v @ mixed @ fit.v) / fit.squares, -scale * np.trace(a) / fit.df
-    second = scale**2 * (spread - 4 * np.trace(b) + 2 * np.trace(a @ a) + np.trace(a) ** 2) / (fit.df * (fit.df + 2))
+    statistic, mean = scale * (fit.v @ mixed @ fit.v) / fit.squares, -scale * (np.trace(a) + inside) / fit.df
+    second = (
+        scale**2
+        * (spread - 4 * np.trace(b) + 2 * np.trace(a @ a) + (np.trace(a) + inside) ** 2)
+        / (fit.df * (fit.df + 2))
+    )
     score = float((statistic - mean) / np.sqrt(second - mean**2))
     return (float(statistic), np.nan, float(2 * ndtr(-abs(score)))), score
 
 
-def lagrange_multipliers(z: Matrix, wy: np.ndarray, w: Sparse, fit: LeastSquares, spread: float) -> dict[str, Test]:
-    """Anselin, Bera, Florax and Yoon (1996). `wy` may be off by anything that X spans."""
+def lagrange_multipliers(
+    z: Matrix,
+    wy: np.ndarray,
+    w: Sparse,
+    fit: LeastSquares,
+    spread: float,
+    inside: float = 0.0,
+    sweep: Sweep | None = None,
+) -> dict[str, Test]:
+    """Anselin, Bera, Florax and Yoon (1996). `wy` may be off by anything that X spans.
+
+    With fixed effects, which `sweep` takes out, the tests are those of Debarsy and Ertur (2010).
+    """
     e = z @ fit.v
-    sigma2, we = fit.squares / len(e), w @ e
-    on_error, on_lag, lagged_trend = e @ we / sigma2, e @ wy / sigma2, wy - we
+    sigma2, we = fit.squares / (fit.df + len(fit.beta)), sweep(w @ e[:, None])[:, 0] if sweep else w @ e
+    on_error, on_lag, lagged_trend = e @ we / sigma2 + inside, e @ wy / sigma2 + inside, wy - we
     along = cross(z, lagged_trend)[:-1]
     signal = (lagged_trend @ lagged_trend - along @ fit.bread @ along) / sigma2
     if signal < 1e-9 * spread:  # with no regressor but a constant, a lag cannot be told from errors

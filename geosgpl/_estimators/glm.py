@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from .. import _threads
+from .._errors import SGPLError
 from .._prepare.design import Design, Layout
 from .._progress import stage
 from . import gram, separation
@@ -25,6 +26,7 @@ Total = Callable[[Callable[[Design], Any]], Any]  # sums a function of a design 
 MOST_STEPS = 100
 _SETTLED = 1e-6  # standard errors in a last step
 _HALVINGS = 4
+_RUNAWAY = 1000  # in a scaled coefficient, and so about the same in the linear predictor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,13 +77,24 @@ def _tried(step: Callable[[np.ndarray | None], Step[T]], point: np.ndarray) -> t
     return (found, abs(length)) if np.isfinite(length) else (None, np.inf)
 
 
+def _uphill(gain: Callable[[np.ndarray], float], point: np.ndarray, move: np.ndarray) -> float:
+    """The longest of a move's halves, quarters and so on that loses nothing."""
+    with np.errstate(all="ignore"):
+        now = gain(point)
+        return next((0.5**j for j in range(30) if gain(point + 0.5**j * move) >= now - 1e-12 * abs(now)), 0.5**30)
+
+
 def iterate(
     layout: Layout,
     step: Callable[[np.ndarray | None], Step[T]],
     start: np.ndarray | None,
     watch: Callable[[np.ndarray], None] | None = None,
+    gain: Callable[[np.ndarray], float] | None = None,
 ) -> Settled[T]:
-    """Step to the fixed point, which a Gaussian model reaches at once. `watch` sees moves that stay long."""
+    """Step to the fixed point, which a Gaussian model reaches at once.
+
+    `watch` sees moves that stay long. `gain` is what the steps maximise, if anything is.
+    """
     family = layout.roles.family
     with stage(0.0, 1.0 if family is None else 0.25, "solving"):
         point, last, length = start, step(start), np.inf
@@ -90,22 +103,32 @@ def iterate(
     for count in range(1, MOST_STEPS):
         move = last.beta if point is None else last.beta - point
         longest = np.abs(move).max()
-        if length < _SETTLED**2 * last.variance and longest < 1e-3:
+        if length < _SETTLED**2 * last.variance and longest < 1e-5:
             return Settled(point=point, last=last)
         with stage(1 - 0.75**count, 1 - 0.75 ** (count + 1), "iterating"):
             if watch is not None and count > 5 and longest > 0.01:
                 watch(move)
             if point is not None and longest > family.longest_step:
                 move = move * family.longest_step / longest
-            # A step that leaves a longer one to take has overshot.
-            for halving in range(_HALVINGS + 1):
-                trial = last.beta if point is None else point + move / 2**halving
-                found, after = _tried(step, trial)
-                if point is None or after < 2 * length:
-                    break
+            trial = last.beta if point is None else point + move
+            found, after = _tried(step, trial)
+            # A step that leaves a longer one to take may have overshot, and so may any in a fit that drags on.
+            if point is not None and gain is not None and longest > 1e-3 and (after > length / 2 or count > 10):
+                if (share := _uphill(gain, point, move)) < 1:
+                    found, after = _tried(step, trial := point + share * move)
+            elif point is not None:
+                for halving in range(1, _HALVINGS + 1):
+                    if after < 2 * length:
+                        break
+                    found, after = _tried(step, trial := point + move / 2**halving)
         if found is None:
             break
         point, last, length = trial, found, after
+    if not (np.abs(last.beta).max() < _RUNAWAY and 0 < last.variance < np.inf):
+        raise SGPLError(
+            "The fit diverged, so there are no estimates. Look for extreme values, weights or offsets, and for rare "
+            'categories. method="ols" is the steadiest.'
+        )
     return Settled(point=point, last=last, converged=False)
 
 
@@ -119,7 +142,13 @@ def ordinary(total: Total, layout: Layout, n: int) -> Settled[np.ndarray]:
         found = gram.ols(products, n)
         return Step(beta=found.beta, bread=found.bread, variance=found.variance, kept=products)
 
-    found = iterate(layout, step, None, partial(separation.refuse, total, layout))
+    found = iterate(
+        layout,
+        step,
+        None,
+        partial(separation.refuse, total, layout),
+        lambda scaled: total(partial(log_likelihood, scaled, 1.0)),
+    )
     if found.converged or found.last.variance < 1e-12:
         gram.check(found.last.kept, layout.names, n)
     return found

@@ -95,13 +95,13 @@ class Whitened:
         """Influence on the coefficients. `member` gives each place's position in `clusters`."""
         count = len(clusters)
 
-        def sums(group: np.ndarray, z: Matrix) -> np.ndarray:
+        def moves(z: Matrix) -> list[np.ndarray]:
             moved = z @ to_influence
-            return np.array([gram.sum_by(group, count, moved, z @ v), gram.sum_by(group, count, moved**2)])
+            return [moved * (z @ v)[:, None], moved**2]
 
-        total = _threads.total(lambda part: sums(member[part], self._means(part)), self.parts)
+        total = gram.sums_into(count, lambda part: moves(self._means(part)), member, self.parts)
         for place, z in self.split.deviations():
-            total += sums(member[place], z / np.sqrt(self.nugget))
+            total += [gram.sum_by(member[place], count, values) for values in moves(z / np.sqrt(self.nugget))]
         sizes = np.bincount(member, self.split.places.counts, count)
         return Scores(clusters=clusters, influence=total[0], leverage=total[1], sizes=sizes)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,26 @@ def sum_by(group: np.ndarray, groups: int, values: Matrix, weights: np.ndarray |
         return np.array([np.bincount(group, column, groups) for column in columns]).T
     adder = sp.csc_array((np.ones(n) if weights is None else weights, group, np.arange(n + 1)), shape=(groups, n))
     return dense((adder.tocsr() if sp.issparse(values) else adder) @ values)
+
+
+def sums_into(
+    count: int, work: Callable[[slice], list[np.ndarray]], group: np.ndarray, parts: list[slice]
+) -> np.ndarray:
+    """(m, count, columns): the sums by group of the m arrays of rows that `work` gives for each part.
+
+    A part costs only as much as the groups that it touches, which matters when there is one for every place.
+    """
+
+    def some(part: slice) -> tuple[np.ndarray, np.ndarray]:
+        used, at = (np.arange(count), group[part]) if count < 5000 else np.unique(group[part], return_inverse=True)
+        return used, np.array([sum_by(at, len(used), values) for values in work(part)])
+
+    total = None
+    for used, sums in _threads.stream(some, parts):
+        total = np.zeros((len(sums), count, sums.shape[2])) if total is None else total
+        total[:, used] += sums
+    assert total is not None
+    return total
 
 
 def normalised(m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

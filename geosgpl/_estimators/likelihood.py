@@ -25,6 +25,7 @@ from .gram import cross, least_squares, quadratic
 from .logdet import Curve
 
 Range = tuple[float, float]
+Sweep = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,11 @@ class Columns:
     has_wy: bool
 
     @classmethod
-    def of(cls, design: Design, weights: Weights, lagged: list[int], with_wy: bool) -> Columns:
-        layout, z = design.layout, _in_order(design, weights.order)
+    def of(
+        cls, design: Design, weights: Weights, lagged: list[int], with_wy: bool, sweep: Sweep | None = None
+    ) -> Columns:
+        """`sweep` takes out any fixed effects. Lags are of the columns as they were before that."""
+        layout, z = design.layout, _in_order(design.unswept if lagged or with_wy else design, weights.order)
         own = len(layout.names)
         sources = [*lagged, own] if with_wy else lagged
         if not sources:
@@ -95,9 +99,8 @@ class Columns:
             shift=np.insert(layout.shift, own, layout.shift[sources] * sums.mean()),
             scale=np.insert(layout.scale, own, layout.scale[sources]),
         )
-        return cls(
-            values=stack([z[:, :own], lags, z[:, own:]]), scaling=scaling, own=own, lagged=lagged, has_wy=with_wy
-        )
+        values = stack([z[:, :own], lags, z[:, own:]])
+        return cls(values=sweep(values) if sweep else values, scaling=scaling, own=own, lagged=lagged, has_wy=with_wy)
 
     def positions(self, model: Model) -> list[int]:
         """The columns of a model: its regressors, Wy if it has rho, and y."""
@@ -133,9 +136,11 @@ class Products:
     lagged: np.ndarray  # (WV)'WV
 
     @classmethod
-    def of(cls, values: Matrix, w: Sparse) -> Products:
+    def of(cls, values: Matrix, w: Sparse, sweep: Sweep | None = None) -> Products:
+        lags = sweep(w @ values) if sweep else None
+
         def work(part: slice) -> np.ndarray:
-            own, lag = values[part], w[part] @ values
+            own, lag = values[part], w[part] @ values if lags is None else lags[part]
             mixed = cross(own, lag)
             return np.array([cross(own), mixed + mixed.T, cross(lag)])
 

@@ -108,8 +108,9 @@ class _Corrected(Curve):
 class Exact:
     """Values and slopes from sparse LUs at the points that have been added, and curves through those."""
 
-    def __init__(self, w: Sparse, rough: Rough) -> None:
-        self.w, self.rough = w, rough
+    def __init__(self, w: Sparse, rough: Rough, ones: int = 0) -> None:
+        """`ones` are eigenvalues of 1 that are left out."""
+        self.w, self.rough, self.ones = w, rough, ones
         self.errors: dict[float, tuple[float, float]] = {}  # of the rough value and slope
 
     def add(self, a: float) -> None:
@@ -118,6 +119,8 @@ class Exact:
             step = 1e-20 / self.rough.radius
             pivots = factorise(self.w, complex(a, step)).U.diagonal()
             value, slope = np.log(np.abs(pivots.real)).sum(), (pivots.imag / pivots.real).sum() / step
+            if self.ones:
+                value, slope = value - self.ones * np.log1p(-a), slope + self.ones / (1 - a)
             self.errors[a] = float(value) - self.rough.value(a), float(slope) - self.rough.slope(a)
 
     def _apart(self, a: float, gap: float) -> list[float]:

@@ -16,10 +16,11 @@ import numpy as np
 from .. import _threads
 from .._types import Sparse
 from .covariance import Scores
-from .gram import cross, inverse, quadratic, sum_by
+from .gram import cross, inverse, quadratic, sums_into
 from .likelihood import Columns, Likelihood
 from .resolvent import Resolvent, is_cheap
 from .search import Peak
+from .within import Within
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,22 +57,26 @@ def _asymmetry(resolvents: list[Resolvent], radius: float, rng: np.random.Genera
     return skews @ skews.T / (2 * z.shape[1])
 
 
-def _trace_information(peak: Peak, resolvents: list[Resolvent], radius: float, seed: int) -> np.ndarray:
+def _trace_information(peak: Peak, resolvents: list[Resolvent], radius: float, seed: int, n: int) -> np.ndarray:
     products = np.diag(peak.square)
     if len(peak.point) == 2:  # G_a - G_b = (a - b) G_a G_b
         gap = peak.point[0] - peak.point[1]
         both = (peak.trace[0] - peak.trace[1]) / gap if abs(gap) * radius > 1e-4 else peak.square.mean()
         products[0, 1] = products[1, 0] = both
     asymmetry = _asymmetry(resolvents, radius, np.random.default_rng([seed, 3]))
-    return 2 * products + asymmetry - 2 * np.outer(peak.trace, peak.trace) / resolvents[0].w.shape[0]
+    return 2 * products + asymmetry - 2 * np.outer(peak.trace, peak.trace) / n
 
 
-def solve(columns: Columns, w: Sparse, likelihood: Likelihood, peak: Peak, radius: float, seed: int) -> Solution:
+def solve(
+    columns: Columns, w: Sparse, likelihood: Likelihood, peak: Peak, radius: float, seed: int, within: Within
+) -> Solution:
     """`columns` are the model's own, and `radius` bounds the spectral radius of W."""
-    model, n, count = likelihood.model, w.shape[0], len(peak.point)
+    model, n, count = likelihood.model, likelihood.sums.n, len(peak.point)
     m, v = likelihood.residual(peak.point)
     k, lam = len(v) - 1, likelihood.split(peak.point)[1]
-    sigma2 = float(quadratic(m, v)) / (n if count else n - k)  # with no spatial parameter this is least squares
+    sigma2 = float(quadratic(m, v)) / (
+        within.free - (0 if count else k)
+    )  # with neither parameter this is least squares
     information, trace = np.zeros((k + model.lam,) * 2), np.zeros(k + model.lam)
     information[:k, :k] = m[:k, :k] / sigma2
     resolvents = [Resolvent(w, a) for a in peak.point]
@@ -80,11 +85,13 @@ def solve(columns: Columns, w: Sparse, likelihood: Likelihood, peak: Peak, radiu
         lagged = columns.values @ np.eye(k + 1)[k - 1]
         lagged -= w @ resolvents[0].solve(columns.values @ v, tolerance=_tolerance(resolvents[0], radius) / 10)
         lagged -= lam * (w @ lagged)
+        if within.sweep is not None:
+            lagged = within.sweep(lagged[:, None])[:, 0]
         row = cross(columns.values, lagged - lam * (w.T @ lagged))[:k]
         row[k - 1] = lagged @ lagged
         information[k - 1, :k] = information[:k, k - 1] = row / sigma2
     if count:
-        information[-count:, -count:] += _trace_information(peak, resolvents, radius, seed)
+        information[-count:, -count:] += within.share * _trace_information(peak, resolvents, radius, seed, n)
         trace[-count:] = peak.trace / n
     return Solution(v=v, lam=lam if model.lam else None, sigma2=sigma2, cov=inverse(information), trace=trace)
 
@@ -109,15 +116,15 @@ def scores(
     to_influence = fit.cov @ unscale.T / fit.sigma2
     from_columns = np.vstack([to_influence[:k], np.zeros(len(unscale))])
 
-    def work(part: slice) -> np.ndarray:
+    def work(part: slice) -> list[np.ndarray]:
         filtered, from_lambda = values[part], np.zeros((1, 1))
         if fit.lam is not None:
             lag = w[part] @ values
             filtered, from_lambda = filtered - fit.lam * lag, np.outer(lag @ fit.v, to_influence[k])
         e, moved = filtered @ fit.v, filtered @ from_columns
         influence = (moved + from_lambda - np.outer(e, fit.trace @ to_influence)) * e[:, None]
-        return np.array([sum_by(member[part], count, found) for found in (influence, moved**2)])
+        return [influence, moved**2]
 
-    influence, leverage = _threads.total(work, _threads.slices(w.shape[0], max(2048, 200_000 // len(fit.v))))
+    influence, leverage = sums_into(count, work, member, _threads.slices(len(member), max(2048, 200_000 // len(fit.v))))
     sizes = np.bincount(member, minlength=count).astype(float)
     return Scores(clusters=clusters, influence=influence, leverage=leverage[:, : k - columns.has_wy], sizes=sizes)

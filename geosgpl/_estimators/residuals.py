@@ -39,15 +39,21 @@ def first_runs(draws: Draws, pairs: int = 100_000) -> Draws:
 
 
 def between_pairs(
-    draws: Draws, lon: np.ndarray, lat: np.ndarray, e_a: np.ndarray, e_b: np.ndarray, member: np.ndarray
+    draws: Draws,
+    lon: np.ndarray,
+    lat: np.ndarray,
+    e_a: np.ndarray,
+    e_b: np.ndarray,
+    member: np.ndarray,
+    periods: np.ndarray | int = 0,
 ) -> tuple[float, float, float]:
-    """Correlation of residuals between each pair and the nearest other pair of its run.
+    """Correlation of residuals between each pair and the nearest other pair of its run and period.
 
     Returns it with a standard error clustered by `member`, and the median metres between those pairs.
     """
     points = sphere.unit_vectors(lon[draws.a], lat[draws.a])
-    # A fourth coordinate keeps the runs apart in one tree.
-    other = sphere.nearest_others(np.column_stack([points, 3.0 * draws.run]), 1)[:, 0]
+    # A fourth coordinate keeps the runs and periods apart in one tree.
+    other = sphere.nearest_others(np.column_stack([points, 3.0 * (draws.run + len(draws.sizes) * periods)]), 1)[:, 0]
     centre = (e_a.mean() + e_b.mean()) / 2
     e_a, e_b = e_a - centre, e_b - centre
     mean, square = (e_a + e_b) / 2, (e_a**2 + e_b**2) / 2

@@ -35,18 +35,19 @@ class Peak:
 
 
 class Search:
-    def __init__(self, weights: Weights, exact: bool, seed: int) -> None:
+    def __init__(self, weights: Weights, exact: bool, seed: int, ones: int = 0) -> None:
+        """`ones` are eigenvalues of 1 that the likelihood leaves out, as it does with the means of periods."""
         self.w, self.n, self.standardised = weights.matrix, weights.matrix.shape[0], weights.standardised
         self.only_exact, self.rng = exact or resolvent.is_cheap(self.w), np.random.default_rng([seed, 4])
-        self.widened = False
-        self.traces = traces.first_traces(self.w)
+        self.widened, self.ones = False, ones
+        self.traces = traces.first_traces(self.w) - ones
         self._set_radius(1.0 if self.standardised else resolvent.radius_bound(self.w), -1.0)
 
     def _set_radius(self, radius: float, bottom: float) -> None:
         """`bottom` is the lowest value of a parameter times the radius."""
         self.radius, self.range = radius, (bottom * _EDGE / radius, _EDGE / radius)
         self.rough = Rough(self.traces / radius ** np.arange(1, 5), radius)
-        self.exact = Exact(self.w, self.rough)
+        self.exact = Exact(self.w, self.rough, self.ones)
 
     def _room(self, a: float) -> float:
         return min(1 / self.radius - a, a - self.range[0] + 0.01 / self.radius)
@@ -134,7 +135,8 @@ class Search:
         """tr(G) for a value near a peak's first parameter: the rough one, made to agree there in value and slope."""
         at, rough = peak.point[0], self.rough
         bend = peak.square[0] + rough.curvature(at, 1e-4 * self._room(at))
-        return float(peak.trace[0] + rough.slope(at) - rough.slope(a) + bend * (a - at))
+        left_out = self.ones / (1 - a) if self.ones else 0.0
+        return float(peak.trace[0] + rough.slope(at) - rough.slope(a) + bend * (a - at) + left_out)
 
     def _reach(self, point: Sequence[float]) -> float:
         return max((abs(a) * self.radius for a in point), default=0.0)
@@ -164,10 +166,12 @@ class Search:
         while True:
             if probed is None or probed.colours < colours:
                 probed = None  # so that two sets are not in memory at once
-                probed = traces.Probed(scaled, self.rough.traces, colours, self.rng)
+                probed = traces.Probed(scaled, self.rough.traces + self.ones, colours, self.rng)
             with stage(0.0, 0.9, "log-determinant"):
                 probed.extend(terms)
-            series, shorter = (Series(probed.traces[:count], self.radius) for count in (terms, terms * 5 // 6))
+            series, shorter = (
+                Series(probed.traces[:count] - self.ones, self.radius) for count in (terms, terms * 5 // 6)
+            )
             found = {name: self._series_peak(value, probed, series, shorter) for name, value in likelihoods.items()}
             peaks = {name: peak for name, (peak, _, _) in found.items()}
             close = contenders({name: peak.value for name, peak in peaks.items()}, 0.001)

@@ -17,6 +17,7 @@ from . import numbers
 from .request import Request
 
 HEAD_ROWS = 60
+_UNNAMED = "unnamed_"
 
 
 def filled(row: Sequence[Any]) -> int:
@@ -49,6 +50,11 @@ class Header:
     def find(cls, rows: Sequence[Sequence[str]], request: Request) -> Header:
         at = header_row(rows, request.dialect.skiprows)
         names = [name.strip().strip("\u200b") for name in rows[at]]
+        if request.verbatim:  # R and pandas write their row labels under no name
+            used = (any(row[j : j + 1] and row[j].strip() for row in rows[at + 1 :]) for j in range(len(names)))
+            names = [
+                name or (f"{_UNNAMED}{j + 1}" if holds else "") for j, (name, holds) in enumerate(zip(names, used))
+            ]
         wanted = request.with_position([name for name in dict.fromkeys(names) if name])
         if twice := [name for name in wanted if names.count(name) > 1]:
             raise SGPLError(f"More than one column is named {listing(twice)}. Rename the copies in the file.")
@@ -57,11 +63,24 @@ class Header:
         others = [pa.array([row[j] for row in below], pa.string()) for j in unwanted]
         return cls(at, {name: names.index(name) for name in wanted}, others)
 
-    def typed(self, body: Mapping[int, pa.Array], request: Request, semicolons: bool = False) -> pd.DataFrame:
+    def typed(
+        self, body: Mapping[int, pa.Array], request: Request, semicolons: bool = False, verbatim: bool = False
+    ) -> pd.DataFrame:
         texts = {name: body[at] for name, at in self.places.items()}
-        again = (pc.equal(pc.utf8_trim_whitespace(text), name) for name, text in texts.items())
-        if pc.any(repeated := next(again)).as_py():  # files joined end to end repeat their header
+        again = (
+            pc.equal(pc.utf8_trim_whitespace(text), name)
+            for name, text in texts.items()
+            if not name.startswith(_UNNAMED)
+        )
+        if pc.any(repeated := next(again, pa.array([False]))).as_py():  # files joined end to end repeat their header
             keep = pc.invert(reduce(pc.and_, again, repeated))
             texts = {name: text.filter(keep) for name, text in texts.items()}
         coordinates, dialect = request.position.columns if request.position else (), request.dialect
-        return numbers.convert(texts, self.others, coordinates, dialect.decimal, dialect.thousands, semicolons)
+        if not verbatim:
+            return numbers.convert(texts, self.others, coordinates, dialect.decimal, dialect.thousands, semicolons)
+        own, rest = (
+            {name: texts[name] for name in coordinates},
+            [texts[name] for name in texts if name not in coordinates],
+        )
+        places = numbers.convert(own, rest, coordinates, dialect.decimal, dialect.thousands, semicolons)
+        return pd.DataFrame({name: places[name] if name in own else numbers.unchanged(texts[name]) for name in texts})

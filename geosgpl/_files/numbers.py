@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 
 import pandas as pd
@@ -144,3 +145,16 @@ def convert(
         if column.marks and column.unit == "%":
             warn(f"The percentages of {name!r} were read as fractions, as a spreadsheet holds them: 12% is 0.12.")
     return frame
+
+
+def unchanged(text: pa.Array) -> pd.Series:
+    """As numbers if those would be written as the same text, apart from a last ".0", and otherwise as that text."""
+    text = pc.if_else(pc.equal(text, ""), pa.scalar(None, text.type), text)
+    for kind, mapper in ((pa.int64(), lambda _: pd.Int64Dtype()), (pa.float64(), None)):
+        with suppress(pa.ArrowInvalid):
+            numbers = text.cast(kind)
+            bare = pc.replace_substring_regex(text, r"\.0$", "")
+            one_to_one = pc.count_distinct(numbers) == pc.count_distinct(text)
+            if one_to_one and pc.all(pc.equal(numbers.cast(text.type), bare)).as_py():
+                return numbers.to_pandas(types_mapper=mapper)
+    return text.to_pandas()

@@ -78,6 +78,11 @@ def fields_of(file: Path) -> list[str]:
         return []
 
 
+def _usual(fields: list[str]) -> list[str]:
+    """Without the one that a panel's layers end with."""
+    return fields[:-1] if fields[-1:] == ["period"] else fields
+
+
 def _earlier_files(path: Path) -> list[Path]:
     """A fit's files are known by the record beside them, and by having its fields and no others."""
     table, record = side_files(path)
@@ -87,7 +92,12 @@ def _earlier_files(path: Path) -> list[Path]:
     except (*UNREADABLE, AttributeError):
         return []
     files = [path, *(layer_file(path, name, False) for name in ("cells", "observations"))]
-    found = [part for file in files if parts_of(file) and fields_of(file) in FIELDS.values() for part in parts_of(file)]
+    found = [
+        part
+        for file in files
+        if parts_of(file) and _usual(fields_of(file)) in FIELDS.values()
+        for part in parts_of(file)
+    ]
     if table.is_file() and table.read_bytes().split(b"\n")[0].strip() == ",".join(FIELDS["estimates"]).encode():
         found.append(table)
     return [*found, record]
@@ -109,7 +119,7 @@ def _tables_in(path: Path) -> dict[str, bool]:
             info = pyogrio.read_info(where, layer=name)
         except UNREADABLE:
             return False
-        return RECORD_KEY in (info["layer_metadata"] or {}) and list(info["fields"]) == FIELDS[name]
+        return RECORD_KEY in (info["layer_metadata"] or {}) and _usual(list(info["fields"])) == FIELDS[name]
 
     with paths.for_gdal(path) as where:
         return {name: name in FIELDS and ours(where, name) for name in names}

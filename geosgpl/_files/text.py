@@ -7,7 +7,6 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -163,19 +162,6 @@ def _of_several_lines(table: pa.Table) -> Iterator[Sequence[str]]:
     return zip(*(column.to_pylist() for column in table.filter(several).columns))
 
 
-def _unchanged(text: pa.Array) -> pd.Series:
-    """As numbers if those would be written as the same text, apart from a last ".0", and otherwise as that text."""
-    text = pc.if_else(pc.equal(text, ""), pa.scalar(None, text.type), text)
-    for kind, mapper in ((pa.int64(), lambda _: pd.Int64Dtype()), (pa.float64(), None)):
-        with suppress(pa.ArrowInvalid):
-            numbers = text.cast(kind)
-            bare = pc.replace_substring_regex(text, r"\.0$", "")
-            one_to_one = pc.count_distinct(numbers) == pc.count_distinct(text)
-            if one_to_one and pc.all(pc.equal(numbers.cast(text.type), bare)).as_py():
-                return numbers.to_pandas(types_mapper=mapper)
-    return text.to_pandas()
-
-
 def read(raw: bytes, request: Request) -> pd.DataFrame:
     dialect = request.dialect
     raw, guess = encodings.to_utf8(raw, dialect.encoding)
@@ -203,10 +189,7 @@ def read(raw: bytes, request: Request) -> pd.DataFrame:
     if columns is None:
         cells = [[row[j] for j in picks] for row in _careful(body.decode(), shape, above)]
         columns = {j: pa.array([row[i] for row in cells], pa.large_string()) for i, j in enumerate(picks)}
-    frame = header.typed(columns, request, sep == ";")
-    if request.verbatim and request.position is not None:
-        for name in header.places.keys() - set(request.position.columns):
-            frame[name] = _unchanged(columns[header.places[name]])
+    frame = header.typed(columns, request, sep == ";", request.verbatim)
     if guess:
         encodings.warn_of_guess(request.name, guess, encodings.words_of(frame))
     return frame

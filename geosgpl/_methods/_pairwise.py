@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._core.estimate import Parameter, variance_of
+from .._core.fit import Fit
 from .._errors import SGPLError, listing
 from .._estimators import gram, pairs
 from .._estimators.covariance import Scores
 from .._prepare.design import Design, Layout
 from .._prepare.frame import Prepared
+from .._reports.summary import FIRST_STEP
 from .._spatial import grid
 from .._spatial.sampling import FEW_PAIRS, Draws
 
@@ -50,8 +54,9 @@ def count_warning(design: Design, count: int, where: str, fix: str) -> list[str]
 def solution_warnings(fit: pairs.Solution) -> list[str]:
     warnings = edge_warning(fit.rho)
     if stuck := int((~fit.converged).sum()):
+        which = f"{stuck} of {len(fit.rho)} runs" if len(fit.rho) > 1 else "The pair correlation"
         warnings.append(
-            f"{stuck} of {len(fit.rho)} runs did not converge in {pairs.MAX_ITERATIONS} iterations. Use more pairs "
+            f"{which} did not converge in {pairs.MAX_ITERATIONS} iterations. Use more pairs "
             'or fewer terms, or method="blocks".'
         )
     return warnings
@@ -99,3 +104,9 @@ def with_lone(scores: Scores, data: Prepared, fit: pairs.Solution, lone: np.ndar
         return scores
     cells = grid.index(data.lon[lone], data.lat[lone], scores.resolution)
     return scores + pairs.lone_scores(data.design.take(lone).at(fit.beta[0]), fit, cells, scores.resolution)
+
+
+def of_effects(fit: Fit[Any]) -> list[str]:
+    if fit.rows.about.model.effects is None:
+        return []
+    return [FIRST_STEP + ("" if fit.options.time else " If the rows are a panel, name its periods with time=.")]

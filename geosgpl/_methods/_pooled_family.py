@@ -26,7 +26,7 @@ def _few_events(sampled: Design) -> list[str]:
     kind = min(counts, key=counts.__getitem__)
     if counts[kind] >= max(_FEWEST_EVENTS, _EVENTS_A_TERM * (sampled.width - 1)) or counts[kind] == len(y):
         return []
-    return [f"The sampled pairs hold too few events to trust: only {counts[kind]:,} rows are {kind}. {_USE_BLOCKS}"]
+    return [f"The sampled pairs hold too few events to trust: they have {counts[kind]:,} rows {kind}. {_USE_BLOCKS}"]
 
 
 def settle(design: Design, draws: Draws, rows: Rows, whole: bool) -> tuple[np.ndarray | None, list[str]]:

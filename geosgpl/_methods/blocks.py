@@ -16,7 +16,7 @@ from .._core.estimate import Estimate, WithCells, WithPairCorrelation
 from .._core.fit import Fit
 from .._core.method import Line, Method
 from .._core.rows import Cells, LocalCells, Rows
-from .._core.standard_errors import cluster_errors, model_errors
+from .._core.standard_errors import cells_resolution, model_errors, robust_errors
 from .._errors import SGPLError
 from .._estimators import blocks, glm, gram
 from .._estimators.covariance import CellCounts
@@ -90,7 +90,7 @@ class Blocks(Method[Grouping]):
     name = "blocks"
     title = "Block composite likelihood"
     about = "every row of every cell"
-    options = ("resolution", "cov_type", *OF_FAMILIES)
+    options = ("resolution", *OF_FAMILIES, "time")
     result = BlocksResult
     layers = ("cells", "observations")
     on_dask = True
@@ -115,15 +115,16 @@ class Blocks(Method[Grouping]):
         with stage(0.4, 0.75, "summing cells"):
             settled = glm.iterate(layout, step, ordinary)
         (first, found), notes = settled.last.kept, []
-        sums = first.sums
+        sums, free = first.sums, rows.nobs - layout.absorbed
+        variance = found.variance * rows.nobs / free if layout.absorbed else found.variance
         warnings = _count_warning(sums.shared_cells, resolution) + settled.warnings
         if options.cov_type == "model":
-            errors = model_errors(layout, found.variance * found.bread, [found.rho_variance])
+            errors = model_errors(layout, variance * found.bread, [found.rho_variance])
         else:
-            start = first.counts.start(options.cluster_resolution)
+            start = cells_resolution(first.counts, resolution, options)
             with stage(0.75, 1.0, "standard errors"):
                 scores = cells.total(glm.at(settled.point, partial(blocks.scores, fit=found, resolution=start)))
-            errors = cluster_errors(scores, layout, options, lambda: sums.total, sums.rows)
+            errors = robust_errors(scores, layout, options, lambda: sums.total, free, rows.local)
         if found.at_floor:
             notes.append(
                 f"The correlation stopped at the most negative value that a cell of {max(sums.cells):,} rows allows. "
@@ -133,7 +134,7 @@ class Blocks(Method[Grouping]):
         return Estimate(
             scaled=found.beta,
             spatial=_pairwise.pair_correlation(found.rho),
-            variance=_pairwise.marginal_variance(found.variance, layout),
+            variance=_pairwise.marginal_variance(variance, layout),
             errors=errors,
             details=Grouping(
                 resolution=resolution,
@@ -150,7 +151,7 @@ class Blocks(Method[Grouping]):
         return cell_lines(fit.details, fit.options, f"{fit.details.shared:,}")
 
     def advice(self, fit: Fit[Grouping]) -> list[str]:
-        return [_pairwise.NOT_LAMBDA]
+        return [_pairwise.NOT_LAMBDA, *_pairwise.of_effects(fit)]
 
     def stored_layers(self, fit: Fit[Grouping]) -> tuple[str, ...]:
         return self.layers if fit.rows.local else ()  # on Dask the cells are too many to bring into memory

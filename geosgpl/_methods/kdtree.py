@@ -11,7 +11,7 @@ from .._core.estimate import Estimate, WithPairs
 from .._core.fit import Fit
 from .._core.method import Line, Method
 from .._core.rows import Rows
-from .._core.standard_errors import cluster_errors, model_errors, point_clusters
+from .._core.standard_errors import model_errors, point_scores, robust_errors
 from .._estimators import gram, pairs
 from .._options import Options
 from .._progress import stage
@@ -37,7 +37,8 @@ class KDTree(Method[Matching]):
     name = "kdtree"
     title = "Nearest-neighbour pairwise likelihood"
     about = "nearest-neighbour pairs"
-    options = ("radius", "cov_type")
+    options = ("radius",)
+    absorbs = False
     result = KDTreeResult
     layers = ("pairs", "observations")
 
@@ -59,9 +60,13 @@ class KDTree(Method[Matching]):
             errors = model_errors(design.layout, variance * (1 - rho**2) * fit.bread[0], [(1 - rho**2) ** 2 / len(a)])
         else:
             with stage(0.9, 1.0, "standard errors"):
-                scores, _ = pairs.pooled_scores(design, draws, fit, *point_clusters(lon[a], lat[a], options))
+                # Rows that enter singly join by their H3 cells, so for Conley errors the pairs go by the finest.
+                in_cells = options if options.cutoff is None else Options(cluster_resolution=15)
+                scores = point_scores(
+                    lon[a], lat[a], in_cells, lambda *by: pairs.pooled_scores(design, draws, fit, *by)[0]
+                )
                 scores = _pairwise.with_lone(scores, data, fit, lone)
-                errors = cluster_errors(scores, design.layout, options, lambda: gram.gram(design), len(design))
+                errors = robust_errors(scores, design.layout, options, lambda: gram.gram(design), len(design), data)
         return Estimate(
             scaled=fit.beta[0],
             spatial=_pairwise.pair_correlation(rho),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import geopandas as gpd
@@ -17,7 +18,7 @@ from .._core.field import Field
 from .._core.fit import Fit
 from .._core.method import Line, Method
 from .._core.rows import Rows
-from .._core.standard_errors import Errors, floored_errors, model_errors, point_clusters, understated
+from .._core.standard_errors import Errors, floored_errors, model_errors, point_scores, understated
 from .._estimators import gls, gram
 from .._estimators.covariance import at_least, influence_map
 from .._estimators.kernels import Kernel
@@ -91,8 +92,8 @@ def _coefficients(
 
     def clustered() -> Errors:
         first = places.order[places.starts]
-        clustering = point_clusters(data.lon[first], data.lat[first], options)
-        scores = found.whitened.scores(found.fit.v, influence_map(data.design, found.fit.bread), *clustering)
+        by_cluster = partial(found.whitened.scores, found.fit.v, influence_map(data.design, found.fit.bread))
+        scores = point_scores(data.lon[first], data.lat[first], options, by_cluster)
         return floored_errors(scores, options, trusting, sill_df)
 
     with stage(0.7, 1.0, "standard errors"):
@@ -184,7 +185,8 @@ class Kriging(Method[Process]):
     name = "kriging"
     title = "Kriging from sampled conditionals"
     about = "a Gaussian field, for long-range dependence and prediction"
-    options = ("cov_type",)
+    options = ()
+    absorbs = False
     result = KrigingResult
     layers = ("surface", "observations")
     predicts_spatially = True

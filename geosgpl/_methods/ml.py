@@ -18,14 +18,15 @@ from .._core.fit import Fit
 from .._core.method import Line, Method
 from .._core.rows import Rows
 from .._core.spillover import Spillover
-from .._core.standard_errors import Errors, cluster_errors, point_clusters, understated
+from .._core.standard_errors import Errors, point_scores, robust_errors, understated
 from .._core.trend import Predictor
 from .._errors import SGPLError
-from .._estimators import gram, impacts, ml
+from .._estimators import gram, impacts, ml, within
 from .._estimators.covariance import LEAST_SUPPORT
 from .._estimators.likelihood import MODELS, Columns
 from .._options import Options
 from .._progress import stage
+from .._reports.summary import FIRST_STEP
 from .._reports.tables import Table, number, p_value
 from .._results.result import Result
 
@@ -147,15 +148,15 @@ def _errors(
     shared: Autoregression, chosen: Candidate, columns: Columns, found: ml.Solution
 ) -> tuple[Errors, list[str]]:
     """The errors that were asked for, and a note if they are the model's and clustered ones are much larger."""
-    data, order, options, n = shared.data, shared.weights.order, shared.options, shared.sums.n
+    data, order, options, n = shared.data, shared.weights.order, shared.options, shared.within.free
     unscale = block_diag(columns.scaling.unscale, *([] if found.lam is None else [1.0]))
     regressors = [*range(len(found.v) - 1 - columns.has_wy), len(found.v) - 1]
 
     def clustered(every: int) -> Errors:
-        clustering = point_clusters(data.lon[order], data.lat[order], options, every)
-        scores = ml.scores(columns, shared.matrix, found, unscale, *clustering)
+        by_cluster = partial(ml.scores, columns, shared.matrix, found, unscale)
+        scores = point_scores(data.lon[order], data.lat[order], options, by_cluster, every)
         total = chosen.likelihood.sums.among(regressors).plain
-        return cluster_errors(scores, columns.scaling.of(regressors), options, lambda: total, n)
+        return robust_errors(scores, columns.scaling.of(regressors), options, lambda: total, n, data)
 
     notes = []
     df, root = np.inf if chosen.peak.point else n - len(unscale), unscale @ gram.square_root(found.cov)
@@ -167,9 +168,9 @@ def _errors(
         )
     else:
         errors = clustered(every=1)
-        assert errors.clustered is not None
+        assert errors.sandwich is not None
         # The floor of OLS is too low for a term of one district when the errors are strongly dependent.
-        local = np.flatnonzero(errors.clustered.support[: len(regressors) - 1] < LEAST_SUPPORT)
+        local = np.flatnonzero(errors.sandwich.support[: len(regressors) - 1] < LEAST_SUPPORT)
         errors = errors.raised(local, trusting)
     return errors.plus(unscale @ gram.square_root(ml.probe_covariance(found, chosen.peak))), notes
 
@@ -198,7 +199,9 @@ def _estimate(shared: Autoregression, name: str) -> Estimate[Findings]:
     chosen, model, weights = shared.candidates[name], MODELS[name], shared.weights
     columns, peak = shared.columns.of_model(model), chosen.peak
     with stage(0.0, 0.6, "standard errors"):
-        found = ml.solve(columns, shared.matrix, chosen.likelihood, peak, shared.search.radius, shared.options.seed)
+        found = ml.solve(
+            columns, shared.matrix, chosen.likelihood, peak, shared.search.radius, shared.options.seed, shared.within
+        )
     with stage(0.6, 1.0, "standard errors"):
         errors, notes = _errors(shared, chosen, columns, found)
     own, count = columns.own, columns.own + len(columns.lagged)
@@ -245,14 +248,14 @@ def _estimate(shared: Autoregression, name: str) -> Estimate[Findings]:
             lr_df=len(values) - own,
         ),
         warnings=warnings,
-        notes=weights.notes + notes,
+        notes=weights.notes + notes + ([FIRST_STEP] if model.lam and not within.is_exact(shared.data) else []),
     )
 
 
 class ML(Method[Findings]):
     name = "ml"
     about = "spatial error, lag and Durbin models, by their full likelihood"
-    options = ("k", "w", "cov_type", "model", "lagged", "radius", "logdet", "weights")
+    options = ("k", "w", "model", "lagged", "radius", "logdet", "weights", "time")
     cov_type = "model"
     compared_as = "likelihood"
 
@@ -301,7 +304,7 @@ class ML(Method[Findings]):
     def error_variance(self, fit: Fit[Findings]) -> tuple[float, float]:
         """A row's weight shrinks its own innovation, and not what reaches it from its neighbours."""
         total, design = (
-            float(fit.resid @ fit.resid / (fit.rows.nobs - len(fit.names))),
+            float(fit.resid @ fit.resid / fit.residual_df),
             fit.rows.in_memory("This").design,
         )
         if design.layout.roles.weights is None:

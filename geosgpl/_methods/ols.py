@@ -16,7 +16,7 @@ from .._core.estimate import Details, Estimate, variance_of
 from .._core.fit import Fit
 from .._core.method import Line, Method
 from .._core.rows import Rows
-from .._core.standard_errors import classical_errors, cluster_errors, scores_resolution
+from .._core.standard_errors import classical_errors, point_scores, robust_errors, scores_resolution
 from .._estimators import glm, gram
 from .._estimators.covariance import Scores, influence_map
 from .._options import OF_FAMILIES, Options
@@ -35,16 +35,25 @@ class Likelihood(Details):
         return {"llf": self.llf, "bic": self.bic}
 
 
-def _scores(fit: gram.LeastSquares, resolution: int, design: Design, lon: np.ndarray, lat: np.ndarray) -> Scores:
-    to_influence = influence_map(design, fit.bread)
+def _moves(fit: gram.LeastSquares, design: Design, part: slice) -> list[np.ndarray]:
+    """Each row's influence and leverage."""
+    z = design.matrix(part)
+    moved = z @ influence_map(design, fit.bread)
+    return [moved * (z @ fit.v)[:, None], moved**2]
 
+
+def _scores(fit: gram.LeastSquares, resolution: int, design: Design, lon: np.ndarray, lat: np.ndarray) -> Scores:
     def work(part: slice) -> Scores:
-        z, cells = design.matrix(part), grid.index(lon[part], lat[part], resolution)
-        moved = z @ to_influence
-        influence = moved * (z @ fit.v)[:, None]
-        return Scores.of(cells, resolution, influence=influence, leverage=moved**2, sizes=np.ones(len(cells)))
+        (influence, leverage), cells = _moves(fit, design, part), grid.index(lon[part], lat[part], resolution)
+        return Scores.of(cells, resolution, influence=influence, leverage=leverage, sizes=np.ones(len(cells)))
 
     return Scores.merge(_threads.stream(work, _threads.slices(len(design), design.chunk)))
+
+
+def _by_site(fit: gram.LeastSquares, design: Design, sites: np.ndarray, member: np.ndarray) -> Scores:
+    parts = _threads.slices(len(design), design.chunk)
+    influence, leverage = gram.sums_into(len(sites), partial(_moves, fit, design), member, parts)
+    return Scores(clusters=sites, influence=influence, leverage=leverage, sizes=np.bincount(member).astype(float))
 
 
 class OLSResult(Result):
@@ -72,7 +81,7 @@ class OLS(Method[Likelihood]):
     name = "ols"
     title = "Ordinary least squares"
     about = "least squares, with spatially clustered errors"
-    options = ("cov_type", *OF_FAMILIES)
+    options = (*OF_FAMILIES, "time")
     result = OLSResult
     on_dask = True
     compared_as = "least squares"
@@ -81,19 +90,26 @@ class OLS(Method[Likelihood]):
         return options.cov_type != "model"
 
     def estimate(self, rows: Rows, options: Options) -> Estimate[Likelihood]:
-        layout, n = rows.layout, rows.nobs
+        layout, n = rows.layout, rows.nobs - rows.layout.absorbed
         with stage(0.0, 0.3, "cross-products"):
             settled = glm.ordinary(rows.over_designs, layout, n)
         total, family = settled.last.kept, layout.roles.family
         found = gram.ols(total, n)
         if options.cov_type == "model":
             errors = classical_errors(layout, found)
+        elif options.cov_type == "conley":
+            data = rows.in_memory("cov_type='conley'")
+            with stage(0.3, 0.9, "standard errors"):
+                scores = point_scores(
+                    data.lon, data.lat, options, partial(_by_site, found, data.design.at(settled.point))
+                )
+                errors = robust_errors(scores, layout, options, lambda: total, n, data)
         else:
             with stage(0.3, 0.4, "choosing clusters"):
                 resolution = scores_resolution(rows, options)
             with stage(0.4, 0.9, "standard errors"):
                 scores = rows.total(glm.at(settled.point, partial(_scores, found, resolution)))
-            errors = cluster_errors(scores, layout, options, lambda: total, n)
+            errors = robust_errors(scores, layout, options, lambda: total, n, rows.local)
         llf = gram.log_likelihood(found.squares * layout.response_scale**2, n) if family is None else 0.0
         if family is not None or layout.roles.weights is not None:
             llf += rows.over_designs(partial(glm.log_likelihood, found.beta, found.variance))
@@ -116,7 +132,7 @@ class OLS(Method[Likelihood]):
         return [("Log-likelihood", f"{fit.details.llf:,.2f}"), ("BIC", f"{fit.details.bic:,.2f}")]
 
     def advice(self, fit: Fit[Likelihood]) -> list[str]:
-        if fit.estimate.errors.clustered:
+        if fit.estimate.errors.sandwich:
             return []
         return ["These errors take the rows as independent. Where nearby residuals are alike, they are too small."]
 

@@ -17,10 +17,10 @@ from .._core.estimate import Estimate, WithCells, WithPairs
 from .._core.fit import Fit
 from .._core.method import Line, Method
 from .._core.rows import Gathered, Rows
-from .._core.standard_errors import Errors, cluster_errors
+from .._core.standard_errors import Errors, cells_resolution, robust_errors
 from .._errors import SGPLError
 from .._estimators import gram, pairs, residuals
-from .._estimators.covariance import CellCounts, membership
+from .._estimators.covariance import CellCounts, Clustered, membership
 from .._options import OF_FAMILIES, Options
 from .._progress import stage
 from .._reports.summary import cell_lines
@@ -67,7 +67,9 @@ class Sample(WithPairs, WithCells):
         data, draws = self.data, residuals.first_runs(self.draws)
         e_a, e_b = (data.design.residuals(self.scaled, rows) for rows in (draws.a, draws.b))
         member = membership(self.candidates.cells[draws.cell], self.cluster_resolution)[1]
-        values = residuals.between_pairs(draws, data.lon, data.lat, e_a, e_b, member)
+        values = residuals.between_pairs(
+            draws, data.lon, data.lat, e_a, e_b, member, 0 if data.periods is None else data.design.periods[draws.a]
+        )
         return dict(zip(("nearby_corr", "nearby_corr_se", "nearby_distance_m"), values))
 
     def cells_of_pairs(self, span: slice) -> np.ndarray:
@@ -131,7 +133,7 @@ def _clusters(candidates: grid.Groups, draws: Draws, options: Options) -> tuple[
     """The clusters, and the position among them of each pair."""
     uses = draws.uses(len(candidates.cells))
     used, position = np.flatnonzero(uses), np.zeros(len(uses), np.int32)
-    start = CellCounts(candidates.cells[used], uses[used]).start(options.cluster_resolution)
+    start = cells_resolution(CellCounts(candidates.cells[used], uses[used]), candidates.resolution, options)
     clusters, position[used] = membership(candidates.cells[used], start)
     return clusters, position[draws.cell]
 
@@ -181,9 +183,12 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, row
             scores = pairs.run_scores(design, draws, fit, *clustering)
             by_run = np.column_stack([fit.beta @ design.layout.unscale.T, fit.rho])
             variance = np.mean(fit.squares / (2 * sizes))
-        errors = cluster_errors(scores, design.layout, options, lambda: gram.gram(design), len(design))
+        errors = robust_errors(
+            scores, design.layout, options, lambda: gram.gram(design), len(design) - design.layout.absorbed, rows.local
+        )
     mc_error = by_run.std(axis=0, ddof=1) / np.sqrt(runs) if runs > 1 else np.full(design.width, np.nan)
-    assert errors.clustered is not None
+    variance *= rows.nobs / (rows.nobs - design.layout.absorbed)
+    clustered = errors.sandwich if isinstance(errors.sandwich, Clustered) else None
     sample = Sample(
         data=found.data,
         draws=draws,
@@ -195,7 +200,7 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, row
         runs=replace(each, bread=np.zeros(0)),
         pooled=bool(unsolved or family),
         scaled=fit.beta.mean(axis=0),
-        cluster_resolution=errors.clustered.resolution,
+        cluster_resolution=clustered.resolution if clustered else CellCounts(scores.clusters, scores.sizes).coarsest(),
     )
     return Estimate(
         scaled=sample.scaled,
@@ -230,14 +235,17 @@ class PairsResult(HasPairs, HasCells):
     def _plots(self) -> Plots:
         from .._pictures import charts
 
-        return super()._plots() | {"runs": lambda run, ax: charts.runs(self.runs, self._fit.table(), self.formula, ax)}
+        return super()._plots() | {
+            "runs": lambda run, ax: charts.runs(self.runs, self._fit.table(), self.formula, ax, self._fit.family)
+        }
 
 
 class Pairs(Method[Sample]):
     name = "pairs"
     title = "Sampled Grid Pairwise Likelihood (SG-PL)"
     about = "sampled grid pairwise likelihood (SG-PL)"
-    options = ("resolution", "k_ring", "min_points", "n_pairs", "runs", *OF_FAMILIES)
+    options = ("resolution", "k_ring", "min_points", "n_pairs", "runs", *OF_FAMILIES, "time")
+    trusts_model = False
     result = PairsResult
     layers = ("pairs", "cells", "observations")
     on_dask = True
@@ -283,9 +291,9 @@ class Pairs(Method[Sample]):
         if abs(near["nearby_corr"]) > max(0.05, 2 * near["nearby_corr_se"]):
             notes.append(
                 "Nearby selected cells are correlated, so pairs are not independent as the method assumes. The "
-                "clustered errors allow for this; a larger k_ring spreads pairs further."
+                "standard errors allow for this; a larger k_ring spreads pairs further."
             )
-        return [_pairwise.NOT_LAMBDA, *notes]
+        return [_pairwise.NOT_LAMBDA, *_pairwise.of_effects(fit), *notes]
 
 
 METHOD = Pairs()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import SGPLError, optional, suggest
+from .._prepare.families import Family
 from .._prepare.quoting import Masked
 from .._types import Axes
 
@@ -38,9 +39,10 @@ def _panels(names: list[str], title: str, height: float) -> list[Axes]:
     return panels
 
 
-def _units(term: str, formula: str) -> str:
+def _units(term: str, formula: str, family: Family | None) -> str:
     masked = Masked.of(formula)
     response = masked.restore(re.sub(r" (\w+_) ", r"\1", masked.text.split("~")[0])).strip()
+    response = family.scale if family else response
     return "correlation" if term == "pair_corr" else literal(response + ("" if term == "Intercept" else " per unit"))
 
 
@@ -51,7 +53,13 @@ def _legend_below(ax: Axes) -> None:
 
 
 def coefficients(
-    params: pd.DataFrame, half: pd.DataFrame, labels: dict[str, str], formula: str, terms: list[str] | None, caveat: str
+    params: pd.DataFrame,
+    half: pd.DataFrame,
+    labels: dict[str, str],
+    formula: str,
+    terms: list[str] | None,
+    caveat: str,
+    family: Family | None,
 ) -> Axes:
     terms = [terms] if isinstance(terms, str) else list(terms or params.index[:_MOST_PANELS])
     for term in terms:
@@ -60,15 +68,17 @@ def coefficients(
     panels = _panels(terms, f"{formula}: estimates with 95% intervals\n{caveat}".strip(), 1.9)
     for ax, term in zip(panels, terms):
         for i, (name, colour, marker) in enumerate(zip(labels, (BLUE, VERMILION, GREEN, GREY), "osD^")):
+            if params[name].isna().all():
+                continue
             ax.errorbar(
                 params.at[term, name], -i, xerr=half.at[term, name], fmt=marker, color=colour, label=labels[name]
             )
-        ax.set(yticks=[], ylim=(-3.6, 0.6), xlabel=_units(term, formula))
+        ax.set(yticks=[], ylim=(-3.6, 0.6), xlabel=_units(term, formula, family))
     _legend_below(panels[0])
     return panels[0]
 
 
-def runs(each: pd.DataFrame, table: pd.DataFrame, formula: str, ax: Axes | None) -> Axes:
+def runs(each: pd.DataFrame, table: pd.DataFrame, formula: str, ax: Axes | None, family: Family | None) -> Axes:
     """A histogram for each term; on a given Axes, only that of the pair correlation."""
     if not each["converged"].any():
         raise SGPLError("No run could be solved alone, so there is nothing to plot. The summary says why.")
@@ -80,7 +90,7 @@ def runs(each: pd.DataFrame, table: pd.DataFrame, formula: str, ax: Axes | None)
         panel.hist(each.iloc[:, j].dropna(), bins="sqrt", color=SKY, label="single runs")
         panel.axvline(row.estimate, color="black", label="estimate")
         panel.axvspan(row.conf_low, row.conf_high, color=ORANGE, alpha=0.35, zorder=1.5, lw=0, label="95% interval")
-        panel.set(xlabel=_units(row.term, formula), ylabel="runs")
+        panel.set(xlabel=_units(row.term, formula, family), ylabel="runs")
     if ax:
         ax.legend()
     else:

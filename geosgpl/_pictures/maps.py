@@ -24,22 +24,27 @@ _DETAIL_CELLS = 36  # across a close-up view
 
 
 def residual_cells(fit: Fit[Any], most: int = _MOST_CELLS) -> pd.DataFrame:
-    """Mean residuals in the fit's cells, or in coarser ones if those are too many to see."""
+    """Mean residuals in the fit's cells, or in coarser ones if those are too many to see; in a panel's last period."""
     data = fit.rows.in_memory("A map of residuals")
     data.require_crs("A map")
-    lon, lat = data.lon, data.lat
+    shown = slice(None) if data.periods is None else data.design.periods == data.design.periods.max()
+    lon, lat, resid = data.lon[shown], data.lat[shown], fit.resid[shown]
     if isinstance(fit.details, WithCells):
         finest = fit.details.resolution
     else:
         finest, most = 15, min(most, len(lon) // 3)
     groups = grid.group(grid.index(lon, lat, resolution.with_at_most(lon, lat, most, finest)))
-    return shapes.cell_table(groups, fit.resid[groups.order])
+    return shapes.cell_table(groups, resid[groups.order])
 
 
-def residual_label(fit: Fit[Any]) -> str:
-    return (
-        "mean Pearson residual" if fit.family else f"mean residual, in units of {fit.rows.about.model.formula.response}"
+def residual_label(fit: Fit[Any], one_period: bool = True) -> str:
+    data, response = fit.rows.local, fit.rows.about.model.formula.response
+    when = (
+        ""
+        if data is None or data.periods is None or not one_period
+        else f" in {data.periods.labels[data.design.periods.max()]}"
     )
+    return f"mean Pearson residual{when}" if fit.family else f"mean residual{when}, in units of {response}"
 
 
 def colour_limit(values: Any) -> float:

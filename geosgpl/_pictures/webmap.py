@@ -32,7 +32,7 @@ def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
         found["cells"] = shapes.cell_frame(surface.table(fit, most=_MOST_FEATURES // 4), crs)
         colouring, meaning = "value", f"value of location, in units of {fit.rows.about.model.formula.response}"
     elif has_pairs and isinstance(fit.details, WithCells):  # the cells that the pairs came from
-        found["cells"] = layers.cells(fit, run, crs=crs)
+        found["cells"], meaning = layers.cells(fit, run, crs=crs), residual_label(fit, one_period=False)
     else:
         found["cells"] = shapes.cell_frame(residual_cells(fit, _MOST_FEATURES // 2), crs).drop(columns="n_runs")
     if has_pairs:
@@ -57,6 +57,8 @@ def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
         if len(layer) > _MOST_FEATURES:
             layer = layer.sample(_MOST_FEATURES, random_state=0)
         title = name if len(layer) == len(found[name]) else f"{name} ({len(layer):,} of {len(found[name]):,})"
+        if "period" in layer:
+            layer = layer.assign(period=[_inert(label) for label in layer["period"]])
         fields = [column for column in layer if column not in ("geometry", "selected")]
         layer = layer.assign(
             **{c: [float(f"{v:.5g}") for v in layer[c]] for c in fields if layer[c].dtype == np.float64}

@@ -5,7 +5,6 @@ Only one number per factor and row is stored, so a category with 70 levels costs
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,17 +14,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _threads
-from .._checks import MAX_COLUMNS
-from .._errors import SGPLError, listing
 from .._types import Matrix, Selection
-from . import dates
 from .factors import Values
-from .formula import Formula, coding, full_rank
 from .roles import Roles
+
+# Keys of a design's arrays that no factor can have.
+PERIODS, EFFECTS, SWEPT = "\0periods", "\0effects", "\0swept"
 
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     """One factor's share of a block of columns."""
 
     key: str
@@ -82,12 +80,13 @@ class Term:
 class Layout(Scaling):
     """All that defines Z apart from the rows themselves."""
 
-    blocks: list[list[_Part]]  # the last is the response
+    blocks: list[list[Part]]  # the last is the response
     levels: dict[str, list[Any]]
     references: list[tuple[str, int]]  # categories' baseline levels, as (factor, code)
     sparse: bool
     roles: Roles
     outcomes: list[Any] | None  # failure and success, if the response names them
+    absorbed: int = 0  # the coefficients that fixed effects stand for
 
     @property
     def terms(self) -> list[Term]:
@@ -106,7 +105,7 @@ class Layout(Scaling):
 
 @dataclass(frozen=True)
 class Design:
-    """Rows come scaled by the roots of their weights and, with a family, as the working rows at `point`."""
+    """Rows come less any fixed effects, times the roots of their weights, and with a family as those at `point`."""
 
     layout: Layout
     arrays: dict[str, np.ndarray]
@@ -120,6 +119,10 @@ class Design:
     def plain(self) -> Design:
         """The same rows, whatever their family and weights."""
         return replace(self, is_plain=True)
+
+    @property
+    def unswept(self) -> Design:
+        return replace(self, arrays={key: array for key, array in self.arrays.items() if key != SWEPT})
 
     def __len__(self) -> int:
         return len(self.arrays[self.layout.blocks[-1][0].key])
@@ -138,11 +141,16 @@ class Design:
 
     def _blocks(self, rows: Selection) -> tuple[int, list[tuple[np.ndarray, np.ndarray]]]:
         chosen = self.take(rows)
-        n, start, found = len(chosen), 0, []
+        swept = chosen.arrays.get(SWEPT)
+        found = chosen._built() if swept is None else [(np.arange(self.width)[:, None], swept.T)]
+        return len(chosen), found if self.is_plain else chosen._working(found)
+
+    def _built(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        start, found = 0, []
         for block in self.layout.blocks:
             where, data, width = np.zeros((1, 1), np.intp), np.ones((1, 1)), 1
             for part in block:
-                columns, entries = part.entries(chosen.arrays[part.key])
+                columns, entries = part.entries(self.arrays[part.key])
                 if part is not block[0]:
                     shape = len(entries) * len(data), -1
                     columns = (columns[:, None] * width + where[None]).reshape(shape)
@@ -151,7 +159,7 @@ class Design:
             where = where + start
             found.append((where, (data - self.layout.shift[where]) / self.layout.scale[where]))
             start += width
-        return n, found if self.is_plain else chosen._working(found)
+        return found
 
     def _working(self, blocks: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[np.ndarray, np.ndarray]]:
         roles, factor = self.layout.roles, None if self.layout.roles.weights is None else np.sqrt(self.weights)
@@ -216,6 +224,10 @@ class Design:
     def weights(self) -> np.ndarray:
         return self.arrays[self.layout.roles.key("weights")]
 
+    @property
+    def periods(self) -> np.ndarray:
+        return self.arrays[PERIODS]
+
     def mean_row(self) -> np.ndarray:
         parts = _threads.slices(len(self), self.chunk)
         return _threads.total(lambda part: np.asarray(self.matrix(part).sum(axis=0)).ravel(), parts) / len(self)
@@ -229,82 +241,3 @@ class Design:
     @property
     def response(self) -> np.ndarray:
         return self.arrays[self.layout.blocks[-1][0].key]
-
-
-def _part(key: str, values: Values, levels: list[Any] | None, reduced: bool) -> tuple[_Part, list[str]]:
-    if levels is None:
-        names = [key] if values.fields is None else [f"{key}[{field}]" for field in values.fields]
-        return _Part(key, len(names)), names
-    if reduced and len(levels) < 2:
-        kind = " among its dates" if dates.look_like_dates(levels) else ""
-        raise SGPLError(f"{key} has the one level {levels[0]!r}{kind} in the rows used, so it is constant. Remove it.")
-    table, names = coding(key, values.contrasts, levels, reduced)
-    if np.count_nonzero(table, axis=1).max() > 1:
-        return _Part(key, len(names), table), names
-    return _Part(key, len(names), table.sum(axis=1), np.abs(table).argmax(axis=1)), names
-
-
-def _outcomes(formula: Formula, levels: dict[str, list[Any]]) -> list[Any] | None:
-    found = levels.get(formula.response)
-    if found is not None and len(found) != 2:
-        raise SGPLError(
-            f"The response {formula.response} has {len(found)} levels ({listing(found)}), and a binary one needs two. "
-            f"Say which is a success, as in I({formula.response} == {found[-1]!r})."
-        )
-    return found
-
-
-def lay_out(formula: Formula, values: Mapping[str, Values], levels: dict[str, list[Any]]) -> Layout:
-    """Name and count the columns, then take their centres and scales from a sample of `values`."""
-    outcomes, levels = _outcomes(formula, levels), {k: v for k, v in levels.items() if k != formula.response}
-    blocks, entries = [], 0
-    names: list[str] = []
-    constant: list[float] = []
-    centred: list[bool] = []
-    references = set()
-    for factors in [*full_rank(formula.terms, levels), [(formula.response, False)]]:
-        coded = [_part(key, values[key], levels.get(key), reduced) for key, reduced in factors]
-        block = [part for part, _ in coded]
-        width = math.prod(part.width for part in block)
-        if len(names) + width > MAX_COLUMNS + 1:
-            raise SGPLError(
-                f"With {':'.join(key for key, _ in factors)} the design is over the limit of {MAX_COLUMNS} columns. "
-                "Group levels or use fewer interactions."
-            )
-        labels = itertools.product(*(labels for _, labels in reversed(coded)))
-        names += [":".join(reversed(label)) or "Intercept" for label in labels]
-        spans_one = not any(constant) and all(p.slot is not None and np.all(p.table == 1) for p in block)
-        constant += [float(spans_one)] * width
-        centred += [bool(block) and all(part.table is None for part in block)] * width
-        entries += math.prod(1 if part.slot is not None else part.width for part in block)
-        if len(block) == 1 and block[0].slot is not None:
-            references |= {(block[0].key, int(code)) for code in np.flatnonzero(block[0].table == 0)}
-        blocks.append(block)
-    k = len(names)
-    if len(set(names[:-1])) < k - 1:
-        raise SGPLError("Two design columns have the same name. Rename the column or level that clashes.")
-    ones = np.array(constant[:-1])
-    raw = Layout(
-        names=names[:-1],
-        blocks=blocks,
-        levels=levels,
-        references=sorted(references),
-        constant=ones,
-        shift=np.zeros(k),
-        scale=np.ones(k),
-        sparse=k > 4 * entries + 4,
-        roles=formula.roles,
-        outcomes=outcomes,
-    )
-    n = len(values[formula.response].array)
-    rows = np.arange(0, n, max(1, n // 1000))
-    with np.errstate(all="ignore"):
-        sample = raw.design({key: value.take(rows) for key, value in values.items()}).plain.dense()
-        shift = np.where(np.array(centred) & ones.any(), np.median(sample, axis=0), 0.0)
-        spread = np.abs(sample - shift).max(axis=0)
-    if formula.roles.family is not None:  # the coefficients are in the link's units
-        shift[-1], spread[-1] = 0.0, 1.0
-    for name, size in zip(names, spread):
-        if size and not 1e-60 < size < 1e60:
-            raise SGPLError(f"{name} is too large or small to compute with (about {size:.0e}). Rescale it.")
-    return replace(raw, shift=shift, scale=np.where(spread > 0, spread, 1.0))

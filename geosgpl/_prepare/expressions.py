@@ -263,6 +263,11 @@ class _Binder(ast.NodeTransformer):
             self.found.names |= {root} & set(self.context)
             self.check_outputs(name, node)
             node.func = _named(name)
+        elif name in ("offset", "cbind"):
+            raise SGPLError(
+                f"There is no {name}() in these formulas. Name a column with exposure= or offset=; for successes out "
+                "of a total, write I(k / n) and pass the total as weights=."
+            )
         else:
             raise SGPLError(
                 f"The formula calls {name!r}, which is not a known function. {suggest(name, sorted(SAFE))} "

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _memory
+from .. import _advice, _memory
 from .._checks import MAX_COLUMNS, MAX_SPLINE_DEGREE
 from .._errors import SGPLError, listing
 from . import dates
@@ -99,7 +99,8 @@ def too_many_levels(factor: Expression, levels: Collection[Any]) -> SGPLError:
     elif factor.bare and 2 * sum(isinstance(level, str) and is_number(level) for level in sample) > len(sample):
         return SGPLError(text_advice(factor.columns[0], levels))
     else:
-        fix = "Group its levels, or leave it out if it is an identifier."
+        name = quoted(factor.columns[0]) if len(factor.columns) == 1 else "column"
+        fix = f"To control for it, absorb it: 'y ~ x | {name}'. Or group its levels, or leave out an identifier."
     return SGPLError(
         f"{factor.text} has {len(levels):,} or more levels, over the limit of {MAX_COLUMNS} design columns. {fix}"
     )
@@ -147,7 +148,8 @@ def _as_values(factor: Expression, value: Any, n: int, response: bool) -> Values
                 return _category(factor, Category(value))
     if isinstance(value, Category) or np.asarray(value).dtype.kind not in "biuf":
         raise SGPLError(
-            f"{key} is text or a category, where numbers are needed. Recode it as numbers, such as 0 and 1."
+            f"{key} is text or a category, where numbers are needed. Recode it as numbers, or for a response of two "
+            "levels pass family='binomial'."
         )
     array = np.array(value, dtype=float)
     if array.ndim not in ((1,) if response else (1, 2)) or len(array) != n:
@@ -204,6 +206,15 @@ def _in_days(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> tuple[tuple[An
     return tuple(map(converted, args)), {name: converted(value) for name, value in kwargs.items()}
 
 
+def _require_numbers(key: str, value: Any) -> None:
+    """For a count, a weight or the like, which cannot be made a category."""
+    if isinstance(value, pd.Series) and (column := plain(value, key)).dtype.kind not in "biuf" and not is_long(column):
+        example = next(
+            (str(v) for v in column.unique()[:10_000] if not str(v).replace(".", "", 1).isdigit()), column.iloc[0]
+        )
+        raise SGPLError(f"{key} holds values such as {example!r}, where numbers are needed. {_advice.TO_NUMBERS}.")
+
+
 def _is_named(value: Any) -> bool:
     """Whether a response gives its outcomes by name."""
     return (
@@ -218,6 +229,8 @@ def evaluate_one(formula: Formula, key: str, data: Mapping[str, pd.Series], n: i
     try:
         value = factor.evaluate(data, FUNCTIONS | formula.context, stateful, formula.date_orders)
         family = formula.roles.family
+        if key in formula.roles.keys() or (key == formula.response and family and not family.binary):  # noqa: SIM118
+            _require_numbers(key, value)
         outcomes = key == formula.response and family is not None and family.binary and _is_named(value)
         return _as_values(factor, value, n, key in (formula.response, *formula.roles.keys()) and not outcomes)
     except (SGPLError, _Unusable, _NumbersAsText, MemoryError):

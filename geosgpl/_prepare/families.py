@@ -14,6 +14,7 @@ class Family(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     ratio: ClassVar[str | None]  # what the exponentials of the coefficients are
+    scale: ClassVar[str]  # what the linear predictor is
     bounds: ClassVar[tuple[float, float]]  # of the response. A mean at either would need an infinite eta.
     dispersed: ClassVar[bool] = False  # whether the distribution has a dispersion of its own
     longest_step: ClassVar[float] = np.inf  # in a scaled coefficient
@@ -48,6 +49,7 @@ def _half(eta: np.ndarray) -> np.ndarray:
 class Binomial(Family):
     name, title, bounds = "binomial", "binomial, logit link", (0.0, 1.0)
     ratio: ClassVar[str | None] = "Odds ratios"
+    scale = "log odds"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return 1 / (1 + _half(-eta) ** 2)
@@ -65,15 +67,19 @@ class Binomial(Family):
         return 1 / (root + inverse), y * inverse - (1 - y) * root
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, weights: np.ndarray, dispersion: float) -> np.ndarray:
-        from scipy.special import gammaln, xlogy
+        from scipy.special import gammaln
 
         events, others = weights * y, weights * (1 - y)
         ways = gammaln(weights + 1) - gammaln(events + 1) - gammaln(others + 1) if (events * others).any() else 0.0
-        return ways + xlogy(events, self.mean(eta)) + xlogy(others, self.mean(-eta))
+        return ways + events * self._log_mean(eta) + others * self._log_mean(-eta)
+
+    def _log_mean(self, eta: np.ndarray) -> np.ndarray:
+        return -np.logaddexp(0, -eta)
 
 
 class Probit(Binomial):
     name, title, ratio = "probit", "binomial, probit link", None
+    scale = "probit"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         from scipy.special import ndtr
@@ -86,6 +92,11 @@ class Probit(Binomial):
     def start(self, y: np.ndarray) -> np.ndarray:
         return 2 * (y - 0.5)
 
+    def _log_mean(self, eta: np.ndarray) -> np.ndarray:
+        from scipy.special import log_ndtr
+
+        return log_ndtr(eta)
+
     def working(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         eta = np.clip(eta, -14, 14)
         tail = self.mean(-np.abs(eta))
@@ -95,6 +106,7 @@ class Probit(Binomial):
 
 class Poisson(Family):
     name, title, ratio, bounds = "poisson", "Poisson, log link", "Rate ratios", (0.0, np.inf)
+    scale = "log mean"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):

@@ -24,7 +24,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from .._checks import MAX_COLUMNS, MAX_FORMULA_LENGTH, MAX_INTERACTION, MAX_NESTING
 from .._errors import SGPLError, suggest
-from . import dates
+from . import bar, dates
 from .expressions import BASES, CONTRASTS, MOMENTS, SAFE, Expression, bind
 from .quoting import Masked
 from .roles import Roles
@@ -54,6 +54,7 @@ class Formula:
     factors: dict[str, Expression]  # the response included
     context: dict[str, Any] = field(default_factory=dict)
     date_orders: dict[str, dates.Orders] = field(default_factory=dict)  # how the fitted columns wrote their dates
+    effects: list[tuple[str, ...]] = field(default_factory=list)  # those to absorb, by their columns
     roles: Roles = Roles()  # whose columns are among the factors
 
     @property
@@ -61,10 +62,20 @@ class Formula:
         return list(dict.fromkeys(itertools.chain(*self.terms)))
 
     def columns(self, factors: Collection[str] | None = None) -> list[str]:
-        chosen = self.factors if factors is None else factors
-        return list(dict.fromkeys(c for key in chosen for c in self.factors[key].columns))
+        """Those of some factors; or else all, with those of the effects and the periods."""
+        if factors is None:
+            return list(
+                dict.fromkeys([*self.columns(self.factors), *itertools.chain(*self.effects), *self.roles.columns])
+            )
+        return list(dict.fromkeys(c for key in factors for c in self.factors[key].columns))
 
     def with_roles(self, roles: Roles, columns: Collection[str]) -> Formula:
+        if roles.time is not None and roles.time not in columns:
+            raise SGPLError(f"There is no column {roles.time!r} for the periods. {suggest(roles.time, columns)}")
+        if self.effects and roles.family is not None:
+            raise SGPLError(
+                f"The effects after | are for Gaussian fits. With family={roles.family.name!r}, write them as C(name)."
+            )
         return replace(self, roles=roles, factors=self.factors | roles.factors(columns))
 
     def tangled(self) -> dict[str, list[str]]:
@@ -85,7 +96,7 @@ def _count_terms(node: Any) -> int:
         return 1
     symbol = node.operator.symbol
     if symbol in ("|", "."):
-        raise SGPLError(f"{symbol!r} has no meaning in these formulas. List the terms with +. {_EXAMPLE}")
+        raise SGPLError(f"{symbol!r} has no meaning there. List the terms with +. {_EXAMPLE}")
     if symbol == "~" and len(node.args) == 2 and isinstance(node.args[0], ASTNode):
         raise SGPLError("The formula needs exactly one response to the left of ~. Write a difference as I(a - b).")
     counts = list(map(_count_terms, node.args))
@@ -180,7 +191,8 @@ def _sides(text: Any) -> tuple[list[Any], list[Any], _Operands]:
 
 
 def _parse(text: Any, columns: Collection[str], context: Mapping[str, Any]) -> Formula:
-    left, right, operands = _sides(text)
+    before, effects = bar.split(text, columns)
+    left, right, operands = _sides(before)
     keys = operands.keys(intercept=any(term.degree == 0 for term in right))
     factors: dict[str, Expression] = {}
     terms = []
@@ -199,7 +211,12 @@ def _parse(text: Any, columns: Collection[str], context: Mapping[str, Any]) -> F
             if keys[i] not in factors:
                 factors[keys[i]] = bind(keys[i], copy.deepcopy(operands.trees[i]), columns, FUNCTIONS, context)
     used = {name: context[name] for factor in factors.values() for name in factor.names}
-    return Formula(text=text, response=terms[0][0], terms=terms[1:], factors=factors, context=used)
+    response, terms = terms[0][0], terms[1:]
+    if effects:
+        terms = [(), *filter(None, terms)]  # the effects span a constant, so categories give up a level
+        if len(terms) == 1:
+            raise SGPLError(f"The formula {text!r} has no term to estimate between ~ and |. {_EXAMPLE}")
+    return Formula(text=text, response=response, terms=terms, factors=factors, context=used, effects=effects)
 
 
 def parse(

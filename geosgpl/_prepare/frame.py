@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
@@ -16,11 +17,13 @@ from .._errors import SGPLError, warn, warned_on_failure
 from .._options import Options
 from .._types import Selection
 from .columns import column_names, columns_of, fresh
-from .design import Design
+from .design import PERIODS, Design
+from .effects import Groupings, absorb
 from .factors import RowFilter, State
 from .formula import Formula, parse
 from .locations import Locations, Plane, active_geometry, earth_crs, locate, review
 from .model import Model, date_orders, learn
+from .periods import Periods
 from .roles import Roles
 from .screening import Screen
 from .usable import evaluate_all
@@ -65,9 +68,27 @@ class Prepared(Description):
     index: pd.Index  # of the whole frame
     keep: np.ndarray
     shapes: np.ndarray | None = None  # the rows' geometries, unless they are all points
+    periods: Periods | None = None
+
+    def among(self, rows: np.ndarray) -> Prepared:
+        """Some of the rows, as a cross-section."""
+        return replace(
+            self,
+            design=self.design.take(rows),
+            lon=self.lon[rows],
+            lat=self.lat[rows],
+            index=self.labels(rows),
+            keep=np.ones(len(rows), bool),
+            shapes=None if self.shapes is None else self.shapes[rows],
+            periods=None,
+        )
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        return np.flatnonzero(self.keep)
 
     def labels(self, rows: Selection) -> pd.Index:
-        return self.index[np.flatnonzero(self.keep)[rows]]
+        return self.index[self._kept[rows]]
 
     def place(self, new: gpd.GeoDataFrame) -> Placed:
         """Where new rows are, with warnings about any that are nowhere or seem misplaced."""
@@ -161,7 +182,14 @@ def prepare(
     if held_out is not None:
         rows.drop(held_out, "a place in the fold")
     state: State = {}
+    time = formula.roles.time
+    periods = None if time is None else Periods.of(time, data[time], where, rows)
+    groupings = Groupings(formula.effects, data, rows)
+    data = {name: data[name] for name in formula.columns(formula.factors)}
     values = evaluate_all(formula, data, rows, state)
+    while groupings.drop_singletons(rows):
+        state.clear()
+        values = evaluate_all(formula, data, rows, state)
     source = frame.attrs.get("geosgpl_source")
     dropped, total = dict(rows.dropped), len(frame)
     if source and source.get("unread") and source["rows"] == len(frame):  # the frame is still the whole file
@@ -171,6 +199,12 @@ def prepare(
         warnings += account(dropped, total, options.missing)
         require_variation(formula, values[formula.response].array.min(), values[formula.response].array.max())
         model = learn(formula, data, rows, values, state)
+        design = model.layout.design(values)
+        if formula.effects:
+            design, effects = absorb(design, groupings.kept(rows.keep))
+            model = replace(model, layout=design.layout, effects=effects)
+    if periods is not None:
+        design.arrays[PERIODS] = periods.codes[rows.keep]
     lon, lat = (where.lon[rows.keep], where.lat[rows.keep]) if rows.dropped else (where.lon, where.lat)
     return Prepared(
         model=model,
@@ -179,7 +213,8 @@ def prepare(
         warnings=warnings,
         binary_response=is_binary(values[formula.response].array),
         source=source,
-        design=model.layout.design(values),
+        design=design,
+        periods=periods,
         lon=lon,
         lat=lat,
         index=frame.index.copy(deep=True),

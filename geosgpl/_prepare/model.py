@@ -15,10 +15,12 @@ import pandas as pd
 from .._errors import SGPLError, listing
 from . import dates
 from .columns import column_names, columns_of, is_long, plain
-from .design import Design, Layout, lay_out
+from .design import Design, Layout
+from .effects import Effects
 from .expressions import SAFE
 from .factors import RowFilter, State, Values, arrange, evaluate, evaluate_one, stateful_call
 from .formula import Formula
+from .layout import lay_out
 from .roles import require_not_negative
 
 _KINDS = {"O": "text", "U": "text", "M": "dates", "m": "durations"}
@@ -33,6 +35,7 @@ class Model:
     state: State
     types: dict[str, Any] = field(default_factory=dict)  # of the columns that it read
     whole_column: list[str] = field(default_factory=list)  # factors whose value in a row depends on other rows
+    effects: Effects | None = None
     lost: list[str] = field(default_factory=list)  # context that could not be pickled
 
     def __getstate__(self) -> dict[str, Any]:
@@ -100,6 +103,9 @@ class Model:
         keys = [*self.formula.predictors, *needed]
         rows = RowFilter(len(frame))
         data = {k: self._as_fitted(k, v) for k, v in columns_of(frame, self.formula.columns(keys)).items()}
+        if self.effects is not None:
+            named = columns_of(frame, [name for term in self.formula.effects for name in term])
+            levels = self.effects.locate(named, frame.index, rows)
         values = evaluate(self.formula, keys, data, rows, dict(self.state))
         for key, value in values.items():
             if (value.levels is None) == (key in self.layout.levels):
@@ -110,7 +116,8 @@ class Model:
         if not rows.keep.any():
             return None, rows
         values[self.formula.response] = Values(np.full(np.count_nonzero(rows.keep), self.layout.shift[-1]))
-        return self.layout.design(values).plain, rows
+        design = self.layout.design(values).plain
+        return design if self.effects is None else self.effects.applied(design, levels[rows.keep]), rows
 
 
 def _type(column: pd.Series) -> Any:
@@ -166,5 +173,5 @@ def types_of(data: Mapping[str, pd.Series], row: int) -> dict[str, Any]:
 
 def date_orders(formula: Formula, data: Mapping[str, pd.Series]) -> dict[str, dates.Orders]:
     """For each column of written dates, the orders of day and month that fit it."""
-    written = [name for name in formula.columns() if dates.is_written(data[name])]
+    written = [name for name in formula.columns(formula.factors) if dates.is_written(data[name])]
     return {name: dates.orders_of(name, data[name]) if name in formula.dated() else dates.ANY_ORDER for name in written}

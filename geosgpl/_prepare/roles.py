@@ -1,4 +1,4 @@
-"""What a fit needs of each row beyond the formula: its family, and its weight, exposure and offset."""
+"""What a fit needs of each row beyond the formula: its family, and its weight, exposure, offset and period."""
 
 from __future__ import annotations
 
@@ -23,10 +23,13 @@ class Roles:
     weights: str | None = None
     exposure: str | None = None
     offset: str | None = None
+    time: str | None = None  # which is no factor
 
     @classmethod
     def of(cls, options: Options) -> Roles:
-        return cls(family=FAMILIES.get(options.family), **{role: getattr(options, role) for role in _ROLES})
+        return cls(
+            family=FAMILIES.get(options.family), time=options.time, **{role: getattr(options, role) for role in _ROLES}
+        )
 
     def key(self, role: str) -> str:
         return f"{role}={getattr(self, role)!r}"
@@ -37,7 +40,7 @@ class Roles:
 
     @property
     def columns(self) -> list[str]:
-        return [name for role in _ROLES if (name := getattr(self, role)) is not None]
+        return [name for role in (*_ROLES, "time") if (name := getattr(self, role)) is not None]
 
     def factors(self, columns: Collection[str], *roles: str) -> dict[str, Expression]:
         found = {}

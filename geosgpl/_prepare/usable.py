@@ -12,6 +12,8 @@ from .factors import RowFilter, State, Values, evaluate
 from .formula import Formula
 from .roles import check_response, require_not_negative
 
+_LARGEST_OFFSET = 50
+
 
 def carried_key(column: str) -> str:
     return f"column {column!r}"
@@ -37,9 +39,19 @@ def evaluate_all(
         return values
     if (response := values[formula.response]).levels is None:
         check_response(roles.family, formula.response, response.array)
+    for key in roles.keys("offset"):
+        if (largest := abs(values[key].array).max()) > _LARGEST_OFFSET:
+            raise SGPLError(
+                f"The offset in {roles.offset!r} reaches {largest:g}, yet it is added on the scale of the link, such "
+                "as that of logarithms. For a population or a time at risk, use exposure= in its place."
+            )
     for key in roles.keys("exposure"):
         exposure = values[key].array
-        require_not_negative(exposure, f"An exposure in {roles.exposure!r}", "Give it as it is, not its logarithm.")
+        require_not_negative(
+            exposure,
+            f"An exposure in {roles.exposure!r}",
+            "Give it as it is, not its logarithm, and make unknown ones missing.",
+        )
         if (counts := response.array[exposure == 0]).any():
             raise SGPLError(
                 f"A row has a count of {counts.max():g} and an exposure of zero in {roles.exposure!r}, which is "

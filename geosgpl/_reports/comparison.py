@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from .._files.write import csv_text
+from .._prepare.families import Family
 from .._types import Axes
 from .tables import Immutable, Report, Table, number
 
@@ -55,6 +56,7 @@ class Comparison(Immutable):
     _stats: pd.DataFrame
     _labels: dict[str, str]
     _notes: list[str]
+    _family: Family | None
 
     def __init__(
         self,
@@ -65,11 +67,14 @@ class Comparison(Immutable):
         nobs: int,
         labels: dict[str, str],
         notes: list[str],
+        family: Family | None,
     ) -> None:
         found = {name: column.stats | {"nobs": nobs, "seconds": column.seconds} for name, column in columns.items()}
         rows = [stat for stat in STATS if stat in _ALWAYS or any(stat in values for values in found.values())]
         stats = pd.DataFrame(found, index=rows, columns=list(COLUMNS), dtype=float)
-        vars(self).update(_formula=formula, _names=names, _columns=columns, _stats=stats, _labels=labels, _notes=notes)
+        vars(self).update(
+            _formula=formula, _names=names, _columns=columns, _stats=stats, _labels=labels, _notes=notes, _family=family
+        )
 
     def _by_term(self, attribute: str) -> pd.DataFrame:
         values = {name: getattr(self._columns.get(name), attribute, np.nan) for name in COLUMNS}
@@ -179,4 +184,4 @@ class Comparison(Immutable):
 
         half = self.bse * stdtrit(self._by_term("df").clip(upper=1e15), 0.975)
         caveat = "Beside rho, coefficients are not effects: see impacts()" if "rho" in self._stats.index else ""
-        return charts.coefficients(self.params, half, self._labels, self._formula, terms, caveat)
+        return charts.coefficients(self.params, half, self._labels, self._formula, terms, caveat, self._family)

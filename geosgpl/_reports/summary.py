@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from .. import _advice
 from .._core.estimate import WithCells, WithNeighbours
 from .._core.fit import Fit
@@ -14,6 +16,10 @@ from .._prepare.locations import Plane
 from . import families
 from .tables import Report, Table, number, p_value
 
+FIRST_STEP = (
+    "The fixed effects were swept out by least squares before the dependence was fitted. That is consistent, but is "
+    "not the fit with a dummy for each."
+)
 _MORAN_ROWS = 100_000  # above this, finding neighbours would cost more than the fit
 
 
@@ -64,12 +70,33 @@ def _moran(fit: Fit[Any]) -> list[Line]:
     ]
 
 
+def _panel(fit: Fit[Any]) -> list[Line]:
+    data, effects, lines = fit.rows.local, fit.rows.about.model.effects, []
+    if effects is not None:
+        lines.append(("Absorbed", ", ".join(f"{e.name} ({len(e.levels):,} levels)" for e in effects.each)))
+    if data is not None and data.periods is not None:
+        counts = np.unique(data.design.periods, return_counts=True)[1]
+        sizes = f"{counts[0]:,}" if np.ptp(counts) == 0 else f"{counts.min():,} to {counts.max():,}"
+        lines.append(("Periods", f"{len(counts):,} of {data.periods.name}, with {sizes} rows each"))
+    return lines
+
+
 def _facts(fit: Fit[Any]) -> Table:
     rows = [("Rows used", f"{fit.rows.nobs:,}"), ("Rows dropped", causes(fit.rows.about.dropped) or "0")]
-    errors = "model-based"
-    if c := fit.estimate.errors.clustered:
-        errors = f"{c.count:,} clusters ({c.effective:,.0f} effective), H3 {c.resolution}, {c.width_m:,.0f} m across"
-    return Table([], [[*rows, *families.lines(fit), *fit.method.lines(fit), ("Standard errors", errors), *_moran(fit)]])
+    errors = sandwich.described() if (sandwich := fit.estimate.errors.sandwich) else "model-based"
+    return Table(
+        [],
+        [
+            [
+                *rows,
+                *families.lines(fit),
+                *_panel(fit),
+                *fit.method.lines(fit),
+                ("Standard errors", errors),
+                *_moran(fit),
+            ]
+        ],
+    )
 
 
 def report(fit: Fit[Any]) -> Report:

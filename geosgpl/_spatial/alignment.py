@@ -18,7 +18,7 @@ class Reading:
     column: str | None = None  # the id column, if it is not the index or the row's position
 
 
-def _as_numbers(labels: pd.Index) -> pd.Index:
+def as_numbers(labels: pd.Index) -> pd.Index:
     """Text such as '17' as the number that it spells, if all of it does and no two labels become one."""
     if labels.nlevels > 1 or labels.dtype.kind not in "OU":
         return labels
@@ -35,7 +35,7 @@ def _by_label(ids: pd.Index, labels: pd.Index, keep: np.ndarray) -> np.ndarray |
         return None
     found = ids.get_indexer(labels)
     if (found[keep] < 0).any():
-        found = _as_numbers(ids).get_indexer(_as_numbers(labels))
+        found = as_numbers(ids).get_indexer(as_numbers(labels))
     complete = (found >= 0).all() or np.count_nonzero(found >= 0) == len(ids)
     return found[keep] if complete and (found[keep] >= 0).all() else None
 
@@ -46,7 +46,7 @@ def _by_index(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.n
     # A frame numbered from 0 may have been renumbered, so its labels cannot pick rows out of a larger w.
     if by_label is not None and (len(ids) <= len(index) or not index.equals(pd.RangeIndex(len(index)))):
         yield by_label
-    numbers = _as_numbers(ids)
+    numbers = as_numbers(ids)
     if ids.equals(index):
         yield np.flatnonzero(keep)
     elif numbers.dtype.kind in "iu" and np.array_equal(np.sort(numbers), np.arange(len(ids))):
@@ -57,7 +57,7 @@ def _by_index(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.n
 
 
 def _by_column(ids: pd.Index, frame: pd.DataFrame, keep: np.ndarray) -> Iterator[Reading]:
-    known, probe = {*ids, *_as_numbers(ids)}, np.flatnonzero(keep)[:20]
+    known, probe = {*ids, *as_numbers(ids)}, np.flatnonzero(keep)[:20]
     levels = frame.index.to_frame().items() if frame.index.nlevels > 1 else ()
     for name, column in (*frame.items(), *levels):
         if column.dtype.kind not in "iufOU" or column.dtype.name == "geometry":
@@ -65,7 +65,7 @@ def _by_column(ids: pd.Index, frame: pd.DataFrame, keep: np.ndarray) -> Iterator
         first = column.iloc[probe].tolist()
         if not all(isinstance(value, str | int | float) for value in first):
             continue
-        if known.issuperset(first) or known.issuperset(_as_numbers(pd.Index(first))):
+        if known.issuperset(first) or known.issuperset(as_numbers(pd.Index(first))):
             found = _by_label(ids, pd.Index(column), keep)
             if found is not None:
                 yield Reading(found, str(name))
@@ -73,7 +73,7 @@ def _by_column(ids: pd.Index, frame: pd.DataFrame, keep: np.ndarray) -> Iterator
 
 def _slipped(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.ndarray]:
     """Readings in which the labels are row numbers that only happen to be among w's ids, which count from 1."""
-    ids = _as_numbers(ids)
+    ids = as_numbers(ids)
     if index.name is None and index.dtype.kind in "iu" and ids.dtype.kind in "iu" and ids.min() > 0:
         found = _by_label(ids, index + ids.min(), keep)
         if found is not None:
@@ -81,7 +81,7 @@ def _slipped(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.nd
 
 
 def _count_from_one(ids: pd.Index) -> bool:
-    numbers = _as_numbers(ids)
+    numbers = as_numbers(ids)
     return numbers.dtype.kind in "iu" and (numbers.min(), numbers.max()) == (1, len(ids))
 
 
@@ -92,9 +92,9 @@ def with_islands(ids: pd.Index, count: int, index: pd.Index, frame: pd.DataFrame
     columns = (
         [] if frame is None else [c for _, c in frame.items() if c.dtype.kind in "iufOU" and c.dtype.name != "geometry"]
     )
-    known = _as_numbers(ids)
+    known = as_numbers(ids)
     for labels in (*columns, pd.RangeIndex(1, count + 1), index, pd.RangeIndex(count)):
-        labels = _as_numbers(pd.Index(labels))
+        labels = as_numbers(pd.Index(labels))
         if len(labels) == count and labels.is_unique and known.isin(labels).all():
             return known.append(labels[~labels.isin(known)])
     return ids

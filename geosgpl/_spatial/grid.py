@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import h3ronpy
 import numpy as np
@@ -121,12 +122,16 @@ def strings(cells: np.ndarray) -> list[str]:
 
 @dataclass(frozen=True)
 class Groups:
-    """Rows by cell: those of `cells[i]` are `order[starts[i] : starts[i] + counts[i]]`, in their own order."""
+    """Rows by cell: those of `cells[i]` are `order[starts[i] : starts[i] + counts[i]]`, in their own order.
+
+    In a panel a cell comes once for each of its periods.
+    """
 
     cells: np.ndarray
     starts: np.ndarray
     counts: np.ndarray
     order: np.ndarray
+    periods: np.ndarray | None = None
 
     @property
     def resolution(self) -> int:
@@ -135,8 +140,27 @@ class Groups:
     def where(self, chosen: np.ndarray) -> Groups:
         chosen = np.flatnonzero(chosen)
         return Groups(
-            cells=self.cells[chosen], starts=self.starts[chosen], counts=self.counts[chosen], order=self.order
+            cells=self.cells[chosen],
+            starts=self.starts[chosen],
+            counts=self.counts[chosen],
+            order=self.order,
+            periods=None if self.periods is None else self.periods[chosen],
         )
+
+    def around(self, chosen: np.ndarray, k: int) -> np.ndarray:
+        """Positions of the groups within k rings of some, in the same period; their count where there is none."""
+        if self.periods is None:
+            return neighbours(self.cells[chosen], self.cells, k)
+        distinct, keys, span = self._keys
+        wanted = neighbours(self.cells[chosen], distinct, k) * span + self.periods[chosen, None]
+        at = np.searchsorted(keys, wanted)
+        return np.where(keys.take(at, mode="clip") == wanted, at, len(keys)).astype(np.int32)
+
+    @cached_property
+    def _keys(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        assert self.periods is not None
+        distinct, span = self.cells[firsts(self.cells)], np.array([self.periods.max() + 1], np.int64)
+        return distinct, np.searchsorted(distinct, self.cells) * span + self.periods, span
 
     def rows(self) -> np.ndarray:
         """The rows of these cells, cell after cell."""
@@ -173,3 +197,14 @@ def group(cells: np.ndarray) -> Groups:
     keys <<= unused
     keys += lowest
     return Groups(cells=keys, starts=starts, counts=np.diff(starts, append=len(order)), order=order)
+
+
+def group_by_period(cells: np.ndarray, periods: np.ndarray) -> Groups:
+    """Group rows by cell, and then by period."""
+    whole, span = group(cells), int(periods.max()) + 1
+    keys = (np.repeat(np.arange(len(whole.cells)) * span, whole.counts) + periods[whole.order]).astype(np.uint64)
+    order = whole.order[sort_keys(keys, int(keys.max()).bit_length())]
+    starts = firsts(keys)
+    cell, period = np.divmod(keys[starts].astype(np.int64), span)
+    counts = np.diff(starts, append=len(order))
+    return Groups(cells=whole.cells[cell], starts=starts, counts=counts, order=order, periods=period)

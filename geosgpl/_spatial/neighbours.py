@@ -17,9 +17,11 @@ from .._checks import MAX_LINKS, MAX_NEIGHBOURS
 from .._errors import SGPLError, listing, warn
 from .._files import neighbours as files
 from .._prepare.frame import Prepared
+from .._progress import stage
 from .._types import Sparse
-from . import contiguity, nearest, sphere, weights
+from . import contiguity, nearest, panels, sphere, weights
 from .alignment import with_islands
+from .resolution import location_keys
 from .weights import Weights, row_standardised
 
 
@@ -91,7 +93,11 @@ def _from_file(path: Path, data: Prepared, frame: pd.DataFrame | None) -> Weight
     links = files.read(path)
     if frame is not None and links.field in frame:
         frame = frame[[links.field]]
-    ids = with_islands(links.ids, links.count, data.index, frame)
+    if data.periods is not None and links.count < len(data.index):  # the file is of the places, so take a row of each
+        firsts = np.flatnonzero(~pd.Index(data.periods.lon + 1j * data.periods.lat).duplicated())
+        ids = with_islands(links.ids, links.count, data.index[firsts], None if frame is None else frame.iloc[firsts])
+    else:
+        ids = with_islands(links.ids, links.count, data.index, frame)
     keep = links.source != links.target
     # A distance of zero is a link too, so it must outlast the matrix's own dropping of zeros.
     values = np.maximum(links.values[keep], 1e-300)
@@ -113,11 +119,41 @@ def _from_file(path: Path, data: Prepared, frame: pd.DataFrame | None) -> Weight
     return replace(found, matrix=matrix, label=label, rule=("w", path.name), warnings=warnings, notes=notes)
 
 
+def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weights:
+    """`build` on each period's rows, once for each different set of places."""
+    assert data.periods is not None
+    known: dict[bytes, Weights] = {}
+    blocks, orders, warned, ordered = [], [], [], panels.in_order(data)
+    for i, rows in enumerate(ordered):
+        places, label = (
+            location_keys(data.lon[rows], data.lat[rows]).tobytes(),
+            data.periods.labels[data.design.periods[rows[0]]],
+        )
+        if places not in known:
+            try:
+                with stage(i / len(ordered), (i + 1) / len(ordered), "finding neighbours"):
+                    known[places] = build(data.among(rows))
+            except SGPLError as error:
+                raise SGPLError(f"In the period {label}: {error}") from None
+        blocks.append(known[places].matrix)
+        orders.append(rows[known[places].order])
+        warned += [(label, known[places].warnings)] if known[places].warnings else []
+    warnings = []
+    if warned:
+        more = f" (and likewise in {len(warned) - 1} more)" if len(warned) > 1 else ""
+        warnings = [f"In the period {warned[0][0]}{more}: {message}" for message in warned[0][1]]
+    return replace(known[places], matrix=panels.block_diagonal(blocks), order=np.concatenate(orders), warnings=warnings)
+
+
 def build(data: Prepared, k: int, radius: float | None, w: Any, frame: pd.DataFrame | None = None) -> Weights:
     """The weights of `w`, or else of `radius`, or else of `k`. The ids of `w` may be in a column of `frame`."""
     if isinstance(w, Weights):
         return w
-    if isinstance(w, str) and w.lower() in contiguity.RULES:
+    by_rule = w is None or (isinstance(w, str) and w.lower() in contiguity.RULES)
+    if by_rule and data.periods is not None:
+        found = _each_period(data, lambda rows: build(rows, k, radius, w))
+        return replace(found, label=f"{found.label} in each period")
+    if by_rule and w is not None:
         return _contiguous(data, w.lower())
     if isinstance(w, str | os.PathLike):
         if Path(w).suffix.lower() not in files.ENDINGS:

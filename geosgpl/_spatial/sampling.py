@@ -106,13 +106,13 @@ def draw(candidates: grid.Groups, k_ring: int, n_pairs: int | None, runs: int, s
     cells, disk = candidates.cells, grid.disk_size(k_ring)
     n = len(cells)
     want = min(n_pairs or n, n)
-    table = grid.neighbours(cells, cells, k_ring) if n <= runs * want and n * disk <= _TABLE_SIZE else None
+    table = candidates.around(np.arange(n), k_ring) if n <= runs * want and n * disk <= _TABLE_SIZE else None
 
     def near(chosen: np.ndarray) -> np.ndarray:
         if table is not None:
             return table.take(chosen, axis=0)
         unique, back = np.unique(chosen, return_inverse=True)
-        return grid.neighbours(cells[unique], cells, k_ring).take(back, axis=0)
+        return candidates.around(unique, k_ring).take(back, axis=0)
 
     def work(part: slice) -> tuple[np.ndarray, list[int]]:
         chosen = _walk(n, disk, near, want, part.stop - part.start, np.random.default_rng([seed, 1, part.start]))

@@ -74,9 +74,10 @@ def points(lon: np.ndarray, lat: np.ndarray, crs: pyproj.CRS | Plane) -> gpd.arr
 def cell_table(groups: grid.Groups, resid: np.ndarray) -> pd.DataFrame:
     """The fields of the layer of cells. `resid` follows `groups.rows()`."""
     means = np.add.reduceat(resid, np.cumsum(groups.counts) - groups.counts) / groups.counts
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {"cell": groups.cells, "n_points": groups.counts, "selected": True, "n_runs": 1, "mean_resid": means}
     )
+    return table if groups.periods is None else table.assign(period=groups.periods)
 
 
 def cell_frame(table: pd.DataFrame, crs: pyproj.CRS) -> gpd.GeoDataFrame:

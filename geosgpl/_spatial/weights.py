@@ -15,7 +15,7 @@ from .._errors import SGPLError
 from .._prepare.frame import Prepared
 from .._types import Sparse
 from . import nearest as nearest_rows
-from . import sphere
+from . import panels, sphere
 from .alignment import choose, readings
 
 
@@ -45,7 +45,7 @@ def panel_warning(share: float, repeated: float = 0.0) -> list[str]:
     return [
         f"{share:.0%} of the neighbours are at the same location as their row, so this looks like a panel: the same "
         "places, repeated. The spatial parameter then measures how alike a place's own rows are, not only dependence "
-        "between places. Fit one period at a time, or each place's mean."
+        "between places. Name the column of periods with time=, or fit each place's mean."
     ]
 
 
@@ -123,24 +123,36 @@ def aligned(
 
     The ids may be those of a column of `frame`; and with `record_numbers`, positions that count from 1.
     """
-    order = sphere.spatial_order(data.lon, data.lat, data.design.values)
-    lon, lat = data.lon[order], data.lat[order]
+    if data.periods is None:
+        blocks = [sphere.spatial_order(data.lon, data.lat, data.design.values)]
+    else:
+        blocks = panels.in_order(data)
+    order, largest = np.concatenate(blocks), max(blocks, key=len)
+    lon, lat = data.lon[largest], data.lat[largest]  # on which the weights are judged
 
-    def among_rows(positions: np.ndarray) -> Sparse:
-        return full[positions[order]][:, positions[order]]
+    def among(rows: np.ndarray, positions: np.ndarray) -> Sparse:
+        return full[positions[rows]][:, positions[rows]]
+
+    def length(positions: np.ndarray) -> float:
+        return _link_length(among(largest, positions), lon, lat)
 
     near = 0.8 * sphere.distances(lon, lat, *np.random.default_rng(0).integers(len(lon), size=(2, 2000))).mean()
-    found = readings(ids, data.index, data.keep, frame, record_numbers)
-    reading = choose(found, ids, data.index, data.keep, lambda at: _link_length(among_rows(at), lon, lat), near)
-    matrix = among_rows(reading.positions)
+    if data.periods is not None and len(ids) < len(order):
+        reading = min(panels.place_readings(ids, data, frame), key=lambda found: length(found.positions))
+    else:
+        found = readings(ids, data.index, data.keep, frame, record_numbers)
+        reading = choose(found, ids, data.index, data.keep, length, near)
+    matrix = panels.block_diagonal([among(rows, reading.positions) for rows in blocks])
+    if len(blocks) > 1 and len(ids) >= len(order) and among(order, reading.positions).nnz > matrix.nnz:
+        raise SGPLError("w links rows of different periods, which time= rules out. Build it for the places alone.")
     if not matrix.nnz:
         raise SGPLError("w links none of the rows used. Build it with a wider threshold, or pass k= instead.")
     matrix.sort_indices()
-    warnings = repeats_warning(matrix, lon, lat)
+    warnings, judged = repeats_warning(matrix, data.lon[order], data.lat[order]), among(largest, reading.positions)
     fix = f"If the frame was sorted or renumbered after w was built, build w again. {_advice.SET_INDEX}"
-    if len(lon) > 30 and _link_length(matrix, lon, lat) > near:
+    if len(lon) > 30 and length(reading.positions) > near:
         warnings.append(f"The rows that w links are no nearer than rows taken at random. {fix}")
-    elif len(lon) > 30 and (share := _share_linked_nearby(matrix, lon, lat)) < 0.7:
+    elif len(lon) > 30 and (share := _share_linked_nearby(judged, lon, lat)) < 0.7:
         warnings.append(f"For {1 - share:.0%} of the rows, w links none of the five nearest places. {fix}")
     notes = [] if reading.column is None else [f"The ids of w were matched to the column {reading.column!r}."]
     return Weights(matrix=matrix, order=order, label="your w", rule=("w", "user"), warnings=warnings, notes=notes)

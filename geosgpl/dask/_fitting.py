@@ -15,7 +15,7 @@ from .._errors import NeedsMemory, SGPLError
 from .._options import Options
 from .._prepare.columns import column_names
 from .._prepare.coordinates import Position
-from .._prepare.formula import parse
+from .._prepare.formula import Formula, parse
 from .._prepare.locations import active_geometry, earth_crs
 from .._prepare.roles import Roles
 from .._types import CRSLike, DaskFrame
@@ -36,6 +36,16 @@ def _placed(frame: DaskFrame, x: str | None, y: str | None, wkt: str | None, crs
         position = position.settled(head)
         own = position.shapes(head[:1000])[1] if position.holds_shapes else None
     return position, earth_crs(crs or own or position.assumed_crs())
+
+
+def _require_partitionable(formula: Formula, options: Options) -> None:
+    for asked, what, fix in (
+        (formula.effects, "Absorbing the effects after |", "Write a few as C(name)"),
+        (options.time is not None, "A fit with time=", "Fit one period at a time"),
+        (options.cov_type == "conley", "cov_type='conley'", "Use the default clustered errors"),
+    ):
+        if asked:
+            raise NeedsMemory(f"{what} needs all the rows in memory. {fix}, or {_advice.IN_MEMORY}.")
 
 
 def fit(
@@ -60,6 +70,7 @@ def fit(
         names = column_names(frame)
         formula = parse(text, names, options.context).with_roles(Roles.of(options), names)
         require_row_wise(formula)
+        _require_partitionable(formula, options)
         needed = frame[[c for c in frame.columns if str(c) in {*formula.columns(), *position.columns}]]
         parts = needed.to_delayed()
         reader, survey, about = prepare(parts, Reader(formula, position, own_crs), options, needed._meta)

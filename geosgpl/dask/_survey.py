@@ -17,11 +17,12 @@ from .._options import Options
 from .._prepare import dates
 from .._prepare.columns import columns_of
 from .._prepare.coordinates import Position
-from .._prepare.design import Design, Layout, lay_out
+from .._prepare.design import Design, Layout
 from .._prepare.expressions import MOMENTS, ROW_WISE
 from .._prepare.factors import RowFilter, State, Values, arrange, evaluate, stateful_call, too_many_levels
 from .._prepare.formula import Formula, moment_state
 from .._prepare.frame import Description, account, is_binary, placed_rows, require_variation
+from .._prepare.layout import lay_out
 from .._prepare.locations import Locations, locate, review
 from .._prepare.model import Model, date_orders, types_of
 from .._prepare.screening import Screen

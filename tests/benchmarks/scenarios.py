@@ -4,6 +4,7 @@ import functools
 import itertools
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, ndimage, sparse, spatial, special
 
 import geosgpl
@@ -42,27 +43,30 @@ def hard(name, replicate, n=10_000):
     return gdf.assign(x=x, y=INTERCEPT + SLOPE * x + u)
 
 
+def five_nearest(gdf):
+    (lon, lat), n = np.radians(gdf.get_coordinates().to_numpy()).T, len(gdf)
+    points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    near = spatial.cKDTree(points).query(points, 6)[1][:, 1:]
+    return sparse.csr_matrix((np.full(5 * n, 0.2), near.ravel(), np.arange(n + 1) * 5), shape=(n, n))
+
+
+def spread(w, a, values):
+    out = values
+    for _ in range(int(np.log(1e-9) / np.log(abs(a))) if a else 0):
+        out = values + a * (w @ out)
+    return out
+
+
 def autoregressive(model, n, seed=0, rho=0.5, lam=0.5, w=None, pattern="uniform"):
     """Rows from one of the spatial models, with two regressors, and its weights: by default the five nearest."""
     rng = np.random.default_rng([seed, 13])
     gdf = geosgpl.simulate(n, lam=0, seed=seed, pattern=pattern)
-    if w is None:
-        lon, lat = np.radians(gdf.get_coordinates().to_numpy()).T
-        points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-        near = spatial.cKDTree(points).query(points, 6)[1][:, 1:]
-        w = sparse.csr_matrix((np.full(5 * n, 0.2), near.ravel(), np.arange(n + 1) * 5), shape=(n, n))
-
-    def spread(a, values):
-        out = values
-        for _ in range(int(np.log(1e-9) / np.log(abs(a)))):
-            out = values + a * (w @ out)
-        return out
-
+    w = five_nearest(gdf) if w is None else w
     x, z, e = rng.normal(size=(3, n))
-    y = 1 + 1.5 * x - z + (spread(lam, e) if model in ("error", "durbin_error", "sac") else e)
+    y = 1 + 1.5 * x - z + (spread(w, lam, e) if model in ("error", "durbin_error", "sac") else e)
     if model in ("slx", "durbin", "durbin_error"):
         y += w @ (0.8 * x + 0.6 * z)
-    return gdf.assign(x=x, z=z, y=spread(rho, y) if model in ("lag", "durbin", "sac") else y), w
+    return gdf.assign(x=x, z=z, y=spread(w, rho, y) if model in ("lag", "durbin", "sac") else y), w
 
 
 def true_impacts(model, w, rho=0.5):
@@ -156,3 +160,34 @@ def with_family(name, replicate, n=10_000):
     people = 100 ** rng.random(n) if "exposures" in name else np.ones(n)
     y = rng.poisson(people * np.exp(intercept + slope * x + 0.7 * field - 0.7**2 / 2))
     return gdf.assign(x=x, y=y, people=people), {"family": family, "exposure": "people"}
+
+
+def panel(seed, places=400, periods=6, model="error", a=0.7, missing=0.0, serial=0.0, pattern="uniform"):
+    """Places over some years, in no order, with effects of both that the regressor shares.
+
+    Neighbours are the five nearest among the rows of a year. Rows go missing before the response is drawn.
+    """
+    rng = np.random.default_rng([seed, 16])
+    sites, years = geosgpl.simulate(places, lam=0, seed=rng, pattern=pattern), []
+    of_place, (x, e) = rng.normal(size=places), rng.normal(size=(2, places))
+    for year in range(periods):
+        fresh = rng.normal(size=(2, places))
+        x, e = serial * np.array([x, e]) + np.sqrt(1 - serial**2) * fresh
+        seen, of_year = np.flatnonzero(rng.random(places) >= missing), rng.normal()
+        rows = sites.iloc[seen]
+        w, own = five_nearest(rows), x[seen] + 0.5 * of_place[seen] + 0.5 * of_year
+        own += 0.7 * (w @ x[seen])
+        trend = SLOPE * own + of_place[seen] + of_year
+        y = trend + spread(w, a, e[seen]) if model == "error" else spread(w, a, trend + e[seen])
+        years.append(rows.assign(x=own, y=y, z=rng.normal(size=len(seen)), unit=seen, year=2000 + year))
+    return pd.concat(years).sample(frac=1, random_state=seed).reset_index(drop=True)
+
+
+def conley_sum(gdf, psi, cutoff, kernel):
+    """The literal double sum, with haversine distances."""
+    (lon, lat), total = np.radians(gdf.get_coordinates().to_numpy()).T, 0
+    for part in np.array_split(np.arange(len(gdf)), max(1, len(gdf) ** 2 // 2_000_000)):
+        across = np.cos(lat[part, None]) * np.cos(lat) * np.sin((lon[part, None] - lon) / 2) ** 2
+        metres = 2 * 6_371_007.2 * np.arcsin(np.sqrt(np.minimum(np.sin((lat[part, None] - lat) / 2) ** 2 + across, 1)))
+        total += psi[part].T @ (np.maximum(1 - metres / cutoff, 0) if kernel == "bartlett" else metres <= cutoff) @ psi
+    return total

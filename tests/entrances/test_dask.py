@@ -189,9 +189,9 @@ def test_intervals_are_lazy_and_those_of_memory(town):
 
 @pytest.mark.parametrize("method", ["pairs", "blocks", "ols"])
 def test_families_and_weights_give_the_answer_in_memory(town, method):
-    town = town.assign(sold=np.where(town.y > 2, "yes", "no"), w=town["count"] - 1, x=town.x + town.z).sort_values(
-        "sold"
-    )
+    town = town.assign(
+        sold=np.where(town.y > 2, "yes", "no"), w=town["count"] - 1, x=town.x + town.z.clip(upper=2)
+    ).sort_values("sold")
     frame, runs = dd.from_pandas(plain(town), npartitions=3, sort=False), {"runs": 10} if method == "pairs" else {}
     formula, options = "sold ~ x + I(x**2) + g", {"family": "binomial", "weights": "w", "offset": "flag"}
     result, expected = frame.sgpl.fit(formula, method=method, **options, **runs), fit(town, formula, method, **options)
@@ -213,3 +213,13 @@ def test_exposures_and_separation_in_a_folder(town, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(expected.params.to_dict())
     assert main(["fit", str(tmp_path / "rows"), "cases ~ g", *flags]) == 2
     assert "level 'c' of g has no events" in capsys.readouterr().err
+
+
+def test_panels_and_conley_errors_say_that_they_need_memory(town, tmp_path, capsys):
+    frame = dd.from_pandas(plain(town), npartitions=2)
+    for formula, options in (("y ~ x | g", {}), ("y ~ x", {"time": "count"}), ("y ~ x", {"cutoff": 2000})):
+        with pytest.raises(SGPLError, match="needs all the rows in memory"):
+            frame.sgpl.fit(formula, **options)
+    frame.to_parquet(tmp_path / "rows")
+    assert main(["fit", str(tmp_path / "rows"), "y ~ x | g", "--method", "ols", "--time", "count", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["bse"] == pytest.approx(fit(town, "y ~ x | g", "ols").bse.to_dict())

@@ -105,3 +105,5 @@ def test_columns_pass_through_unchanged(files, tmp_path):
     )
     (tmp_path / "a.csv").write_text("mine," + (tmp_path / "a.csv").read_text())
     assert predict("-o", "a.csv", "--overwrite", new="new.csv") == 2
+    (tmp_path / "r.csv").write_text(2 * plain(files[0][:2]).set_axis(["A17", "B22"]).to_csv())
+    assert predict("-o", "c.csv", new="r.csv") == 0 and pd.read_csv("c.csv").unnamed_1.tolist() == ["A17", "B22"] * 2

@@ -15,6 +15,9 @@ def test_every_entrance_has_the_tables_options(town):
     assert set(ScanOptions.__annotations__) == {*registry.lookup("pairs").options, *COMMON} - {
         "resolution",
         "cluster_resolution",
+        "cov_type",
+        "cutoff",
+        "kernel",
     }
     for function, names in (
         (town.sgpl.fit, SPECS),

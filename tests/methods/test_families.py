@@ -298,8 +298,11 @@ def test_rows_without_exposure_or_events_are_dropped_and_counted(cases, method):
         ("poisson ~ x", {"family": "poisson", "offset": "g"}, "numbers are needed"),
         ("binomial ~ x + I(2 * x)", {"family": "binomial"}, "collinear"),
         ("binomial ~ x", {"family": "binomial", "exposure": "people"}, "weights="),
+        ("poisson ~ x", {"family": "poisson", "offset": "poisson"}, "use exposure="),
+        ("poisson ~ x + offset(shift)", {"family": "poisson"}, "exposure= or offset="),
+        ("g ~ x", {}, "family='binomial'"),
         ("y ~ x", {"offset": "shift"}, "Subtract"),
-        ("y ~ x", {"family": "logit"}, "must be one of"),
+        ("y ~ x", {"family": "logit"}, "logit is family='binomial'"),
         ("y ~ x", {"family": "poisson", "method": "kriging"}, "method='pairs' or method='blocks' or method='ols'"),
         ("y ~ x", {"family": "poisson", "method": "ml"}, "does not belong"),
     ],
@@ -324,3 +327,50 @@ def test_what_a_family_does_not_have_is_refused_by_name(cases):
         with pytest.raises(SGPLError, match=message):
             call()
     assert not hasattr(linear, "dispersion")
+
+
+def test_blocks_correlation_is_a_ratio_of_moments(cases):
+    result = fit(cases, "poisson ~ x", "blocks", family="poisson", resolution=7, cluster_resolution=7)
+    by_cell = [r.to_numpy() for _, r in result.resid_pearson.groupby(cells_of(cases, 7))]
+    shared = np.array([[r @ (r.sum() - r) / (len(r) - 1), r @ r] for r in by_cell if len(r) > 1])
+    assert result.pair_corr == pytest.approx(shared[:, 0].sum() / shared[:, 1].sum(), rel=1e-6)
+    influence = shared @ [1, -result.pair_corr] / shared[:, 1].sum()
+    assert result.pair_corr_se**2 == pytest.approx(influence @ influence * len(by_cell) / (len(by_cell) - 1), rel=1e-5)
+
+
+def test_long_tails_do_not_push_the_correlation_to_one(king):
+    blocks, pairs = (
+        king.sgpl.fit("waterfront ~ np.log(sqft_living) + view", method=m, family="binomial")
+        for m in ("blocks", "pairs")
+    )
+    assert abs(blocks.pair_corr - pairs.pair_corr) < 0.2
+    assert blocks.fittedvalues.sum() == pytest.approx(king.waterfront.sum(), rel=0.15)
+
+
+def test_a_fit_that_misses_the_mean_says_so(king):
+    survey = king[(king["view"] > 0) | (king.index % 5 == 0)].assign(w=lambda t: np.where(t["view"] > 0, 1, 5))
+
+    def weighted(method):
+        return warnings_of(lambda: fit(survey, "I(view > 0) ~ 1", method, family="binomial", weights="w"))
+
+    (right, quiet), (_, messages) = weighted("ols"), weighted("pairs")
+    assert right.fittedvalues.iloc[0] == pytest.approx((king["view"] > 0).mean(), rel=0.01)
+    assert ["fitted values average" in " ".join(said) for said in (quiet, messages)] == [False, True]
+    with pytest.raises(SGPLError, match="diverged"):
+        weighted("blocks")
+
+
+def test_doubtful_responses_are_pointed_out(cases):
+    _, messages = warnings_of(
+        lambda: fit(cases.assign(s=np.where(cases.binomial, "case", "control")), "s ~ x", family="probit")
+    )
+    assert any("'control' counts as the success" in message for message in messages)
+    assert "one trial" in fit(cases, "share ~ x", family="binomial").summary()
+
+
+def test_a_step_that_overshoots_is_cut_short(town):
+    """A far row of a quadratic sends plain Newton steps round in a circle."""
+    town, formula = town.assign(sold=1 * (town.y > 2), x=town.x + town.z), "sold ~ x + I(x**2) + g"
+    town = town[town["count"] > 1].assign(w=lambda t: t["count"] - 1)
+    result = fit(town, formula, "ols", family="binomial", weights="w", offset="flag")
+    assert abs(np.array([town.x**power for power in range(3)]) @ (town.w * result.resid)).max() < 1e-6

@@ -123,8 +123,12 @@ class FitAlgorithm(QgsProcessingAlgorithm):
         if "model" in method.options and "model" not in given and given.pop("radius", None) is not None:
             # Models saved with 0.1.0 can hold a radius that was meant for another method.
             feedback.pushInfo("The radius is ignored. To take neighbours within it, pick a spatial model too.")
+        if given.get("cov_type") == "model" and not method.trusts_model:  # like any option of another method
+            del given["cov_type"]
         comparing, relay = self.parameterAsBool(values, "COMPARE", context), _work.Relay()
-        options = method.parse({k: v for k, v in given.items() if k in COMMON + OF_FAMILIES + method.options})
+        options = method.parse(
+            {k: v for k, v in given.items() if k in (*COMMON, *OF_FAMILIES, "time", *method.options)}
+        )
 
         def watched(items: Any, count: int, start: float, width: float) -> Iterator[Any]:
             for i, item in enumerate(items):

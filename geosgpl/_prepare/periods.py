@@ -1,0 +1,57 @@
+"""The periods of a panel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import SGPLError
+from .effects import coded
+from .factors import MISSING, RowFilter, arrange
+from .locations import Locations
+
+_FEWEST_A_PERIOD = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Periods:
+    """Of every row of the frame, since weights may have been built from rows that the fit drops."""
+
+    name: str
+    labels: list[Any]  # in order
+    codes: np.ndarray
+    lon: np.ndarray
+    lat: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, column: pd.Series, where: Locations, rows: RowFilter) -> Periods:
+        codes, values = coded(column, name)
+        rows.drop(codes < 0, MISSING)
+        if _FEWEST_A_PERIOD * len(values) > np.count_nonzero(rows.keep) > 0:
+            raise SGPLError(
+                f"The column {name!r} has {len(values):,} periods for {np.count_nonzero(rows.keep):,} rows, which "
+                "leaves few neighbours in each. For time=, use a column of years or months."
+            )
+        labels = arrange(values.tolist(), list(column.cat.categories) if column.dtype == "category" else None)
+        position = {label: i for i, label in enumerate(labels)}
+        codes = np.array([*(position[value] for value in values.tolist()), -1], np.int32)[codes]
+        return cls(name=name, labels=labels, codes=codes, lon=where.lon, lat=where.lat)
+
+    def named(self, codes: np.ndarray) -> Any:
+        return pd.Index(self.labels).to_flat_index().take(codes).array
+
+
+def split(codes: np.ndarray) -> list[np.ndarray]:
+    """The rows of each period that has any, in order."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
+def typical(codes: np.ndarray) -> np.ndarray:
+    """Whether each row is in the period of median size, where periods count by their rows."""
+    counts = np.bincount(codes)
+    order = np.argsort(counts, kind="stable")
+    return codes == order[np.searchsorted(np.cumsum(counts[order]), len(codes) / 2)]

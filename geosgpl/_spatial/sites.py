@@ -1,0 +1,74 @@
+"""The points between which a kernel is summed: every distinct location, or if those are too many, small groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import grid, sphere
+
+_EXACT_PAIRS = 15_000_000
+# For each kernel: the most pairs of groups to sum, and the narrowest group in cutoffs. A hard edge needs more.
+_EFFORT = {"bartlett": (3e8, 1 / 40), "uniform": (3e9, 1 / 400)}
+_WIDEST = 1 / 6
+
+
+def _squares(lon: np.ndarray, lat: np.ndarray, side_m: float) -> np.ndarray:
+    """A number for each square of about this side, in bands of latitude."""
+    side = max(np.degrees(side_m / sphere.EARTH_RADIUS_M), 1e-6)
+    band = np.floor((lat + 90) / side)
+    along = np.floor((lon + 180) * np.abs(np.sin(np.radians(np.minimum((band + 0.5) * side, 179.0)))) / side)
+    return ((band - band.min()) * (along.max() - along.min() + 1) + along - along.min()).astype(np.int64)
+
+
+def _numbered(keys: np.ndarray) -> np.ndarray:
+    """The rank of each key among the distinct ones."""
+    keys = keys.astype(np.uint64)
+    order, out = grid.sort_keys(keys, int(keys.max()).bit_length()), np.empty(len(keys), np.intp)
+    out[order] = np.cumsum(np.append(0, keys[1:] != keys[:-1]))
+    return out
+
+
+def _points(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    x, y = np.radians(lon), np.radians(lat)
+    ring = np.cos(y)
+    return sphere.EARTH_RADIUS_M * np.column_stack([ring * np.cos(x), ring * np.sin(x), np.sin(y)])
+
+
+def chord_of(metres: float) -> float:
+    return float(2 * sphere.EARTH_RADIUS_M * np.sin(min(metres / sphere.EARTH_RADIUS_M, np.pi) / 2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sites:
+    points: np.ndarray  # (sites, 3), in metres from the Earth's centre
+    member: np.ndarray  # each row's site
+    district: np.ndarray  # each site's square, a cutoff wide
+    width_m: float  # of a group, or zero if the sites are the locations themselves
+    neighbours: float  # other locations within the cutoff of one, on average
+
+    @classmethod
+    def of(cls, lon: np.ndarray, lat: np.ndarray, cutoff: float, kernel: str) -> Sites:
+        order = sphere.spatial_order(lon, lat, [lon])
+        starts, member = sphere.place_starts(lon[order], lat[order]), np.empty(len(lon), np.intp)
+        member[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(lon)))
+        lon, lat = lon[order[starts]], lat[order[starts]]
+        points, district = _points(lon, lat), _numbered(_squares(lon, lat, cutoff))
+        counts = np.bincount(district).astype(float)
+        neighbours = min(np.pi * (counts @ counts / len(lon) - 1), len(lon) - 1)
+        if len(lon) * neighbours / 2 <= 3 * _EXACT_PAIRS:  # worth a proper count
+            some = sphere.tree(points[:: max(1, len(lon) // 2000)])
+            neighbours = some.count_neighbors(sphere.tree(points), chord_of(cutoff)) / some.n - 1
+        if len(lon) * neighbours / 2 <= _EXACT_PAIRS:
+            return cls(points=points, member=member, district=district, width_m=0.0, neighbours=neighbours)
+        most, share = _EFFORT[kernel]
+        # A cutoff wider than the data is no measure of what is small.
+        side = min(cutoff, 2 * np.linalg.norm(np.ptp(points, axis=0)))
+        while share < _WIDEST and np.pi / 2 * np.square(np.minimum(counts, share**-2.0)).sum() > most:
+            share *= 1.05
+        group = _numbered(_squares(lon, lat, share * side))
+        sizes, of_group = np.bincount(group), np.empty(group.max() + 1, np.intp)
+        of_group[group] = district
+        centres = np.column_stack([np.bincount(group, axis) / sizes for axis in points.T])
+        return cls(points=centres, member=group[member], district=of_group, width_m=share * side, neighbours=neighbours)
