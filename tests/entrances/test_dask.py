@@ -189,9 +189,9 @@ def test_intervals_are_lazy_and_those_of_memory(town):
 
 @pytest.mark.parametrize("method", ["pairs", "blocks", "ols"])
 def test_families_and_weights_give_the_answer_in_memory(town, method):
-    town = town.assign(
-        sold=np.where(town.y > 2, "yes", "no"), w=town["count"] - 1, x=town.x + town.z.clip(upper=2)
-    ).sort_values("sold")
+    town = town.assign(sold=np.where(town.y > 2, "yes", "no"), w=town["count"] - 1, x=town.x + town.z).sort_values(
+        "sold"
+    )
     frame, runs = dd.from_pandas(plain(town), npartitions=3, sort=False), {"runs": 10} if method == "pairs" else {}
     formula, options = "sold ~ x + I(x**2) + g", {"family": "binomial", "weights": "w", "offset": "flag"}
     result, expected = frame.sgpl.fit(formula, method=method, **options, **runs), fit(town, formula, method, **options)

@@ -122,7 +122,7 @@ def test_a_term_that_needs_the_whole_column_cannot_predict(town):
         ("I(0 * x + 1) ~ x", "constant"),
         ("I(2 * x + 1) ~ x", "perfect"),
         ("y ~ (x + z + g)**(+9)", "plain whole number"),
-        ("y ~ (x | z)", "no meaning"),
+        ("y ~ (x | z)", "incorrectly used"),
         ("y + z ~ x", "one response"),
         ("y - z ~ x", r"I\(a - b\)"),
         ("y ~ cr(x, df=4)", "constraints"),
