@@ -71,7 +71,7 @@ def _column(option: str) -> Callable[[Any], Any]:
     def check(value: Any) -> Any:
         if not isinstance(value, str):
             also = " For neighbours use w=." if option == "weights" and hasattr(value, "neighbors") else ""
-            raise SGPLError(f"{option} must be the name of a column, not a {type(value).__name__}.{also}")
+            raise SGPLError(f"{option} must be the name of a column, not of the type {type(value).__name__}.{also}")
         return value
 
     return check

@@ -70,9 +70,7 @@ def _scored(
             rows, options = fitting.in_memory(frame, data.model.formula.text, options, method.needs_crs(options), held)
             fit = fitting.estimated(method, options, rows)
         with stage(0.6, 1.0, "predicting a fold"):
-            found = prediction.predict(
-                fit, frame.iloc[np.flatnonzero(data.keep)[known]], spatial, prediction.widest(fit), alpha
-            )
+            found = prediction.as_table(fit, frame.iloc[np.flatnonzero(data.keep)[known]], spatial, None, alpha)
     predicted = found["fit"].notna().to_numpy()  # a row whose fixed effect was not fitted has had its warning
     if not predicted.any():
         raise SGPLError("No row of the fold has fixed effects that the others have. Use random folds, or absorb less.")
@@ -82,7 +80,7 @@ def _scored(
     scores = {
         "rmse": np.sqrt(np.mean(error**2)),
         "mae": np.abs(error).mean(),
-        "coverage": np.nan if fit.family else covered.mean(),
+        "coverage": np.nan if fit.family or found["ci_low"].isna().all() else covered.mean(),
     }
     return {"n": len(error), **scores}, [*fit.estimate.warnings, *(str(w.message) for w in caught)]
 

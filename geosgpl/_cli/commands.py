@@ -13,6 +13,7 @@ from .. import datasets
 from .._core import registry
 from .._errors import NeedsMemory, SGPLError, warn
 from .._options import Options
+from .._progress import reporting
 from .arguments import FIT, READ, for_shell, given
 
 if TYPE_CHECKING:
@@ -137,15 +138,10 @@ def predict(args: argparse.Namespace) -> str:
     options = method.parse(asked | {"progress": args.progress})
     target = predictions.check(args.output, args.overwrite, kept, [frame, new])
     fit = fitting.fit(frame, args.formula, method, options)
-    result = finish(fit)
+    finish(fit)
     try:
-        found = result.predict(
-            new,
-            spatial=args.spatial,
-            interval=args.interval or prediction.widest(fit),
-            alpha=args.alpha,
-            progress=args.progress,
-        )
+        with reporting(args.progress):
+            found = prediction.as_table(fit, new, args.spatial, args.interval, args.alpha)
     except SGPLError as error:
         raise SGPLError(f"In predicting {Path(args.new).name}: {for_shell(error, 'new-')}") from None
     if found["fit"].isna().all():

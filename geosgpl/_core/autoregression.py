@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import SGPLError, listing, suggest
+from .._errors import SGPLError, listing, suggest, warned_on_failure
 from .._estimators import gram
 from .._estimators.likelihood import MODELS, Columns, Likelihood, Products
 from .._estimators.search import Peak, Search
@@ -91,7 +91,8 @@ class Autoregression:
                 likelihoods[name] = self._likelihood(name)
             except SGPLError as error:
                 if len(names) == 1:
-                    raise
+                    with warned_on_failure(self.weights.warnings):
+                        raise
                 left_out.setdefault(str(error), []).append(name)
         self.notes += [f"{listing(models)} could not be fitted. {why}" for why, models in left_out.items()]
         with stage(0.45, 0.6, "traces"):

@@ -13,7 +13,7 @@ from scipy import special
 
 from .._checks import number
 from .._errors import SGPLError
-from .._estimators import residuals
+from .._estimators import residuals, within
 from .._estimators.conley import Conley
 from .._options import SPECS, Options, one_kind_of_neighbours
 from .._prepare.families import Family
@@ -176,6 +176,12 @@ class Fit(Generic[D]):
         if isinstance(self.details, WithNeighbours):
             series["filtered"] = self.details.filtered(self.resid)
         found = residuals.moran(weights.matrix, [values[weights.order] for values in series.values()])
+        if self.rows.layout.absorbed:  # the effects leave fewer independent residuals, and a negative pull
+            data, free = self.rows.in_memory("This"), self.rows.nobs - self.rows.layout.absorbed
+            spread = (found[:, 0] - found[:, 1]) / found[:, 2] * np.sqrt(self.rows.nobs / free)
+            found[:, 1] = -self.rows.nobs / weights.matrix.sum() * within.linked_inside(data, weights) / free
+            found[:, 2] = (found[:, 0] - found[:, 1]) / spread
+            found[:, 3] = 2 * special.ndtr(-np.abs(found[:, 2]))
         return pd.DataFrame(found, index=list(series), columns=["I", "expected", "z", "p_value"])
 
     def record(self) -> dict[str, Any]:

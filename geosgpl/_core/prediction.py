@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,10 @@ class Interval:
     @classmethod
     def of(cls, fit: Fit[Any], kind: str, alpha: float) -> Interval:
         errors, of_row = fit.estimate.errors, one_of("interval", kind, INTERVALS) == "prediction"
+        if not fit.method.predictor(fit).has_intervals:
+            raise SGPLError(
+                "A model with both spatial lags and absorbed effects has no intervals. Leave out interval=."
+            )
         if of_row and fit.family is not None:
             raise SGPLError(
                 f"With family={fit.family.name!r} there are intervals for the mean alone. Use interval='confidence'."
@@ -151,9 +155,11 @@ def _require_one_field(fit: Fit[Any]) -> None:
             )
 
 
-def widest(fit: Fit[Any]) -> Literal["prediction", "confidence"]:
-    """The kind of interval that says most of a new row."""
-    return "prediction" if fit.family is None else "confidence"
+def as_table(fit: Fit[Any], new: pd.DataFrame, spatial: bool | None, kind: str | None, alpha: float) -> pd.DataFrame:
+    """`COLUMNS`, by default with the interval that says most of a new row, and with NaN if there is none."""
+    if kind is None and not fit.method.predictor(fit).has_intervals:
+        return pd.DataFrame({"fit": predict(fit, new, spatial)}).reindex(columns=COLUMNS)
+    return predict(fit, new, spatial, kind or ("prediction" if fit.family is None else "confidence"), alpha)
 
 
 def predict(

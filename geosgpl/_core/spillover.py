@@ -75,6 +75,10 @@ class Spillover(Predictor):
             total[order] = Resolvent(self.weights.matrix, self.rho).solve(total[order])
         return total
 
+    @property
+    def has_intervals(self) -> bool:
+        return self.data.model.effects is None
+
     def fitted(self) -> np.ndarray:
         return self._spread(*self._estimated(self.data.design))[:, 0]
 
@@ -87,6 +91,14 @@ class Spillover(Predictor):
         if not (labels.is_unique and new.index.is_unique and labels.nlevels == new.index.nlevels):
             return np.full(len(new), -1)
         return labels.get_indexer(new.index)
+
+    def _in_period(self, lon: np.ndarray, lat: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """For each point, the one fitted row at its place and in its period, or -1."""
+        data = self.data
+        fitted = sphere.jittered(np.column_stack([sphere.unit_vectors(data.lon, data.lat), data.design.periods]))
+        chord, nearest = sphere.tree(fitted).query(np.column_stack([sphere.unit_vectors(lon, lat), period]), 2)
+        here = sphere.metres(chord) <= _SAME_PLACE_M
+        return np.where(here[:, 0] & ~here[:, 1], nearest[:, 0], -1)
 
     def _review(self, place: Placed, outside: np.ndarray, row: np.ndarray) -> None:
         """Warn of new rows that look like the fitted ones renumbered, or that are far from them all."""
@@ -114,6 +126,9 @@ class Spillover(Predictor):
         Any other row gets the lags of its neighbours among the fitted rows, and changes nothing for them.
         """
         data, row = self.data, np.where(np.isnan(own), -1, self._fitted_rows(new))
+        if data.periods is not None:
+            period = data.periods.of_new(new)
+            row = np.where(data.design.periods[row] == period, row, -1)
         if not hasattr(new, "geometry"):
             was = self._estimated(data.design)[0, :, 0]
             changed = (row < 0) | (np.abs(own - was[row]) > 1e-9 * np.abs(was).max())
@@ -128,11 +143,16 @@ class Spillover(Predictor):
         here = sphere.unit_vectors(place.lon[at], place.lat[at])
         there = sphere.unit_vectors(data.lon[row[at]], data.lat[row[at]])
         same[at] = sphere.metres(np.linalg.norm(here - there, axis=1)) <= _SAME_PLACE_M
+        if data.periods is not None and len(lost := np.flatnonzero(~same & ~np.isnan(place.lon + own))):
+            row[lost] = self._in_period(place.lon[lost], place.lat[lost], period[lost])
+            same[lost] = row[lost] >= 0
+            if len(np.unique(row[same])) < same.sum():
+                raise SGPLError("Some new rows have the same place and period. Predict one scenario at a time.")
         outside, lag = ~same & ~np.isnan(place.lon + own), None
         if outside.any() and data.periods is not None:
             raise SGPLError(
                 f"With time= and spatial lags, only fitted rows can be predicted, and {outside.sum():,} of these are "
-                "not. For a scenario, change the values of fitted rows, and keep their index and geometry."
+                "not. For a scenario, change the values of fitted rows, and keep their period and geometry."
             )
         if outside.any():
             self._review(place, outside, row)
@@ -168,10 +188,6 @@ class Spillover(Predictor):
 
         def uncertainty(root: np.ndarray) -> Uncertainty:
             """The trend is linear in beta and theta, and its slope in rho is what W times the trend spreads to."""
-            if self.data.model.effects is not None:
-                raise SGPLError(
-                    "A model with both spatial lags and absorbed effects has no intervals. Leave out interval=."
-                )
             count, width = len(self.beta), root.shape[1]
             need = 56 * width * (len(new) + len(trend))
             _memory.require(need, f"Intervals with spatial lags and {width} coefficients", "Predict without them.")

@@ -136,7 +136,12 @@ def _cluster_warnings(found: Clustered, automatic: bool) -> list[str]:
 
 def _conley_warnings(found: Conley) -> list[str]:
     warnings = []
-    if found.neighbours < 1 or found.cutoff < 1:
+    if found.width_m > found.cutoff >= 1000:
+        warnings.append(
+            f"The cells are {found.width_m:,.0f} m across, wider than the cutoff, so the errors allow for dependence "
+            "inside a cell alone. Raise the cutoff or the resolution."
+        )
+    elif found.neighbours < 1 or found.cutoff < 1:
         warnings.append(
             f"The cutoff is in metres, and within {found.cutoff:,g} m most locations have no neighbour, so the errors "
             f"allow for little dependence. If it was meant as kilometres, pass cutoff={1000 * found.cutoff:.0f}; a "
@@ -144,7 +149,7 @@ def _conley_warnings(found: Conley) -> list[str]:
         )
     elif found.effective < covariance.FEW:
         warnings.append(
-            f"The cutoff is wide for this area: the errors rest on about {found.effective:.0f} independent parts, and "
+            f"The cutoff is wide for this area: the errors rest on under {covariance.FEW} independent parts of it, and "
             "tend to be too small. Intervals allow for some of that. Lower the cutoff if the dependence is shorter."
         )
     return warnings

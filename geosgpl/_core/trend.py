@@ -32,6 +32,10 @@ class Trend:
 
 
 class Predictor(ABC):
+    @property
+    def has_intervals(self) -> bool:
+        return True
+
     @abstractmethod
     def at(self, new: pd.DataFrame) -> Trend:
         """The trend of the rows of a frame."""

@@ -119,7 +119,7 @@ class Blocks(Method[Grouping]):
         variance = found.variance * rows.nobs / free if layout.absorbed else found.variance
         warnings = _count_warning(sums.shared_cells, resolution) + settled.warnings
         if options.cov_type == "model":
-            errors = model_errors(layout, variance * found.bread, [found.rho_variance])
+            errors = model_errors(layout, variance * found.bread, [found.rho_variance * rows.nobs / free])
         else:
             start = cells_resolution(first.counts, resolution, options)
             with stage(0.75, 1.0, "standard errors"):

@@ -11,7 +11,7 @@ import shapely
 from .._core import surface as surfaces
 from .._core.estimate import WithCells, WithPairs
 from .._core.fit import Fit
-from .._errors import optional
+from .._errors import SGPLError, optional
 from .._prepare.frame import Prepared
 from .._prepare.locations import WGS84, earth_crs
 from .._spatial import grid, resolution, shapes, sphere
@@ -34,7 +34,13 @@ def residual_cells(fit: Fit[Any], most: int = _MOST_CELLS) -> pd.DataFrame:
     else:
         finest, most = 15, min(most, len(lon) // 3)
     groups = grid.group(grid.index(lon, lat, resolution.with_at_most(lon, lat, most, finest)))
-    return shapes.cell_table(groups, resid[groups.order])
+    table = shapes.cell_table(groups, resid[groups.order])
+    if data.design.layout.absorbed and table["mean_resid"].abs().max() < 1e-6 * resid.std():
+        raise SGPLError(
+            "The fixed effects make the mean residual of every place zero, so there is nothing to map. Name the "
+            "periods with time=, and the map shows the last."
+        )
+    return table
 
 
 def residual_label(fit: Fit[Any], one_period: bool = True) -> str:
@@ -146,6 +152,7 @@ def sample(fit: Fit[WithPairs], run: int, ax: Axes | None) -> Axes:
     keys.append(Line2D([], [], color=VERMILION, lw=1.8, label="pairs"))
     ax.legend(handles=keys, loc="upper right", fontsize="small", framealpha=0.95)
     cells_text = "" if selected is None else f" in run {run}, cells {size:,.0f} m across"
+    cells_text += "" if data.periods is None else ", all periods overlaid"
     ax.set_title(f"{len(a):,} pairs{cells_text}{' (detail)' if view else ''}")
     ax.autoscale_view()
     if view:

@@ -22,6 +22,12 @@ def column_names(frame: Any) -> list[str]:
     return [str(name) for name in frame.columns]
 
 
+def index_names(frame: pd.DataFrame) -> list[str]:
+    """The levels of the index that a formula may use as columns, such as a panel's place and period."""
+    names = list(frame.index.names)
+    return [name for name in names if isinstance(name, str) and names.count(name) == 1 and name not in frame.columns]
+
+
 def fresh(column: Any, name: str) -> pd.Series:
     if not isinstance(column, pd.Series):
         raise SGPLError(f"The frame has more than one column named {name!r}. Rename or drop the copies.")
@@ -30,12 +36,13 @@ def fresh(column: Any, name: str) -> pd.Series:
 
 def columns_of(frame: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
     labels = dict(zip(column_names(frame), frame.columns))
-    for name in names:
+    levels = {n: fresh(pd.Series(frame.index.get_level_values(n)), n) for n in index_names(frame) if n in names}
+    for name in (name for name in names if name not in levels):
         if name not in labels:
             raise SGPLError(f"The formula uses {name!r}, but there is no such column. {suggest(name, labels)}")
         if getattr(getattr(frame[labels[name]], "dtype", None), "name", "") == "geometry":
             raise SGPLError(f"{name!r} is a geometry column. {_advice.FROM_GEOMETRY}")
-    return {name: fresh(frame[labels[name]], name) for name in names}
+    return {name: levels[name] if name in levels else fresh(frame[labels[name]], name) for name in names}
 
 
 def _long_integers(column: pd.Series) -> pd.Series | None:

@@ -15,6 +15,7 @@ from .absorbing import Absorber, less_effects
 from .columns import plain
 from .design import EFFECTS, SWEPT, Design
 from .factors import MISSING, RowFilter
+from .screening import of_labels
 
 _ABSORBED = 1e-12  # the share of a column's variation that is left when the effects explain it
 
@@ -30,6 +31,16 @@ def coded(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
     return codes, values.astype(values.categories.dtype) if isinstance(values, pd.CategoricalIndex) else values
 
 
+def among(known: pd.Index, values: pd.Index) -> np.ndarray:
+    """The position of each value, or -1. One file may hold as text the codes that another holds as numbers."""
+    found, kinds = known.get_indexer(values), {known.dtype.kind, values.dtype.kind}
+    if (found < 0).any() and kinds & set("OU") and kinds & set("iuf"):
+        numbers = [pd.Index(pd.to_numeric(index, errors="coerce")) for index in (known, values)]
+        if numbers[0].is_unique and not numbers[0].hasnans:
+            return numbers[0].get_indexer(numbers[1])
+    return found
+
+
 @dataclass(frozen=True, kw_only=True)
 class Effect:
     values: dict[str, pd.Index]  # of each of its columns
@@ -42,7 +53,7 @@ class Effect:
     def positions(self, data: Mapping[str, pd.Series]) -> np.ndarray:
         """Each row's level, or -1."""
         own = {name: coded(data[name], name) for name in self.values}
-        codes = [np.append(self.values[name].get_indexer(values), -1)[found] for name, (found, values) in own.items()]
+        codes = [np.append(among(self.values[name], values), -1)[found] for name, (found, values) in own.items()]
         return self.levels.get_indexer(_combined(codes, self.values))
 
 
@@ -62,6 +73,11 @@ class Groupings:
             rows.drop(codes < 0, MISSING)
         self.values = [{name: columns[name][1] for name in term} for term in terms]
         self.found = [pd.factorize(_combined([columns[name][0] for name in v], v)) for v in self.values]
+
+    @property
+    def warnings(self) -> list[str]:
+        columns = {name: values for term in self.values for name, values in term.items()}
+        return [message for name, values in columns.items() for message in of_labels(name, values)]
 
     def drop_singletons(self, rows: RowFilter) -> bool:
         """A row alone in its level is fitted exactly and says nothing. Dropping it can leave another alone."""
@@ -151,11 +167,11 @@ def absorb(design: Design, found: list[tuple[Effect, np.ndarray]]) -> tuple[Desi
     swept = less_effects(z, coefficients, codes)
     gone = np.flatnonzero(np.einsum("ij,ij->j", swept, swept) <= _ABSORBED * len(z) * z.var(axis=0) + 1e-24 * len(z))
     if len(gone):
-        which = "The response" if gone[0] == len(names) - 1 else "The term"
+        terms, absorbed = [names[j] for j in gone if j < len(names) - 1], listing(effect.name for effect in each)
+        which = f"the term{'s' if len(terms) > 1 else ''} {listing(terms)}" if terms else f"the response {names[-1]!r}"
         raise SGPLError(
-            f"{which} {listing(names[j] for j in gone if j < len(names) - 1 or len(gone) == 1)} does not vary once "
-            f"{listing(effect.name for effect in each)} are absorbed, as when it is fixed for each place, or the same "
-            "everywhere in a period. Remove it, or the effect."
+            f"The effects of {absorbed} absorb {which}, as they do whatever is fixed for each place, or the same "
+            "everywhere in a period. Remove one or the other."
         )
     links = {(j, k): _linked(codes[:, j], codes[:, k], sum(sizes)) for k in range(len(each)) for j in range(k)}
     effects = Effects(

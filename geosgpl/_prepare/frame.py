@@ -16,7 +16,7 @@ from .. import _advice
 from .._errors import SGPLError, warn, warned_on_failure
 from .._options import Options
 from .._types import Selection
-from .columns import column_names, columns_of, fresh
+from .columns import column_names, columns_of, fresh, index_names
 from .design import PERIODS, Design
 from .effects import Groupings, absorb
 from .factors import RowFilter, State
@@ -171,7 +171,11 @@ def prepare(
     shapes = np.asarray(geometry.array)
     crs = Plane.of(shapes) if geometry.crs is None and not needs_crs else earth_crs(geometry.crs)
     extra = context_columns(frame, options.context or {})
-    names = [*column_names(frame), *extra]
+    names = [
+        *column_names(frame),
+        *extra,
+        *(name for name in index_names(frame) if name not in (options.context or {})),
+    ]
     formula = parse(text, names, options.context).with_roles(Roles.of(options), names)
     data = columns_of(frame, [name for name in formula.columns() if name not in extra])
     data |= {name: fresh(extra[name], name) for name in formula.columns() if name in extra}
@@ -196,6 +200,11 @@ def prepare(
         dropped["features that cannot be read"], total = source["unread"], total + source["unread"]
     with warned_on_failure(warnings):
         warnings += Screen.of(formula, data, rows, values).warnings(formula)
+        warnings += [
+            m
+            for m in dict.fromkeys(groupings.warnings + (periods.warnings(rows.keep) if periods else []))
+            if m not in warnings
+        ]
         warnings += account(dropped, total, options.missing)
         require_variation(formula, values[formula.response].array.min(), values[formula.response].array.max())
         model = learn(formula, data, rows, values, state)

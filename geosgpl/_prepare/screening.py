@@ -39,6 +39,7 @@ _DATE_CODES = {
 }
 _TAIL = 20  # rows kept at each end of a term
 _MOST_TEXTS = 2000
+_MOST_LABELS = 50_000
 
 
 def _is_code(value: float) -> bool:
@@ -209,6 +210,15 @@ def _spellings(name: str, texts: Collection[Any]) -> list[str]:
             "They were kept apart. Spell them alike if they mean the same."
         )
     return found
+
+
+def of_labels(name: str, values: pd.Index) -> list[str]:
+    """Warnings about the distinct values of a column that names places or periods."""
+    if values.dtype.kind not in "OU" or len(values) > _MOST_LABELS:
+        return []
+    if twice := sorted(text for text, count in Counter(map(str, values)).items() if count > 1):
+        return [f"{name} holds {listing(twice)} both as text and as numbers. They were kept apart. Give it one type."]
+    return _spellings(name, values.tolist())
 
 
 def _review_levels(factor: Expression, levels: list[Any], declared: bool) -> list[str]:

@@ -13,6 +13,7 @@ from .._core.method import Line
 from .._options import Options
 from .._prepare.frame import causes
 from .._prepare.locations import Plane
+from .._spatial.weights import PANEL
 from . import families
 from .tables import Report, Table, number, p_value
 
@@ -63,6 +64,8 @@ def _moran(fit: Fit[Any]) -> list[Line]:
         if fit.rows.nobs > _MORAN_ROWS:
             return [("Residual Moran's I", _advice.CALL_MORAN)]
     neighbours = fit.neighbours()
+    if not isinstance(fit.details, WithNeighbours) and any(PANEL in message for message in neighbours.warnings):
+        return [("Residual Moran's I", "not computed: the places repeat, so name the periods with time=")]
     labels = ("Residual Moran's I", "  after filtering")
     return [
         (label, f"{row.I:.3f} (z {row.z:.1f}, p {p_value(row.p_value)}; {neighbours.label})")

@@ -119,6 +119,7 @@ def readings(
         raise SGPLError(
             f"w does not match the frame: it has {len(ids):,} ids ({listing(ids[:3])}, ...) and the frame has "
             f"{len(index):,} rows ({listing(index[:3])}, ...). Build w from this frame. {SET_INDEX}"
+            + (" If w is of a panel's places, name its periods with time=." if len(index) > 1.5 * len(ids) else "")
         )
     return distinct
 

@@ -134,7 +134,8 @@ def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weight
                 with stage(i / len(ordered), (i + 1) / len(ordered), "finding neighbours"):
                     known[places] = build(data.among(rows))
             except SGPLError as error:
-                raise SGPLError(f"In the period {label}: {error}") from None
+                fix = " Or make the periods longer, or leave this one out." if len(rows) < 30 else ""
+                raise SGPLError(f"In the period {label}: {error}{fix}") from None
         blocks.append(known[places].matrix)
         orders.append(rows[known[places].order])
         warned += [(label, known[places].warnings)] if known[places].warnings else []

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from .._advice import SET_INDEX
 from .._errors import SGPLError, listing
 from .._prepare import periods
 from .._prepare.frame import Prepared
@@ -69,7 +70,11 @@ def _by_rows(ids: pd.Index, data: Prepared) -> Iterator[Reading]:
         choices.append(found)
     if numbers.dtype.kind in "iu" and numbers.min() in (0, 1) and numbers.max() - numbers.min() == len(ids) - 1:
         firsts = np.flatnonzero(~pd.Index(keys).duplicated() & ~np.isnan(every.lon))
-        whole = [rows for rows in (firsts, *periods.split(every.codes)) if len(rows) == len(ids)]
+        by_period, known = periods.split(every.codes), pd.Index(keys[firsts])
+        whole = [rows for rows in by_period if len(rows) == len(ids)]
+        # The order of first appearance slips at every gap, unless all the periods keep to it.
+        if len(firsts) == len(ids) and all((np.diff(known.get_indexer(keys[rows])) > 0).all() for rows in by_period):
+            whole.append(firsts)
         choices += [rows[numbers - numbers.min()] for rows in whole[:_MOST_ORDERS]]
     for rows in choices:
         places = pd.Index(keys[rows])
@@ -88,6 +93,6 @@ def place_readings(ids: pd.Index, data: Prepared, frame: pd.DataFrame | None) ->
         raise SGPLError(
             f"w matches neither the rows nor the places: it has {len(ids):,} ids ({listing(ids[:3])}, ...) for "
             f"{len(data.index):,} rows. Give it the ids of a column that names each place, and keep one row for each "
-            "place and period."
+            f"place and period. Positions will do only if some period has every place. {SET_INDEX}"
         )
     return distinct

@@ -18,6 +18,8 @@ from . import nearest as nearest_rows
 from . import panels, sphere
 from .alignment import choose, readings
 
+PANEL = "looks like a panel"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Weights:
@@ -43,9 +45,9 @@ def panel_warning(share: float, repeated: float = 0.0) -> list[str]:
     if share <= 0.5 and (repeated < 0.95 or not share):
         return []
     return [
-        f"{share:.0%} of the neighbours are at the same location as their row, so this looks like a panel: the same "
+        f"{share:.0%} of the neighbours are at the same location as their row, so this {PANEL}: the same "
         "places, repeated. The spatial parameter then measures how alike a place's own rows are, not only dependence "
-        "between places. Name the column of periods with time=, or fit each place's mean."
+        "between places. With time=, name a column of periods in which each place comes once."
     ]
 
 

@@ -158,3 +158,27 @@ print(feedback.textLog(), flush=True); os._exit(0)
     assert (
         "pip install" in said and f'"numpy=={np.__version__}"' in said and "h3ronpy" in said and "Traceback" not in said
     )
+
+
+def test_kriging_families_and_panels_from_the_dialog(plugin, layer, frame):
+    import processing
+
+    sinks = dict.fromkeys(["PAIRS", "CELLS", "RESIDUALS", "SURFACE"], "TEMPORARY_OUTPUT")
+
+    def run(formula, method, **values):
+        return processing.run("geosgpl:fit", {"INPUT": layer, "FORMULA": formula, "METHOD": method, **values, **sinks})
+
+    out, expected = run("y ~ x + z + g", 5), frame.sgpl.fit("y ~ x + z + g", method="kriging")
+    assert out["SPATIAL"] == pytest.approx(expected.range_m)
+    assert [feature["value"] for feature in out["SURFACE"].getFeatures()] == pytest.approx(
+        list(expected.surface()["value"])
+    )
+    out = run("count ~ x", 1, FAMILY=4, EXPOSURE="z")
+    assert out["SPATIAL"] == pytest.approx(
+        frame.sgpl.fit("count ~ x", method="blocks", family="poisson", exposure="z").pair_corr
+    )
+    out = run("y ~ x | g", 0, TIME="count", CUTOFF=3000)
+    assert out["SPATIAL"] == pytest.approx(frame.sgpl.fit("y ~ x | g", time="count").pair_corr)
+    assert {feature["period"] for feature in out["PAIRS"].getFeatures()} == {1, 2, 3, 4}
+    with pytest.raises(Exception, match="family does not belong"):
+        run("count ~ x", 3, FAMILY=4)

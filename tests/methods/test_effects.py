@@ -134,9 +134,9 @@ def test_many_levels():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x + fixed | a", {}, "The term 'fixed' does not vary once 'a'"),
-        ("y ~ x + I(fixed + count) | a + count", {}, "does not vary"),
-        ("fixed ~ x | a", {}, "The response 'fixed'"),
+        ("y ~ x + fixed | a", {}, "effects of 'a' absorb the term 'fixed'"),
+        ("y ~ x + I(fixed + count) | a + count", {}, "absorb the term"),
+        ("fixed ~ x | a", {}, "the response 'fixed'"),
         ("y ~ x + I(x + fixed) | a", {}, "collinear with 'x'"),
         ("y ~ 1 | a", {}, "no term to estimate"),
         ("y ~ x | aa", {}, "Did you mean 'a'"),

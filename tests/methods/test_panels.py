@@ -237,6 +237,11 @@ def test_on_the_command_line(ragged, tmp_path, capsys):
     assert record["bse"] == pytest.approx(expected.bse.to_dict()) and record["conley"]["cutoff"] == 20_000
     assert main(["diagnose", file, FORMULA, "--time", "year"]) == 0 and "in each period" in capsys.readouterr().out
     assert main(["predict", file, FORMULA, file, "-o", str(tmp_path / "out.csv")]) == 0
+    assert (
+        main(["predict", file, FORMULA, file, "-o", str(tmp_path / "lag.csv"), "--model", "lag", "--time", "year"]) == 0
+    )
+    found = pd.read_csv(tmp_path / "lag.csv")
+    assert found["fit"].notna().all() and found["se_fit"].isna().all()
 
 
 def test_what_a_panel_cannot_have_is_refused(balanced):
@@ -257,3 +262,60 @@ def test_what_a_panel_cannot_have_is_refused(balanced):
     ):
         with pytest.raises(SGPLError, match=message):
             call()
+
+
+def test_positions_are_refused_when_every_period_has_a_gap(balanced):
+    ordered = balanced.sort_values(["year", "unit"])
+    gaps, w = ordered[ordered.unit != 100 + ordered.year % 5], sphere_knn(places_of(balanced))
+    with pytest.raises(SGPLError, match="some period has every place"):
+        fit(gaps.drop(columns="unit"), method="ml", time="year", w=w)
+    by_place = gaps.sort_values(["unit", "year"]).reset_index(drop=True)
+    assert_same(*(fit(rows, method="ml", time="year", w=w) for rows in (by_place, by_place.drop(columns="unit"))))
+
+
+def test_a_scenario_finds_its_rows_by_place_and_period(balanced):
+    ordered = balanced.sort_values(["year", "unit"]).reset_index(drop=True)
+    result, last = fit(ordered, FORMULA, "ml", time="year", model="lag"), ordered[ordered.year == 2004].assign(x=0.0)
+    assert_allclose(result.predict(last.reset_index(drop=True)), result.predict(last))
+    with pytest.raises(SGPLError, match="same place and period"):
+        result.predict(pd.concat([last, last]))
+
+
+def test_the_place_and_period_may_be_the_index_and_of_another_type_later(balanced):
+    expected, indexed = fit(balanced, FORMULA, "blocks", time="year"), balanced.set_index(["unit", "year"])
+    result = fit(indexed, FORMULA, "blocks", time="year")
+    assert_same(result, expected)
+    for new in (indexed, balanced.astype({"unit": str, "year": str})):
+        assert_allclose(result.predict(new), expected.fittedvalues)
+
+
+def test_dirty_panels_get_warnings(balanced):
+    year = balanced.year.astype(str)
+    for frame, message in (
+        (pd.concat([balanced, balanced[:20]]), "Some rows (20) have the place and the period"),
+        (balanced.assign(year=year.where(balanced.index % 2 == 0, year + " ")), "differ only by case, spaces"),
+        (
+            balanced.assign(year=year.astype(object).where(balanced.index % 2 == 0, balanced.year)),
+            "as text and as numbers",
+        ),
+    ):
+        assert sum(message in said for said in warnings_of(lambda: fit(frame, FORMULA, "ols", time="year"))[1]) == 1  # noqa: B023
+
+
+def test_a_panel_with_no_periods_says_what_it_lacks(balanced):
+    result = fit(balanced, FORMULA, "ols")
+    assert "not computed: the places repeat" in result.summary()
+    with pytest.raises(SGPLError, match="time="):
+        result.plot()
+    with pytest.raises(SGPLError, match="time="):
+        fit(balanced, method="ml", w=sphere_knn(balanced[:90]))
+
+
+def test_morans_test_and_the_pair_correlation_keep_their_size_with_two_periods():
+    panel, rng, found = scenarios.panel(0, 500, 2), np.random.default_rng(0), []
+    for _ in range(80):
+        result = fit(
+            panel.assign(y=rng.normal(size=1000)), FORMULA, "blocks", time="year", cov_type="model", resolution=6
+        )
+        found.append([result.moran().z.iloc[0], result.pair_corr / result.pair_corr_se])
+    assert_allclose(np.std(found, axis=0), 1, atol=0.2)
