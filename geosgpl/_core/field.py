@@ -81,7 +81,7 @@ class Field:
         """Krige one or more points, which are these `rows` to `uncertainty`.
 
         An error in the coefficients shifts a point's trend and its neighbours' residuals in opposite ways, so only
-        the difference between its slopes and theirs counts (Cressie 1993, section 3.4).
+        the difference between its slopes and theirs counts.
         """
         with stage(0.0, 0.05, "kriging"):
             interpolator, order, out = self._interpolator, sphere.spatial_order(lon, lat), np.zeros((3, len(lon)))

@@ -28,7 +28,8 @@ from .method import Method
 from .rows import Rows
 
 FORMAT_VERSION = 1
-_SUCCESSES, _FAILURES = {"case", "yes", "y", "true", "present", "event"}, {"control", "no", "none", "absent", "false"}
+_SUCCESSES = {"case", "yes", "y", "true", "present", "event"}
+_FAILURES = {"control", "no", "none", "absent", "false"}
 _RECORDED = ("numpy", "scipy", "pandas", "geopandas", "formulaic", "h3ronpy")
 
 

@@ -47,7 +47,7 @@ def lagrange_multipliers(
 ) -> dict[str, Test]:
     """Anselin, Bera, Florax and Yoon (1996). `wy` may be off by anything that X spans.
 
-    With fixed effects, which `sweep` takes out, the tests are those of Debarsy and Ertur (2010).
+    With fixed effects, which `sweep` takes out, each score is first centred by `inside`.
     """
     e = z @ fit.v
     sigma2, we = fit.squares / (fit.df + len(fit.beta)), sweep(w @ e[:, None])[:, 0] if sweep else w @ e

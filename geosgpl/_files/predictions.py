@@ -35,10 +35,8 @@ def _names(new: gpd.GeoDataFrame) -> list[str]:
 
 def _holds_predictions(path: Path, new: gpd.GeoDataFrame) -> bool:
     """Whether a file has just the fields that are about to be written, so that nobody has added one."""
-    ignored = {new.geometry.name, "fid"}
-    return {str(csv_text(name)) for name in _fields(path)} - ignored == {
-        str(csv_text(name)) for name in (*new, *_names(new))
-    } - ignored
+    there, wanted = ({str(csv_text(name)) for name in names} for names in (_fields(path), [*new, *_names(new)]))
+    return there ^ wanted <= {new.geometry.name, "fid"}  # which some formats do not list as fields
 
 
 def _check_shapefile(new: gpd.GeoDataFrame) -> None:
@@ -78,18 +76,16 @@ def _as_csv(frame: gpd.GeoDataFrame, file: Path) -> None:
     table.rename(columns=csv_text).to_csv(file, index=False)
 
 
-def _as_layer(frame: gpd.GeoDataFrame, file: Path, title: str) -> None:
+def _has_ids(frame: gpd.GeoDataFrame) -> bool:
+    ids = frame.get("fid")
+    return ids is not None and ids.dtype.kind in "iu" and ids.is_unique and not ids.hasnans and ids.min() >= 0
+
+
+def _as_layer(frame: gpd.GeoDataFrame, file: Path) -> None:
     driver, taken = targets.FORMATS[file.suffix], {str(name).lower() for name in frame if name != frame.geometry.name}
-    options: dict[str, Any] = {"layer": title, "driver": driver, "promote_to_multi": False}
+    options: dict[str, Any] = {"layer": "predictions", "driver": driver, "promote_to_multi": False}
     if driver == "GPKG":  # its own two fields must not take the place of the user's
-        ids = (
-            "fid" in frame
-            and frame["fid"].dtype.kind in "iu"
-            and frame["fid"].is_unique
-            and (frame["fid"] >= 0).all()
-            and not frame["fid"].hasnans
-        )
-        own = {"FID": "fid" if ids else _free("fid", taken), "GEOMETRY_NAME": _free("geom", taken)}
+        own = {"FID": "fid" if _has_ids(frame) else _free("fid", taken), "GEOMETRY_NAME": _free("geom", taken)}
         options |= {"layer_options": own, "dataset_options": {"VERSION": "1.2"}}
     elif driver == "GeoJSON":
         frame = frame.to_crs(WGS84)
@@ -119,7 +115,7 @@ def _stage(frame: gpd.GeoDataFrame, path: Path, folder: Path) -> dict[Path, Path
     elif targets.FORMATS[file.suffix] == "Parquet":
         frame.to_parquet(file)
     else:
-        _as_layer(frame, file, "predictions")
+        _as_layer(frame, file)
     return {part: path if part == file else path.with_suffix(part.suffix) for part in paths.companions(file)}
 
 

@@ -15,8 +15,9 @@ from .._checks import whole
 from .._core.estimate import Estimate, WithCells, WithPairCorrelation
 from .._core.fit import Fit
 from .._core.method import Line, Method
+from .._core.robust import cells_resolution, robust_errors
 from .._core.rows import Cells, LocalCells, Rows
-from .._core.standard_errors import cells_resolution, model_errors, robust_errors
+from .._core.standard_errors import model_errors
 from .._errors import SGPLError
 from .._estimators import blocks, glm, gram
 from .._estimators.covariance import CellCounts

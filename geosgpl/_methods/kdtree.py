@@ -10,8 +10,9 @@ import numpy as np
 from .._core.estimate import Estimate, WithPairs
 from .._core.fit import Fit
 from .._core.method import Line, Method
+from .._core.robust import point_scores, robust_errors
 from .._core.rows import Rows
-from .._core.standard_errors import model_errors, point_scores, robust_errors
+from .._core.standard_errors import model_errors
 from .._estimators import gram, pairs
 from .._options import Options
 from .._progress import stage

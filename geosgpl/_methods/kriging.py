@@ -17,8 +17,9 @@ from .._core.estimate import Estimate, Parameter, WithField
 from .._core.field import Field
 from .._core.fit import Fit
 from .._core.method import Line, Method
+from .._core.robust import floored_errors, point_scores, understated
 from .._core.rows import Rows
-from .._core.standard_errors import Errors, floored_errors, model_errors, point_scores, understated
+from .._core.standard_errors import Errors, model_errors
 from .._estimators import gls, gram
 from .._estimators.covariance import at_least, influence_map
 from .._estimators.kernels import Kernel

@@ -16,9 +16,10 @@ from .._core.autoregression import Autoregression, Candidate
 from .._core.estimate import Estimate, Parameter, WithModel
 from .._core.fit import Fit
 from .._core.method import Line, Method
+from .._core.robust import point_scores, robust_errors, understated
 from .._core.rows import Rows
 from .._core.spillover import Spillover
-from .._core.standard_errors import Errors, point_scores, robust_errors, understated
+from .._core.standard_errors import Errors
 from .._core.trend import Predictor
 from .._errors import SGPLError
 from .._estimators import gram, impacts, ml, within

@@ -15,8 +15,9 @@ from .. import _threads
 from .._core.estimate import Details, Estimate, variance_of
 from .._core.fit import Fit
 from .._core.method import Line, Method
+from .._core.robust import point_scores, robust_errors, scores_resolution
 from .._core.rows import Rows
-from .._core.standard_errors import classical_errors, point_scores, robust_errors, scores_resolution
+from .._core.standard_errors import classical_errors
 from .._estimators import glm, gram
 from .._estimators.covariance import Scores, influence_map
 from .._options import OF_FAMILIES, Options

@@ -16,8 +16,9 @@ from .._checks import check_draws, check_runs
 from .._core.estimate import Estimate, WithCells, WithPairs
 from .._core.fit import Fit
 from .._core.method import Line, Method
+from .._core.robust import cells_resolution, robust_errors
 from .._core.rows import Gathered, Rows
-from .._core.standard_errors import Errors, cells_resolution, robust_errors
+from .._core.standard_errors import Errors
 from .._errors import SGPLError
 from .._estimators import gram, pairs, residuals
 from .._estimators.covariance import CellCounts, Clustered, membership

@@ -5,7 +5,6 @@
 Each part takes a few minutes on two cores.
 """
 
-import argparse
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -18,7 +17,7 @@ import scenarios
 import statsmodels.api as sm
 from scipy import special
 from threadpoolctl import threadpool_limits
-from timing import interleaved, markdown, peak_bytes, seconds
+from timing import command_line, interleaved, markdown, peak_bytes, seconds
 
 import geosgpl.dask
 from geosgpl import _threads
@@ -87,9 +86,4 @@ def on_dask(args):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["study", "speed", "dask"])
-    parser.add_argument("--datasets", type=int, default=400)
-    args = parser.parse_args()
-    for part in args.parts:
-        print({"study": study, "speed": speed, "dask": on_dask}[part](args), flush=True)
+    command_line(__doc__, {"study": study, "speed": speed, "dask": on_dask})

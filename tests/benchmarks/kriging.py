@@ -6,7 +6,6 @@
 the columns of Geron's handson-ml2. `study` takes about 40 minutes on two cores, and the rest about 10.
 """
 
-import argparse
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -18,7 +17,7 @@ import pandas as pd
 import peer
 import scenarios
 from threadpoolctl import threadpool_limits
-from timing import interleaved, markdown, median_seconds, peak_bytes, seconds
+from timing import command_line, interleaved, markdown, median_seconds, peak_bytes, seconds
 
 import geosgpl
 from geosgpl import _threads
@@ -181,10 +180,5 @@ def study(args):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["gaps", "real", "speed", "study"])
-    parser.add_argument("--california")
-    parser.add_argument("--datasets", type=int, default=400)
-    args = parser.parse_args()
-    for part in args.parts:
-        print({"gaps": gaps, "real": real, "speed": speed, "study": study}[part](args), flush=True)
+    parts = {"gaps": gaps, "real": real, "speed": speed, "study": study}
+    command_line(__doc__, parts, california="the path of that CSV")

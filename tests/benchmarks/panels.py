@@ -5,7 +5,6 @@
 Each part takes a few minutes on two cores.
 """
 
-import argparse
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -16,7 +15,7 @@ import pandas as pd
 import peer
 import scenarios
 from threadpoolctl import threadpool_limits
-from timing import interleaved, markdown, peak_bytes
+from timing import command_line, interleaved, markdown, peak_bytes
 
 import geosgpl
 from geosgpl import _threads
@@ -122,9 +121,4 @@ def speed(args):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["study", "conley", "speed"])
-    parser.add_argument("--datasets", type=int, default=400)
-    args = parser.parse_args()
-    for part in args.parts:
-        print({"study": study, "conley": conley, "speed": speed}[part](args), flush=True)
+    command_line(__doc__, {"study": study, "conley": conley, "speed": speed})

@@ -1,5 +1,6 @@
 """Clocks, memory and tables for the benchmarks."""
 
+import argparse
 import gc
 import statistics
 import threading
@@ -55,3 +56,15 @@ def peak_bytes(work):
 def markdown(header, rows):
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in [header, *rows]]
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]]) + "\n"
+
+
+def command_line(doc, parts, **flags):
+    """Print the table of each part that is asked for, or of all. A part is a function of the arguments."""
+    parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--datasets", type=int, default=400)
+    for name, text in flags.items():
+        parser.add_argument(f"--{name}", help=text)
+    args = parser.parse_args()
+    for name in args.parts:
+        print(parts[name](args), flush=True)

@@ -73,6 +73,8 @@ def test_add_layers(layer, method):
         expected["pairs"] = len(result.pairs())
     if hasattr(result, "cells"):
         expected["cells"] = len(result.cells(candidates=True))
+    if method == "kriging":
+        expected["surface"] = len(result.surface())
     assert {name: new.featureCount() for name, new in added.items()} == expected
     assert all(new.crs() == layer.crs() for new in added.values())
     settings = QgsMapSettings()

@@ -15,9 +15,9 @@ def test_classical_intervals_are_statsmodels(town, interval, name):
     found = fit(town[:40], formula, "ols", cov_type="model").predict(town[40:], interval=interval, alpha=0.1)
     expected = smf.ols(formula, town[:40]).fit().get_prediction(town[40:]).summary_frame(0.1)
     assert found.index.equals(town.index[40:])
-    assert_allclose(
-        found[["fit", "ci_low", "ci_high"]], expected[["mean", f"{name}_ci_lower", f"{name}_ci_upper"]], 1e-7
-    )
+    assert_allclose(found["fit"], expected["mean"])
+    for ours, theirs in (("ci_low", f"{name}_ci_lower"), ("ci_high", f"{name}_ci_upper")):
+        assert_allclose(found[ours] - found["fit"], expected[theirs] - expected["mean"])
 
 
 def test_a_confidence_interval_follows_the_covariance(town, method):
