@@ -51,14 +51,14 @@ def sums_into(
 
     def some(part: slice) -> tuple[np.ndarray, np.ndarray]:
         used, at = (np.arange(count), group[part]) if count < 5000 else np.unique(group[part], return_inverse=True)
-        return used, np.array([sum_by(at, len(used), values) for values in work(part)])
+        return used, np.stack([sum_by(at, len(used), values) for values in work(part)], axis=1)
 
     total = None
     for used, sums in _threads.stream(some, parts):
-        total = np.zeros((len(sums), count, sums.shape[2])) if total is None else total
-        total[:, used] += sums
+        total = np.zeros((count, *sums.shape[1:])) if total is None else total
+        total[used] = total.take(used, axis=0) + sums
     assert total is not None
-    return total
+    return total.transpose(1, 0, 2)
 
 
 def normalised(m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,9 +9,21 @@ import numpy as np
 from . import grid, sphere
 
 _EXACT_PAIRS = 15_000_000
-# For each kernel: the most pairs of groups to sum, and the narrowest group in cutoffs. A hard edge needs more.
-_EFFORT = {"bartlett": (3e8, 1 / 40), "uniform": (3e9, 1 / 400)}
-_WIDEST = 1 / 6
+_MOST_PAIRS = {"bartlett": 3e8, "uniform": 2.5e9}  # of groups, unless even the widest make more
+_WIDEST = 1 / 8  # of the cutoff
+
+
+def _group_share(kernel: str, counts: np.ndarray) -> float:
+    """The width of a group in cutoffs, given the locations in each square of one.
+
+    The errors of grouping cancel over squares: to a hundredth of the variance for Bartlett's kernel, and two for the
+    uniform, whose hard edge needs far narrower groups.
+    """
+    squares = counts.sum() ** 2 / (counts @ counts)
+    share = min(0.005 * np.sqrt(squares) if kernel == "bartlett" else 1e-4 * squares, _WIDEST)
+    while share < _WIDEST and np.pi / 2 * np.square(np.minimum(counts, share**-2.0)).sum() > _MOST_PAIRS[kernel]:
+        share *= 1.05
+    return float(share)
 
 
 def _squares(lon: np.ndarray, lat: np.ndarray, side_m: float) -> np.ndarray:
@@ -62,11 +74,8 @@ class Sites:
             neighbours = some.count_neighbors(sphere.tree(points), chord_of(cutoff)) / some.n - 1
         if len(lon) * neighbours / 2 <= _EXACT_PAIRS:
             return cls(points=points, member=member, district=district, width_m=0.0, neighbours=neighbours)
-        most, share = _EFFORT[kernel]
         # A cutoff wider than the data is no measure of what is small.
-        side = min(cutoff, 2 * np.linalg.norm(np.ptp(points, axis=0)))
-        while share < _WIDEST and np.pi / 2 * np.square(np.minimum(counts, share**-2.0)).sum() > most:
-            share *= 1.05
+        share, side = _group_share(kernel, counts), min(cutoff, 2 * np.linalg.norm(np.ptp(points, axis=0)))
         group = _numbered(_squares(lon, lat, share * side))
         sizes, of_group = np.bincount(group), np.empty(group.max() + 1, np.intp)
         of_group[group] = district

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import scenarios
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from scipy import special
 from threadpoolctl import threadpool_limits
 from timing import command_line, interleaved, markdown, peak_bytes, seconds
@@ -55,12 +56,12 @@ def speed(args):
         latent = 0.8 * scenarios.smooth_field(gdf, 0.01, rng) + 0.6 * rng.normal(size=len(gdf))
         gdf["y"] = 1.0 * (special.ndtr(latent) < special.expit(rate + 0.4 * gdf[terms].sum(axis=1)))
         y, x = gdf["y"].to_numpy(), sm.add_constant(gdf[terms].to_numpy())
-        works = {m: partial(gdf.sgpl.fit, "y ~ " + " + ".join(terms), method=m, family="binomial") for m in METHODS}
-        times = interleaved(works | {"GLM": lambda: sm.GLM(y, x, sm.families.Binomial()).fit().bse}, 5)  # noqa: B023
-        rows.append(
-            [name, *(f"{times[m]:.2f} ({times[m] / times['GLM']:.2f})" for m in METHODS), f"{times['GLM']:.2f}"]
-        )
-    return markdown(["logit on 1,000,000 rows, seconds (over GLM's)", *METHODS, "statsmodels GLM"], rows)
+        formula, logit = "y ~ " + " + ".join(terms), sm.families.Binomial
+        works = {method: partial(gdf.sgpl.fit, formula, method=method, family="binomial") for method in METHODS}
+        works["arrays"] = lambda y=y, x=x, logit=logit: sm.GLM(y, x, logit()).fit().bse
+        works["formula"] = lambda formula=formula, gdf=gdf, logit=logit: smf.glm(formula, gdf, family=logit()).fit().bse
+        rows.append([name, *(f"{took:.2f}" for took in interleaved(works, 9).values())])
+    return markdown(["logit on 1,000,000 rows, seconds", *METHODS, "statsmodels GLM on arrays", "by formula"], rows)
 
 
 def on_dask(args):

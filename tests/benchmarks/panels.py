@@ -9,6 +9,7 @@ import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -69,10 +70,8 @@ def _gap(kernel, share, pattern, seed):
     cutoff, gdf = 111_000 * share, dependent(20_000, pattern, seed)
     many = geosgpl.simulate(10**6, lam=0, pattern=pattern, seed=seed).get_coordinates().to_numpy().T
     width = sites.Sites.of(*many, cutoff, kernel).width_m
-    kept, sites._EXACT_PAIRS = (sites._EXACT_PAIRS, dict(sites._EFFORT)), 0
-    sites._EFFORT[kernel] = np.inf, width / cutoff
-    result = gdf.sgpl.fit("y ~ x", method="ols", cutoff=cutoff, kernel=kernel)
-    sites._EXACT_PAIRS, sites._EFFORT = kept
+    with mock.patch.multiple(sites, _EXACT_PAIRS=0, _group_share=lambda *_: width / cutoff):
+        result = gdf.sgpl.fit("y ~ x", method="ols", cutoff=cutoff, kernel=kernel)
     x = np.column_stack([np.ones(len(gdf)), gdf["x"]])
     exact = scenarios.conley_sum(gdf, x * result.resid.to_numpy()[:, None] @ np.linalg.inv(x.T @ x), cutoff, kernel)
     return np.nan if result.to_dict()["conley"]["mended"] else np.abs(result.bse / np.sqrt(np.diag(exact)) - 1).max()

@@ -36,16 +36,16 @@ def test_ols_is_the_literal_double_sum(where, kernel, monkeypatch):
     monkeypatch.setattr(sites, "_EXACT_PAIRS", 0)
     rough = fit(gdf, method="ols", cov_type="conley", cutoff=cutoff, kernel=kernel)
     assert_allclose(rough.bse, np.sqrt(np.diag(expected)), rtol=0.01)
-    assert "approximated" in rough.summary() and rough.to_dict()["conley"]["approximated_m"] < cutoff / 30
+    assert "approximated" in rough.summary() and rough.to_dict()["conley"]["approximated_m"] < cutoff / 8
 
 
 def test_the_widest_groups_are_within_three_per_cent(monkeypatch):
     gdf = scenarios.hard("smooth fields, 5%", 0, 8000)
     expected = fit(gdf, method="ols", cutoff=12_000)
     monkeypatch.setattr(sites, "_EXACT_PAIRS", 0)
-    monkeypatch.setitem(sites._EFFORT, "bartlett", (0, 1 / 40))
+    monkeypatch.setitem(sites._MOST_PAIRS, "bartlett", 0)
     result = fit(gdf, method="ols", cutoff=12_000)
-    assert result.to_dict()["conley"]["approximated_m"] >= 2000 and expected.to_dict()["conley"]["approximated_m"] == 0
+    assert result.to_dict()["conley"]["approximated_m"] >= 1500 and expected.to_dict()["conley"]["approximated_m"] == 0
     assert_allclose(result.bse, expected.bse, rtol=0.03)
 
 
