@@ -26,6 +26,7 @@ Total = Callable[[Callable[[Design], Any]], Any]  # sums a function of a design 
 MOST_STEPS = 100
 _SETTLED = 1e-6  # standard errors in a last step
 _HALVINGS = 4
+_ROUGH = 0.01  # a move in a scaled coefficient that is too short for separation, and leaves an error of its square
 _RUNAWAY = 1000  # in a scaled coefficient, and so about the same in the linear predictor
 
 
@@ -90,10 +91,12 @@ def iterate(
     start: np.ndarray | None,
     watch: Callable[[np.ndarray], None] | None = None,
     gain: Callable[[np.ndarray], float] | None = None,
+    enough: float = 0.0,
 ) -> Settled[T]:
     """Step to the fixed point, which a Gaussian model reaches at once.
 
-    `watch` sees moves that stay long. `gain` is what the steps maximise, if anything is.
+    `watch` sees moves that stay long. `gain` is what the steps maximise, if anything is. A move shorter than
+    `enough` ends it early.
     """
     family = layout.roles.family
     with stage(0.0, 1.0 if family is None else 0.25, "solving"):
@@ -103,10 +106,10 @@ def iterate(
     for count in range(1, MOST_STEPS):
         move = last.beta if point is None else last.beta - point
         longest = np.abs(move).max()
-        if length < _SETTLED**2 * last.variance and longest < 1e-5:
+        if (point is not None and longest < enough) or (length < _SETTLED**2 * last.variance and longest < 1e-5):
             return Settled(point=point, last=last)
         with stage(1 - 0.75**count, 1 - 0.75 ** (count + 1), "iterating"):
-            if watch is not None and count > 5 and longest > 0.01:
+            if watch is not None and count > 5 and longest > _ROUGH:
                 watch(move)
             if point is not None and longest > family.longest_step:
                 move = move * family.longest_step / longest
@@ -132,8 +135,8 @@ def iterate(
     return Settled(point=point, last=last, converged=False)
 
 
-def ordinary(total: Total, layout: Layout, n: int) -> Settled[np.ndarray]:
-    """The fit that takes n rows as independent. It keeps Z'Z."""
+def ordinary(total: Total, layout: Layout, n: int, as_start: bool = False) -> Settled[np.ndarray]:
+    """The fit that takes n rows as independent. It keeps Z'Z, and is rough if it is to serve `as_start`."""
 
     def step(point: np.ndarray | None) -> Step[np.ndarray]:
         products = total(at(point, gram.gram))
@@ -148,6 +151,7 @@ def ordinary(total: Total, layout: Layout, n: int) -> Settled[np.ndarray]:
         None,
         partial(separation.refuse, total, layout),
         lambda scaled: total(partial(log_likelihood, scaled, 1.0)),
+        _ROUGH if as_start else 0.0,
     )
     if found.converged or found.last.variance < 1e-12:
         gram.check(found.last.kept, layout.names, n)

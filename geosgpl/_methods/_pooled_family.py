@@ -39,7 +39,7 @@ def settle(design: Design, draws: Draws, rows: Rows, whole: bool) -> tuple[np.nd
     _pairwise.require_rank(design, gram.gram(sampled)[:-1, :-1], whole)
     try:
         with stage(0.0, 0.5, "ordinary fit"):
-            start = glm.ordinary(lambda work: work(sampled), layout, len(sampled)).last.beta
+            start = glm.ordinary(lambda work: work(sampled), layout, len(sampled), as_start=True).last.beta
     except Separated as error:
         glm.ordinary(rows.over_designs, layout, rows.nobs)  # which raises if all the rows are separated too
         raise SGPLError(

@@ -103,26 +103,30 @@ class Blocks(Method[Grouping]):
         ordinary = None
         if layout.roles.family is not None:
             with stage(0.3, 0.4, "ordinary fit"):
-                ordinary = glm.ordinary(rows.over_designs, layout, rows.nobs).last.beta
+                ordinary = glm.ordinary(rows.over_designs, layout, rows.nobs, as_start=True).last.beta
 
-        def step(point: np.ndarray | None) -> glm.Step[tuple[_FirstPass, blocks.Solution]]:
-            first = cells.total(glm.at(point, _FirstPass.of))
-            if point is None:
-                gram.check(first.sums.total, layout.names, first.sums.rows)
-            _count_warning(first.sums.shared_cells, resolution)
-            found = blocks.solve(first.sums)
-            return glm.Step(beta=found.beta, bread=found.bread, variance=found.variance, kept=(first, found))
+        first: list[_FirstPass] = []  # later steps need no counts
+
+        def step(point: np.ndarray | None) -> glm.Step[tuple[blocks.Sums, blocks.Solution]]:
+            if first:
+                sums = cells.total(glm.at(point, blocks.Sums.of))
+            else:
+                first.append(cells.total(glm.at(point, _FirstPass.of)))
+                sums = first[0].sums
+                gram.check(sums.total, layout.names, sums.rows)
+                _count_warning(sums.shared_cells, resolution)
+            found = blocks.solve(sums)
+            return glm.Step(beta=found.beta, bread=found.bread, variance=found.variance, kept=(sums, found))
 
         with stage(0.4, 0.75, "summing cells"):
             settled = glm.iterate(layout, step, ordinary)
-        (first, found), notes = settled.last.kept, []
-        sums, free = first.sums, rows.nobs - layout.absorbed
+        (sums, found), notes, free = settled.last.kept, [], rows.nobs - layout.absorbed
         variance = found.variance * rows.nobs / free if layout.absorbed else found.variance
         warnings = _count_warning(sums.shared_cells, resolution) + settled.warnings
         if options.cov_type == "model":
             errors = model_errors(layout, variance * found.bread, [found.rho_variance * rows.nobs / free])
         else:
-            start = cells_resolution(first.counts, resolution, options)
+            start = cells_resolution(first[0].counts, resolution, options)
             with stage(0.75, 1.0, "standard errors"):
                 scores = cells.total(glm.at(settled.point, partial(blocks.scores, fit=found, resolution=start)))
             errors = robust_errors(scores, layout, options, lambda: sums.total, free, rows.local)
@@ -131,7 +135,7 @@ class Blocks(Method[Grouping]):
                 f"The correlation stopped at the most negative value that a cell of {max(sums.cells):,} rows allows. "
                 'The coefficients hold; for negative dependence use method="pairs" or method="ml".'
             )
-        typical = cells.groups.cells[len(cells.groups.cells) // 2] if isinstance(cells, LocalCells) else first.lowest
+        typical = cells.groups.cells[len(cells.groups.cells) // 2] if isinstance(cells, LocalCells) else first[0].lowest
         return Estimate(
             scaled=found.beta,
             spatial=_pairwise.pair_correlation(found.rho),

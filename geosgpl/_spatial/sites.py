@@ -30,7 +30,7 @@ def _squares(lon: np.ndarray, lat: np.ndarray, side_m: float) -> np.ndarray:
     """A number for each square of about this side, in bands of latitude."""
     side = max(np.degrees(side_m / sphere.EARTH_RADIUS_M), 1e-6)
     band = np.floor((lat + 90) / side)
-    along = np.floor((lon + 180) * np.abs(np.sin(np.radians(np.minimum((band + 0.5) * side, 179.0)))) / side)
+    along = np.floor((lon + 180) * np.abs(np.sin(np.radians(np.minimum((band + 0.5) * side, 180 - side / 2)))) / side)
     return ((band - band.min()) * (along.max() - along.min() + 1) + along - along.min()).astype(np.int64)
 
 
