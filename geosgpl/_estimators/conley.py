@@ -74,7 +74,7 @@ def _blocked(points: np.ndarray, psi: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _by_blocks(sites: Sites, psi: np.ndarray, cutoff: float, kernel: str) -> np.ndarray:
     """Block by block, in single precision, where one product of matrices gives every squared chord."""
     (points, psi), chord = _blocked(sites.points, psi), chord_of(cutoff)
-    centres, blur = points.mean(axis=1), sites.width_m / chord
+    centres, blur = points.mean(axis=1), max(sites.spread_m / chord, 1e-4)
     radii = np.linalg.norm(points - centres[:, None], axis=2).max(axis=1)
 
     def weights(own: np.ndarray, others: np.ndarray) -> np.ndarray:

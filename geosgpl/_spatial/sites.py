@@ -58,6 +58,7 @@ class Sites:
     member: np.ndarray  # each row's site
     district: np.ndarray  # each site's square, a cutoff wide
     width_m: float  # of a group, or zero if the sites are the locations themselves
+    spread_m: float = 0.0  # of the locations about their sites, as the width of a square filled evenly
     neighbours: float  # other locations within the cutoff of one, on average
 
     @classmethod
@@ -80,4 +81,12 @@ class Sites:
         sizes, of_group = np.bincount(group), np.empty(group.max() + 1, np.intp)
         of_group[group] = district
         centres = np.column_stack([np.bincount(group, axis) / sizes for axis in points.T])
-        return cls(points=centres, member=group[member], district=of_group, width_m=share * side, neighbours=neighbours)
+        spread = float(np.sqrt(6 * np.square(points - centres[group]).sum() / len(group)))
+        return cls(
+            spread_m=spread,
+            points=centres,
+            member=group[member],
+            district=of_group,
+            width_m=share * side,
+            neighbours=neighbours,
+        )
