@@ -26,6 +26,7 @@ from .._estimators import gram, impacts, ml, within
 from .._estimators.covariance import LEAST_SUPPORT
 from .._estimators.likelihood import MODELS, Columns
 from .._options import Options
+from .._prepare.locations import Plane
 from .._progress import stage
 from .._reports.summary import FIRST_STEP
 from .._reports.tables import Table, number, p_value
@@ -270,13 +271,17 @@ class ML(Method[Findings]):
             )
         if options.weights is not None and model != "error":
             raise SGPLError(f"model={model!r} takes no weights. Leave out weights=, or use model='error'.")
+        if options.time is not None and options.cov_type == "model" and given.get("cov_type") is None:
+            options = replace(options, cov_type=None)  # to be settled once the rows are known
         return replace(options, model=model)
 
     def needs_crs(self, options: Options) -> bool:
-        return options.w is None or options.cov_type != "model"
+        return options.w is None or options.cov_type not in (None, "model")
 
     def estimate(self, rows: Rows, options: Options) -> Estimate[Findings]:
         asked = options.model or "error"
+        if options.cov_type is None:  # a panel's errors are seldom independent over time, as the model has them
+            options = replace(options, cov_type="model" if isinstance(rows.about.crs, Plane) else "cluster")
         with stage(0.0, 0.85, "maximising"):
             shared = Autoregression(rows.in_memory(self.name), options, list(MODELS) if asked == "auto" else [asked])
         with stage(0.85, 1.0, "standard errors"):

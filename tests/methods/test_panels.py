@@ -38,7 +38,7 @@ def test_unit_effects_equal_spreg(model):
     panel = scenarios.panel(0, 120, 5, model, 0.5)
     ordered, result = (
         panel.sort_values(["year", "unit"]),
-        fit(panel, "y ~ x + z | unit", "ml", model=model, time="year"),
+        fit(panel, "y ~ x + z | unit", "ml", model=model, time="year", cov_type="model"),
     )
     theirs = run_spreg(f"Panel_FE_{model.title()}", ordered.y, ordered[["x", "z"]], sphere_knn(places_of(panel)))
     table = result.tidy(spatial=True)
@@ -88,6 +88,7 @@ def test_the_series_leaves_out_the_periods_means_too():
 def test_lambda_is_found_once_the_periods_are_named(ragged):
     result = fit(ragged, FORMULA, "ml", time="year")
     assert abs(result.lam - 0.7) < 3 * result.lam_se and "swept out" in result.summary()
+    assert result.to_dict()["clusters"]["count"] > 1
     assert "5 of year, with" in result.summary() and "5 nearest neighbours in each period" in result.summary()
     assert any("time=" in message for message in warnings_of(lambda: fit(ragged, FORMULA, "ml"))[1])
 
@@ -183,7 +184,7 @@ def test_states_with_no_crs():
     long["before"] = long.groupby("Name").value.shift()
     panel = states[["STATE_NAME", "geometry"]].merge(long, left_on="STATE_NAME", right_on="Name")
     result = fit(panel, "np.log(value) ~ np.log(before) | Name + year", "ml", time="year", w="queen")
-    assert result.nobs == 48 * 9 and result.lam > 3 * result.lam_se
+    assert result.nobs == 48 * 9 and result.lam > 3 * result.lam_se and "model-based" in result.summary()
 
 
 @pytest.mark.parametrize("model", ["ols", "slx", "error", "lag", "durbin", "durbin_error", "sac", "auto"])
