@@ -8,6 +8,7 @@ from . import _binding  # noqa: F401  (must run before geopandas is imported)
 # isort: split
 from . import _accessor, datasets  # noqa: F401
 from ._errors import SGPLError, SGPLWarning
+from ._errors import optional as _optional
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from ._reports.comparison import Comparison
     from ._reports.diagnosis import Diagnosis
     from ._results.result import Result
+    from ._results.table import table
     from ._simulate import simulate
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
     "datasets",
     "read",
     "simulate",
+    "table",
 ]
 
 # Loaded on first use, which keeps the import about as quick as geopandas' own.
@@ -36,12 +39,15 @@ _HOMES = {
     "Result": "._results.result",
     "read": "._files.read",
     "simulate": "._simulate",
+    "table": "._results.table",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "qgis":
         return _import_module(".qgis", __name__)
+    if name == "read":  # which QGIS may lack
+        _optional("pyarrow")
     if name in _HOMES:
         return getattr(_import_module(_HOMES[name], __name__), name)
     raise AttributeError(f"module 'geosgpl' has no attribute {name!r}")

@@ -34,7 +34,7 @@ _PAIRS = {
     TO_DATES: "Write it as in 2023-01-31 in the file, or pass --dayfirst or --no-dayfirst",
     OWN_FUNCTION: "Compute anything else as a column of the file.",
     FROM_GEOMETRY: "Put a number from it, such as its area, in a column of the file.",
-    SCAN: "another --resolution",
+    SCAN: "another --resolution (geosgpl scan shows them)",
     IN_MEMORY: "leave out --scheduler",
     WHOLE_COLUMN: "compute it as a column of the files",
     OWN_WEIGHTS: "",

@@ -6,10 +6,16 @@ import difflib
 import importlib
 import inspect
 import os
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
+from typing import Any
+
+LONG_M = 10_000  # from here on a distance is given in kilometres
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class SGPLError(ValueError):
@@ -28,12 +34,41 @@ class SGPLWarning(UserWarning):
     __module__ = "geosgpl"
 
 
+def _show_in_console() -> None:
+    """QGIS sends warnings to its log, where a user of its console does not see them."""
+    to_log = warnings.showwarning
+    if getattr(to_log, "__module__", None) != "qgis.utils":
+        return
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+        if category is not SGPLWarning:
+            to_log(message, category, *rest, **named)
+        elif sys.stderr is not None:
+            print(f"SGPLWarning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
+
+
+@contextmanager
+def collected(messages: list[str]) -> Iterator[None]:
+    """Put this thread's warnings in a list. Python's own way would take those of every thread."""
+    token = _COLLECTED.set(messages)
+    try:
+        yield
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an SGPLWarning that points at the first line outside this package."""
+    if (messages := _COLLECTED.get()) is not None:
+        messages.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
+    _show_in_console()
     warnings.warn(message, SGPLWarning, stacklevel=level)
 
 
@@ -54,6 +89,12 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(texts[:most]) + rest
 
 
+def distance(metres: float) -> str:
+    if metres >= LONG_M:
+        return f"{metres / 1000:,.{int(metres < 100_000)}f} km".replace(".0 ", " ")
+    return f"{metres:,.0f} m" if metres >= 10 else f"{metres:.2g} m"
+
+
 def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence offering the nearest known name, or listing them when none is near."""
     by_case = {str(k).lower(): str(k) for k in known}
@@ -63,13 +104,16 @@ def suggest(name: object, known: Iterable[object]) -> str:
     return f"Choose from {listing(by_case.values(), 25)}." if by_case else ""
 
 
-def optional(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, with the install command in the error."""
+def how_to_install(package: str, extra: str | None = None) -> str:
+    if plugin := sys.modules.get("geosgpl_plugin.requirements"):  # QGIS has a place of its own for packages
+        return f"This needs {package}. {plugin.instructions()}:\n{plugin.command(package)}"
+    text = f"This needs {package}. Install it with `python -m pip install {package}`"
+    return text + (f', or run `python -m pip install ".[{extra}]"` in the geosgpl folder.' if extra else ".")
+
+
+def optional(module: str, extra: str | None = None) -> ModuleType:
+    """Import a dependency that may be absent, with the install command in the error."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.split(".")[0]
-        raise ImportError(
-            f"This needs {package}. Install it with `python -m pip install {package}`, "
-            f'or run `python -m pip install ".[{extra}]"` in the geosgpl folder.'
-        ) from error
+        raise ImportError(how_to_install(module.split(".")[0], extra)) from error

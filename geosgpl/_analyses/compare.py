@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .._checks import whole
 from .._core import fitting, registry
@@ -20,6 +21,7 @@ from .._estimators.within import Within
 from .._options import SPECS, Options
 from .._progress import stage, tick
 from .._reports.comparison import Column, Comparison
+from .._reports.tables import number
 from .._spatial.weights import Weights
 from . import peers
 
@@ -35,6 +37,7 @@ def _column(fit: Fit[Any]) -> Column:
         stats={parameter.name: parameter.value for parameter in (*found.spatial, found.variance)},
         errors={parameter.name: found.error(parameter.name) for parameter in found.spatial},
         df=table.df.to_numpy(),
+        spatial_df={parameter.name: df for parameter, df in zip(found.spatial, found.errors.df[len(table) :])},
         seconds=fit.seconds,
         note=" ".join(found.warnings + found.errors.warnings),
     )
@@ -70,6 +73,7 @@ class _Table:
         self.ml_name, gm_name = peers.names(MODELS[model])
         self.labels = {"sgpl": "SG-PL", "ml": f"spreg {self.ml_name}", "gm": f"spreg {gm_name}", "ols": "OLS"}
         self.columns: dict[str, Column] = {}
+        self.fits: dict[str, Fit[Any]] = {}  # behind those columns that may have errors of their own
         self.notes: list[str] = []
         self.failures: list[str] = []
         layout = fit.rows.layout
@@ -85,6 +89,23 @@ class _Table:
         except (ValueError, ArithmeticError, RuntimeError, MemoryError, ImportError, TypeError) as error:
             reason = str(error) if isinstance(error, SGPLError) else f"{type(error).__name__}: {error}"
             self.failures.append(f"{self.labels[name]} could not be computed. {reason}")
+
+    def show(self, key: str) -> None:
+        """Put the user's fit in this column."""
+        fit, column = self.fit, _column(self.fit)
+        if key == "ols" and fit.family is None:
+            column = replace(column, stats={"marginal_var": fit.estimate.variance.value})
+        if key == "sgpl":
+            self.labels[key] = fit.details.heading if isinstance(fit.details, WithPairCorrelation) else "this fit"
+        elif key == "fit":
+            self.labels = {key: "this fit", **self.labels}
+        else:
+            self.labels[key] = f"{self.labels[key].removeprefix('spreg ')} (this fit)"
+        self.columns[key], self.fits[key] = column, fit
+
+    def sgpl(self) -> Column:
+        self.fits["sgpl"] = self.refit("pairs")
+        return _column(self.fits["sgpl"])
 
     def finished(self, notes: list[str]) -> Comparison:
         fit = self.fit
@@ -119,6 +140,9 @@ class _Table:
         if found is not None:
             return found
         self.labels["ml"] = f"{self.ml_name} (sparse)"
+        same = isinstance(fit.details, WithModel) and fit.details.model == self.model and fit.details.weights is weights
+        if same and not fit.estimate.errors.sandwich:
+            return _column(fit)
         options = {"model": self.model, "lagged": fit.options.lagged, "logdet": fit.options.logdet}
         return _column(self.refit("ml", w=replace(weights, warnings=[]), cov_type="model", **options))
 
@@ -143,32 +167,31 @@ def _neighbours(table: _Table, asked: dict[str, Any]) -> Weights | None:
     return weights
 
 
-def _first_column(table: _Table, with_lags: bool) -> Fit[Any] | None:
-    """The user's fit, unless another column is its estimator, and then SG-PL. Returns the fit that is shown."""
-    fit, shown = table.fit, [table.fit]
-    if with_lags or fit.method.compared_as == "first":
-        table.labels["sgpl"] = fit.details.heading if isinstance(fit.details, WithPairCorrelation) else "this fit"
-        table.columns["sgpl"] = _column(fit)
-        return fit
-
-    def sgpl() -> Column:
-        shown[0] = table.refit("pairs")
-        return _column(shown[0])
-
-    table.attempt("sgpl", sgpl)
-    return shown[0] if "sgpl" in table.columns else None
+def _place_fit(table: _Table, weights: Weights | None) -> None:
+    """Show the user's fit. If another column is its estimator, it goes there, and the first is SG-PL."""
+    fit = table.fit
+    key = fit.method.compared_as(fit)
+    if key == "ml" and isinstance(fit.details, WithModel) and weights is not fit.details.weights:
+        key = "fit"  # the ML column has other neighbours
+    if key != "ml" or fit.estimate.errors.sandwich:  # or else spreg gives the same numbers, as a check
+        table.show(key)
+    else:
+        table.notes.append("This fit is the ML column.")
+    if key != "sgpl":
+        table.attempt("sgpl", table.sgpl)
 
 
-def _explanations(table: _Table, first: Fit[Any] | None, weights: Weights | None) -> list[str]:
-    notes, own_ols = [], table.fit.method.compared_as == "least squares" and table.fit.estimate.errors.sandwich
-    if first is not None and first.estimate.errors.sandwich:
-        whose = f"first column's and {table.labels['ols']}'s" if own_ols else "first column's"
-        kind = "spatially clustered" if first.options.cutoff is None else "Conley's"
-        if own_ols and table.fit.options.cutoff is not None:
-            whose, kind = "first column's", f"spatially clustered, and {table.labels['ols']}'s Conley's"
+def _explanations(table: _Table, weights: Weights | None) -> list[str]:
+    notes, first = [], table.fits.get("sgpl")
+    robust: dict[str, list[str]] = {}
+    for key, label in table.labels.items():
+        if (fit := table.fits.get(key)) and (sandwich := fit.estimate.errors.sandwich):
+            robust.setdefault(sandwich.named()[0], []).append(label)
+    if robust:
+        whose = ", and ".join(f"{kind} for {' and '.join(labels)}" for kind, labels in robust.items())
         notes.append(
-            f"Standard errors are in brackets. The {whose} are {kind}. The others trust their "
-            "model and equal variances, and can be much smaller."
+            f"Standard errors are in brackets: {whose}. The others trust their model and equal variances, and can be "
+            "much smaller."
         )
     paired = first is not None and isinstance(first.details, WithPairCorrelation)
     if weights is not None and paired and not table.beyond_spreg:
@@ -184,17 +207,43 @@ def _explanations(table: _Table, first: Fit[Any] | None, weights: Weights | None
     return notes
 
 
+def _disagreement(table: _Table) -> list[str]:
+    """A note on the term whose estimates lie furthest apart, if that is twice the widest of their margins of error."""
+    lagged = MODELS[table.model].rho  # OLS then estimates something else
+    keys = [key for key in table.columns if not (lagged and key == "ols")]
+    if len(keys) < 2:
+        return []
+    columns, names = [table.columns[key] for key in keys], table.fit.names
+    values = np.array([column.params for column in columns])
+    margins = np.array([column.bse * stdtrit(np.minimum(column.df, 1e15), 0.975) for column in columns])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        apart = np.nan_to_num(np.ptp(values, axis=0) / margins.max(axis=0)) * (np.array(names) != "Intercept")
+    if apart.max() <= 2:
+        return []
+    worst = int(apart.argmax())
+    low, high = (
+        f"{number(values[at, worst], 3)} by {table.labels[keys[at]]}" for at in np.argsort(values[:, worst])[[0, -1]]
+    )
+    fix = "Add terms for such a cause" + ("" if table.fit.family or lagged else ", or try model='durbin'")
+    return [
+        f"The estimators disagree on {names[worst]!r} by far more than their errors: {low}, and {high}. They would "
+        "agree if the model were right. Some compare near neighbours and others the whole area, so this suggests an "
+        f"omitted cause that varies with location, or an effect that spills over. {fix}; or else report the range."
+    ]
+
+
 def _with_family(fit: Fit[Any], neighbours: dict[str, Any]) -> Comparison:
     """The fit beside the ordinary GLM, since spreg has no spatial model of such a response."""
     if given := [name for name, value in neighbours.items() if value is not None]:
         raise SGPLError(f"With a family the comparison has no ML or GM, which {given[0]}= is for. Leave it out.")
-    table, own = _Table(fit, "error", 0), fit.method.compared_as == "least squares"
+    table = _Table(fit, "error", 0)
     table.labels["ols"] = "GLM"
     with stage(0.0, 0.5, "pairs"):
-        first = _first_column(table, with_lags=False)
-    with stage(0.5, 1.0, "ordinary fit"):
-        table.attempt("ols", lambda: _column(fit if own else table.refit("ols", cov_type="model")))
-    notes = _explanations(table, first, None) + table.failures
+        _place_fit(table, None)
+    if "ols" not in table.columns:
+        with stage(0.5, 1.0, "ordinary fit"):
+            table.attempt("ols", lambda: _column(table.refit("ols", cov_type="model")))
+    notes = _disagreement(table) + _explanations(table, None) + table.failures
     notes.append(f"ML and GM are blank: they are for Gaussian responses, and spreg has none for {fit.options.family}.")
     notes += [f"{table.labels[key]}: {column.note}" for key, column in table.columns.items() if column.note]
     return table.finished(notes)
@@ -219,10 +268,8 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
         weights = _neighbours(table, neighbours)
         seconds = time.perf_counter() - start
     with stage(0.1, 0.2, "pairs"):
-        first = _first_column(table, with_lags=model.rho or model.theta)
-    if fit.method.compared_as == "least squares":
-        table.columns["ols"] = replace(_column(fit), stats={"marginal_var": fit.estimate.variance.value})
-    elif not model.theta:
+        _place_fit(table, weights)
+    if "ols" not in table.columns and not model.theta:
         table.attempt("ols", lambda: peers.ols(design.layout, gram.gram(design), free))
     if weights is not None:
         columns = Columns.of(design, weights, lagged, model.rho, Within.of(data, weights).sweep)
@@ -231,11 +278,13 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
             table.attempt("ols", lambda: peers.ols(slx.scaling, gram.cross(slx.values), free))
         peers.load_spreg()
         with stage(0.2, 0.6, "maximum likelihood"):
-            table.attempt("ml", lambda: table.ml(columns, weights), seconds)
+            if "ml" not in table.columns:
+                table.attempt("ml", lambda: table.ml(columns, weights), seconds)
         with stage(0.6, 0.8, "generalised moments"):
             if not table.beyond_spreg:
                 table.attempt("gm", lambda: peers.spreg_gm(model, columns, weights), seconds)
-    notes = _explanations(table, first, weights) + table.notes + table.failures
+    notes = _disagreement(table) + _explanations(table, weights) + table.notes + table.failures
+    first = table.fits.get("sgpl")
     paired = (
         first.details if first and isinstance(first.details, WithPairCorrelation) and not table.beyond_spreg else None
     )

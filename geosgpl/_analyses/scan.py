@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -19,12 +20,19 @@ from .plotted import Plotted
 
 
 class Scan(Plotted):
-    """A row for each resolution. Its picture is of the pair correlation."""
+    """A row for each resolution. Its picture is of the pair correlation, and ``attrs["stopped"]`` says why it ends."""
 
     def _draw(self, ax: Axes | None) -> Axes:
         from .._pictures import charts
 
         return charts.scan(self, ax)
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self.attrs.get("stopped", [])])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + "".join(f"<p>{html.escape(why)}</p>" for why in self.attrs.get("stopped", []))
 
 
 def _row(rows: Rows, options: Options) -> dict[str, Any]:
@@ -51,7 +59,7 @@ def scan(source: Rows, resolutions: Iterable[int] | None, options: Options) -> S
         asked = resolutions if isinstance(resolutions, Iterable) else [resolutions]
         routes = [[r] for r in sorted({whole("Each resolution", r, 0, 15) for r in asked})]
     rows: list[dict[str, Any]] = []
-    problems = []
+    problems, stopped = [], []
     for route in routes:
         for resolution in route:
             try:
@@ -59,12 +67,16 @@ def scan(source: Rows, resolutions: Iterable[int] | None, options: Options) -> S
                     row = _row(source, replace(options, resolution=resolution))
             except SGPLError as error:
                 problems.append(f"Resolution {resolution}: {error}")
+                stopped.append(f"Stopped at resolution {resolution}. {str(error).split('. ')[0].rstrip('.')}.")
                 break
             # Once cells stop splitting, only repeated locations are left and finer rows say the same.
             repeats = (
                 resolution > middle + 1 and row["candidate_cells"] == rows[-1]["candidate_cells"] if rows else False
             )
             if resolutions is None and resolution != middle and (row["n_pairs"] < FEW_PAIRS or repeats):
+                why = f"A run has {row['n_pairs']:.0f} pairs, under {FEW_PAIRS}"
+                why = "Only rows at one location still share a cell" if repeats else why
+                stopped.append(f"Stopped at resolution {resolution}. {why}.")
                 break
             rows.append(row)
     if not rows:
@@ -73,4 +85,5 @@ def scan(source: Rows, resolutions: Iterable[int] | None, options: Options) -> S
         warn(message)
     table = Scan(sorted(rows, key=lambda row: row["resolution"]))
     table.insert(table.shape[1] - 1, "is_auto", table["resolution"] == middle, allow_duplicates=True)
+    table.attrs["stopped"] = stopped
     return table

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from .. import _advice
 from .._core import registry
 from .._errors import SGPLError
-from .._options import SPECS, DiagnoseOptions, Options, Spec
+from .._options import SPECS, DiagnoseOptions, Options, ScanOptions, Spec
 from .._version import __version__
 
 
@@ -110,7 +110,10 @@ def build() -> argparse.ArgumentParser:
     fit.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet input")
     diagnose = commands.add_parser("diagnose", help="test for dependence, and suggest a model", allow_abbrev=False)
     _add_shared(diagnose, DiagnoseOptions.__annotations__, for_method=False)
-    for command in (fit, diagnose):
+    scan = commands.add_parser("scan", help="fit SG-PL at several H3 resolutions", allow_abbrev=False)
+    _add_shared(scan, ScanOptions.__annotations__, for_method=False)
+    scan.add_argument("--resolutions", type=int, nargs="+", metavar="R", help="by default, all that give enough pairs")
+    for command in (fit, diagnose, scan):
         command.add_argument("--json", action="store_true", help="print JSON in place of tables")
     _add_predict(commands.add_parser("predict", help="fit to one file, and predict another", allow_abbrev=False))
     plugin = commands.add_parser("qgis-plugin", help="build the QGIS plugin's zip")

@@ -71,8 +71,18 @@ def diagnose(args: argparse.Namespace) -> str:
     return found._report().reworded(for_shell).text()
 
 
+def scan(args: argparse.Namespace) -> str:
+    from .._reports import scans
+
+    found = _frame(args).sgpl.scan(args.formula, args.resolutions, progress=args.progress, **given(args, FIT))
+    if args.json:
+        return json.dumps(scans.record(found, args.formula), indent=2, allow_nan=False)
+    return scans.report(found, args.formula).reworded(for_shell).text()
+
+
 def fit(args: argparse.Namespace) -> str:
     from .._core import fitting
+    from .._core.fit import with_nulls
     from .._files import targets
     from .._reports import summary
     from .._results.result import finish
@@ -102,8 +112,8 @@ def fit(args: argparse.Namespace) -> str:
         return "\n\n".join(report.reworded(for_shell).text() for report in reports)
     record = result.to_dict()
     if comparison:
-        tables = {name: getattr(comparison, name) for name in ("params", "bse", "stats")}
-        record["comparison"] = {name: t.astype(object).where(t.notna(), None).to_dict() for name, t in tables.items()}
+        tables = ("params", "bse", "stats")
+        record["comparison"] = {name: with_nulls(getattr(comparison, name)).to_dict() for name in tables}
         record["comparison"] |= {"labels": comparison.labels, "notes": comparison.notes}
     return json.dumps(record, indent=2, allow_nan=False)
 

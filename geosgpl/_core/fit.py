@@ -22,7 +22,7 @@ from .._spatial import neighbours
 from .._spatial.weights import Weights
 from .._types import UserWeights
 from .._version import __version__
-from .estimate import D, Estimate, WithField, WithNeighbours
+from .estimate import D, Estimate, WithField, WithModel, WithNeighbours
 from .field import Field
 from .method import Method
 from .rows import Rows
@@ -48,6 +48,11 @@ def inference(value: np.ndarray, error: np.ndarray, df: np.ndarray, alpha: float
         "conf_high": value + half,
         "df": df,
     }
+
+
+def with_nulls(table: pd.DataFrame) -> pd.DataFrame:
+    """With None for what JSON cannot hold."""
+    return table.astype(object).where(table.notna() & (table != np.inf), None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +135,23 @@ class Fit(Generic[D]):
         return self.resid if self.family is None else self.rows.in_memory("This").design.response - self.fitted
 
     @cached_property
+    def rsquared(self) -> float:
+        return self.method.rsquared(self)
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The positions of the coefficients of each term, and of each term's spatial lag."""
+        layout = self.rows.layout
+        found: dict[str, list[int]] = {}
+        lagged = self.details.lagged if isinstance(self.details, WithModel) else []
+        for term in layout.terms:
+            name = ":".join(term.factors) or "Intercept"
+            found[name] = found.get(name, []) + list(term.columns)
+            if lags := [len(layout.names) + at for at, column in enumerate(lagged) if column in term.columns]:
+                found[f"W_{name}"] = found.get(f"W_{name}", []) + lags
+        return found
+
+    @cached_property
     def field(self) -> Field:
         if isinstance(self.details, WithField):
             return self.details.field
@@ -188,7 +210,7 @@ class Fit(Generic[D]):
     def record(self) -> dict[str, Any]:
         """The fit in plain JSON values, as docs/formats.md describes."""
         found, sandwich, table = self.estimate, self.estimate.errors.sandwich, self.table()
-        rows = table.astype(object).where(table.notna() & (table != np.inf), None).to_dict("records")
+        rows = with_nulls(table).to_dict("records")
         effects = self.rows.about.model.effects
         coefficients = rows[: len(self.names)]
         spatial: dict[str, Any] = {}

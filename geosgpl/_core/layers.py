@@ -53,19 +53,33 @@ def cells(
     return layer
 
 
+def _of_rows(fit: Fit[Any], data: Prepared) -> dict[str, Any]:
+    return {"observed": data.design.response, "fitted": fit.fitted, "resid": fit.errors}
+
+
 def observations(fit: Fit[Any], crs: pyproj.CRS | None = None) -> gpd.GeoDataFrame:
     """The rows used, each at the point that stood for it."""
     data = fit.rows.in_memory("The layer of observations")
     if crs is not None:
         data.require_crs("A format in longitude and latitude")
-    table = {
-        "label": data.labels(slice(None)).to_flat_index().array,
-        "observed": data.design.response,
-        "fitted": fit.fitted,
-        "resid": fit.errors,
-    }
+    table = {"label": data.labels(slice(None)).to_flat_index().array, **_of_rows(fit, data)}
     table |= _periods(data, slice(None))
     return gpd.GeoDataFrame(table, geometry=shapes.points(data.lon, data.lat, crs or data.crs))
+
+
+def features(fit: Fit[Any]) -> gpd.GeoDataFrame:
+    """The rows used, on the frame's index, with their own geometries."""
+    data = fit.rows.in_memory("features()")
+    assert data.geometry is not None
+    table = _of_rows(fit, data) | ({"resid_pearson": fit.resid} if fit.family else {}) | _periods(data, slice(None))
+    return gpd.GeoDataFrame(table | {"geometry": data.geometry}, index=data.labels(slice(None)), copy=True)
+
+
+def _stored_features(fit: Fit[Any], crs: pyproj.CRS | None) -> gpd.GeoDataFrame:
+    """With the fields of the observations."""
+    layer = features(fit).drop(columns="resid_pearson", errors="ignore")
+    layer.insert(0, "label", layer.index.to_flat_index().array)
+    return (layer if crs is None else layer.to_crs(crs)).reset_index(drop=True)
 
 
 def stored(fit: Fit[Any], name: str, crs: pyproj.CRS | None = None) -> gpd.GeoDataFrame:
@@ -74,6 +88,8 @@ def stored(fit: Fit[Any], name: str, crs: pyproj.CRS | None = None) -> gpd.GeoDa
         return surface.layer(fit, crs=crs)
     if name == "cells":
         layer = cells(fit, candidates=fit.rows.local is not None, crs=crs)
+    elif name == "features":
+        layer = _stored_features(fit, crs)
     else:
         layer = pairs(fit, crs=crs) if name == "pairs" else observations(fit, crs)
     for column in {"label", "index_a", "index_b", "period"} & set(layer):

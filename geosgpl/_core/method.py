@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Generic
 
 import numpy as np
 
 from .._checks import check_draws
 from .._errors import SGPLError, suggest
 from .._options import COMMON, SPECS, Options, one_kind_of_neighbours
+from .._prepare.design import Design
 from .._prepare.families import FAMILIES
 from . import registry
-from .estimate import D, Estimate
+from .estimate import D, Estimate, WithPairCorrelation
 from .rows import Rows
 from .trend import Linear, Predictor
 
@@ -35,6 +37,16 @@ def _check_family(options: Options) -> None:
         raise SGPLError("An offset needs a family other than the Gaussian. Subtract it instead, as in I(y - offset).")
 
 
+def _products(design: Design, fitted: np.ndarray) -> np.ndarray:
+    """Of one, the response and the fitted values, about a centre that all partitions share."""
+    z = np.array([np.ones(len(design)), design.response - design.layout.shift[-1], fitted - design.layout.shift[-1]])
+    return z @ z.T
+
+
+def _products_of_design(scaled: np.ndarray, design: Design) -> np.ndarray:
+    return _products(design, design.means(scaled))
+
+
 class Method(ABC, Generic[D]):
     """A way to fit a regression, whose own findings are of the type D."""
 
@@ -49,8 +61,6 @@ class Method(ABC, Generic[D]):
     absorbs: ClassVar[bool] = True  # fixed effects
     on_dask: ClassVar[bool] = False
     predicts_spatially: ClassVar[bool] = False  # by default
-    # Its column in a comparison: the first, or that of a peer which it equals.
-    compared_as: ClassVar[Literal["first", "likelihood", "least squares"]] = "first"
 
     @abstractmethod
     def estimate(self, rows: Rows, options: Options) -> Estimate[D]:
@@ -81,6 +91,29 @@ class Method(ABC, Generic[D]):
         """The result that the user gets."""
         return self.result(fit)
 
+    def compared_as(self, fit: Fit[D]) -> str:
+        """The fit's column in a comparison: the first, or that of a peer which it equals."""
+        return "sgpl"
+
+    def rsquared(self, fit: Fit[D]) -> float:
+        """The squared correlation of the response and the fitted values."""
+        if fit.rows.local is None:
+            sums = fit.rows.over_designs(partial(_products_of_design, fit.estimate.scaled))
+        else:
+            sums = _products(fit.rows.local.design, fit.fitted)
+        (count, y, f), (_, yy, yf), (_, _, ff) = sums
+        yy, yf, spread = yy - y * y / count, yf - y * f / count, ff - f * f / count
+        return float(yf**2 / (yy * spread)) if spread > 1e-12 * ff + 1e-24 * yy else 0.0
+
+    def label(self, fit: Fit[D]) -> str:
+        """A word or two for a column of a table."""
+        assert isinstance(fit.details, WithPairCorrelation)
+        return fit.details.heading
+
+    def statistics(self, fit: Fit[D]) -> dict[str, float]:
+        """Any ``llf`` and ``bic`` that can be set beside those of other fits."""
+        return {}
+
     def heading(self, fit: Fit[D]) -> str:
         return self.title
 
@@ -101,8 +134,10 @@ class Method(ABC, Generic[D]):
         return []
 
     def stored_layers(self, fit: Fit[D]) -> tuple[str, ...]:
-        """Those of `layers` that this fit can bring into memory."""
-        return tuple(name for name in self.layers if name != "observations" or fit.rows.local)
+        """Those of `layers` that this fit can bring into memory, and the rows' own shapes if they have any."""
+        if fit.rows.local is None:
+            return tuple(name for name in self.layers if name != "observations")
+        return (*self.layers, "features") if fit.rows.local.has_shapes else self.layers
 
     def _check_names(self, given: Mapping[str, Any]) -> None:
         for name in given:

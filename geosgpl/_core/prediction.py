@@ -15,7 +15,6 @@ from .._checks import number, one_of
 from .._errors import SGPLError, warn
 from .._prepare.columns import column_names, columns_of
 from .._prepare.families import Family
-from .._prepare.frame import causes
 from .._prepare.model import Model
 from .._progress import stage
 from .field import Field
@@ -181,7 +180,7 @@ def predict(
     with stage(0.0, 0.1, "trend"):
         trend = predictor.at(new)
     if trend.dropped:
-        warn(f"Of {len(new):,} rows, these have no prediction: {causes(trend.dropped)}.")
+        warn(f"Of {len(new):,} rows, these have no prediction: {trend.dropped}.")
     if not spatial:
         with stage(0.1, 1.0, "intervals"):
             return _labelled(_of_trend(model, new, trend, interval), new)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .._errors import SGPLError, listing
+from .._errors import SGPLError, distance, listing
 from .._estimators import conley, covariance, gram
 from .._estimators.conley import Conley
 from .._estimators.covariance import CellCounts, Clustered, Sandwich, Scores
@@ -69,7 +69,7 @@ def scores_resolution(rows: Rows, options: Options) -> int:
 
 
 def _cluster_warnings(found: Clustered, automatic: bool) -> list[str]:
-    where = f"resolution {found.resolution}, {found.width_m:,.0f} m across"
+    where = f"resolution {found.resolution}, {distance(found.width_m)} across"
     if found.adjacent_correlated:
         fix = 'Lower cluster_resolution, or leave it "auto".'
         if automatic:
@@ -87,8 +87,8 @@ def _conley_warnings(found: Conley) -> list[str]:
     warnings = []
     if found.width_m > found.cutoff >= 1000:
         warnings.append(
-            f"The cells are {found.width_m:,.0f} m across, wider than the cutoff, so the errors allow for dependence "
-            "inside a cell alone. Raise the cutoff or the resolution."
+            f"The cells are {distance(found.width_m)} across, wider than the cutoff, so the errors allow for "
+            "dependence inside a cell alone. Raise the cutoff or the resolution."
         )
     elif found.neighbours < 1 or found.cutoff < 1:
         warnings.append(

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from .. import _memory, _threads
-from .._errors import SGPLError, warn
+from .._errors import SGPLError, distance, warn
 from .._estimators.resolvent import Resolvent
 from .._prepare.design import EFFECTS, Design
-from .._prepare.frame import Placed, Prepared
+from .._prepare.frame import Placed, Prepared, causes
 from .._spatial import neighbours, sphere
 from .._spatial.weights import Weights
 from .trend import Predictor, Trend, Uncertainty, on_scaled_columns
@@ -116,8 +116,8 @@ class Spillover(Predictor):
             longest = sphere.distances(data.lon[order], data.lat[order], *links.nonzero()).max()
             if far := np.count_nonzero(metres > 2 * longest):
                 warn(
-                    f"Some new rows ({far:,}) are far outside the fitted data, up to {metres.max():,.0f} m, yet took "
-                    "the lags of the nearest fitted rows. Check their coordinates."
+                    f"Some new rows ({far:,}) are far outside the fitted data, up to {distance(metres.max())}, yet "
+                    "took the lags of the nearest fitted rows. Check their coordinates."
                 )
 
     def _arrange(self, new: pd.DataFrame, own: np.ndarray) -> _Arrangement:
@@ -197,4 +197,4 @@ class Spillover(Predictor):
             moved = self._reach(where, *parts(partial(self._parts, beta=root[:count], theta=theta)), by_rho)
             return Uncertainty(slopes=moved[0].__getitem__, fitted_slopes=moved[1].__getitem__, root=np.eye(width))
 
-        return Trend(values=values[:, 0], dropped=dict(rows.dropped), uncertainty=uncertainty)
+        return Trend(values=values[:, 0], dropped=causes(rows.dropped, rows.blamed), uncertainty=uncertainty)

@@ -20,10 +20,14 @@ _OCCUPIED = 3000  # cells with rows in them, by default
 _ROWS_A_CELL = 2
 
 
-def _cells(fit: Fit[Any], asked: int | None, most: int) -> np.ndarray:
-    """The cells over the data and a margin. They cover the same ground at any resolution."""
+def usual_resolution(fit: Fit[Any]) -> int:
     data = fit.rows.in_memory("A surface")
-    usual = resolution.with_at_most(data.lon, data.lat, min(most, len(fit.field.places) // _ROWS_A_CELL))
+    return resolution.with_at_most(data.lon, data.lat, min(_OCCUPIED, len(fit.field.places) // _ROWS_A_CELL))
+
+
+def _cells(fit: Fit[Any], asked: int | None) -> np.ndarray:
+    """The cells over the data and a margin. They cover the same ground at any resolution."""
+    data, usual = fit.rows.in_memory("A surface"), usual_resolution(fit)
     cells = np.unique(grid.index(data.lon, data.lat, usual))
     siblings = grid.children(np.unique(grid.parents(cells, max(usual - 1, 0))), usual)
     cells = np.union1d(grid.disks(cells, 1), siblings)
@@ -40,14 +44,14 @@ def _cells(fit: Fit[Any], asked: int | None, most: int) -> np.ndarray:
     return np.sort(grid.children(cells, asked))
 
 
-def table(fit: Fit[Any], asked: int | None = None, most: int = _OCCUPIED) -> pd.DataFrame:
+def table(fit: Fit[Any], asked: int | None = None) -> pd.DataFrame:
     """The fields of the layer, with integer cells.
 
     The field and the intercept cannot be told apart over long distances, but their sum can. So the value is that of
     a row with the mean of every term, less the mean response.
     """
     data = fit.rows.in_memory("A surface")
-    cells = _cells(fit, None if asked is None else whole("resolution", asked, 0, 15), most)
+    cells = _cells(fit, None if asked is None else whole("resolution", asked, 0, 15))
     rows = np.sort(grid.index(data.lon, data.lat, grid.resolution_of(cells)))
     average, count = data.design.mean_row(), len(fit.names)
     uncertainty = Uncertainty(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._prepare.design import EFFECTS, Design, Scaling
+from .._prepare.frame import causes
 from .._prepare.model import Model
 from .._types import Matrix
 
@@ -27,7 +28,7 @@ class Uncertainty:
 @dataclass(frozen=True, kw_only=True)
 class Trend:
     values: np.ndarray  # on the scale of the link; NaN where there is none
-    dropped: dict[str, int]  # why not
+    dropped: str  # why not, in words
     uncertainty: Callable[[np.ndarray], Uncertainty]  # given a root of the covariance of the estimates
 
 
@@ -72,7 +73,7 @@ class Linear(Predictor):
                 root=on_scaled_columns(self.model.layout, root[: len(self.scaled)]),
             )
 
-        return Trend(values=values, dropped=dict(rows.dropped), uncertainty=uncertainty)
+        return Trend(values=values, dropped=causes(rows.dropped, rows.blamed), uncertainty=uncertainty)
 
 
 def _slopes(design: Design | None, rows: np.ndarray) -> Matrix:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _threads
+from .._errors import distance
 from .._spatial import sphere
 from .._spatial.sites import Sites, chord_of
 from .covariance import Sandwich, Scores, effective
@@ -37,8 +38,11 @@ class Conley(Sandwich):
         return {"clusters": None, "conley": own}
 
     def described(self) -> str:
-        how = f"distances approximated to about {self.width_m:,.0f} m" if self.width_m else "exact distances"
-        return f"Conley, {self.kernel.replace('b', 'B')} kernel, cutoff {self.cutoff:,.10g} m; {how}"
+        how = f"distances approximated to about {distance(self.width_m)}" if self.width_m else "exact distances"
+        return f"Conley, {self.kernel.replace('b', 'B')} kernel, cutoff {distance(self.cutoff)}; {how}"
+
+    def named(self) -> tuple[str, str]:
+        return "Conley", distance(self.cutoff) + (", uniform" if self.kernel == "uniform" else "")
 
 
 def _exactly(points: np.ndarray, psi: np.ndarray, cutoff: float, kernel: str) -> np.ndarray:

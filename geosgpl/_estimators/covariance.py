@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .._errors import SGPLError
+from .._errors import SGPLError, distance
 from .._prepare.design import Design
 from .._spatial import grid
 from .._spatial.sites import Sites
@@ -86,6 +86,10 @@ class Sandwich(ABC):
     def described(self) -> str:
         """For the summary."""
 
+    @abstractmethod
+    def named(self) -> tuple[str, str]:
+        """For a table of several fits: the kind, and a word or two on its size."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Clustered(Sandwich):
@@ -98,8 +102,11 @@ class Clustered(Sandwich):
         return {"clusters": {"resolution": self.resolution, "count": self.count, "effective": self.effective}}
 
     def described(self) -> str:
-        size = f"H3 {self.resolution}, {self.width_m:,.0f} m across"
+        size = f"H3 {self.resolution}, {distance(self.width_m)} across"
         return f"{self.count:,} clusters ({self.effective:,.0f} effective), {size}"
+
+    def named(self) -> tuple[str, str]:
+        return "clustered", f"{self.count:,} cells"
 
 
 def membership(cells: np.ndarray, resolution: int) -> tuple[np.ndarray, np.ndarray]:

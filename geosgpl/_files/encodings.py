@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from .._errors import SGPLError, warn
+from .._errors import SGPLError, optional, warn
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,9 +31,8 @@ def code_page(lines: Iterable[bytes]) -> str:
     sample = b"\n".join(lines)
     # Western text has accents inside words of plain letters, which statistics on a few words often misjudge.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        import charset_normalizer
-
-        if best := charset_normalizer.from_bytes(sample, cp_isolation=_PAGES).best():
+        guesses = optional("charset_normalizer").from_bytes(sample, cp_isolation=_PAGES)
+        if best := guesses.best():
             return best.encoding
     return "cp1252"
 

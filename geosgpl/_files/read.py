@@ -22,7 +22,7 @@ import pyproj
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from .._checks import whole
-from .._errors import SGPLError, SGPLWarning
+from .._errors import SGPLError, SGPLWarning, optional
 from .._prepare import dates
 from .._prepare.locations import earth_crs
 from . import archives, arrow, blanks, folders, paths, text, vector
@@ -105,6 +105,7 @@ def _read(path: Path, request: Request, stack: ExitStack) -> gpd.GeoDataFrame:
         if inner is not None:
             return _read(inner, request, stack)
     if ending in _WORKBOOKS:
+        optional("python_calamine")
         from . import workbooks
 
         return request.place(workbooks.read(path, request))

@@ -31,6 +31,7 @@ FIELDS = {
     "cells": ["cell", "n_points", "selected", "n_runs", "mean_resid"],
     "surface": ["cell", "n_points", "value", "std_error"],
     "observations": ["label", "observed", "fitted", "resid"],
+    "features": ["label", "observed", "fitted", "resid"],
     "estimates": ["term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "df", "mc_error"],
 }
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx")
@@ -42,6 +43,10 @@ Source = Mapping[str, Any] | None  # the files and the layer that a fit's data w
 class Target:
     path: Path
     earlier: list[str]  # the layers of a GeoPackage, or else the names of the files, that an earlier fit left there
+
+
+class Occupied(SGPLError):
+    """Something is in the way that no fit may replace."""
 
 
 def is_source(path: Path, source: Source) -> bool:
@@ -91,7 +96,7 @@ def _earlier_files(path: Path) -> list[Path]:
             return []
     except (*UNREADABLE, AttributeError):
         return []
-    files = [path, *(layer_file(path, name, False) for name in ("cells", "observations"))]
+    files = [path, *(layer_file(path, name, False) for name in ("cells", "observations", "features"))]
     found = [
         part
         for file in files
@@ -163,9 +168,9 @@ def check(name: Any, overwrite: bool, source: Source, layers: Collection[str]) -
         taken, destroys = [file.name for file in touched], any(is_source(file, source) for file in touched)
         foreign = [repr(f.name) for f in wanted if f not in old and not (f.is_file() and f.stat().st_size == 0)]
     if destroys:
-        raise SGPLError(f"Writing {path} would replace the data that the fit was read from. Choose another name.")
+        raise Occupied(f"Writing {path} would replace the data that the fit was read from. Choose another name.")
     if foreign:
-        raise SGPLError(
+        raise Occupied(
             f"Writing {path} would replace {foreign[0]}, which no fit wrote, or which has been changed since. Even "
             "overwrite=True keeps that. Choose another name, or remove it yourself."
         )

@@ -11,7 +11,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,12 +23,13 @@ import pyogrio
 import pyproj
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from .._errors import SGPLError
+from .._errors import SGPLError, optional, warn
 from .._prepare.locations import WGS84, earth_crs
 from . import paths, targets
 
 _FAILURES = (OSError, sqlite3.Error, DataLayerError, DataSourceError)
 _LABELS = ("label", "index_a", "index_b")
+_AS_IN_SHAPEFILES = {"MultiPolygon": "Polygon", "MultiLineString": "LineString", "LinearRing": "LineString"}
 _MOST_DIGITS = 18  # GDAL can read a longer integer in GeoJSON or a Shapefile back as a float
 
 
@@ -132,6 +133,7 @@ def _stage_files(content: Content, path: Path, record: str, folder: Path) -> dic
         frame = make(earth_crs(WGS84) if driver == "GeoJSON" else None)
         moves[staged] = final
         if driver == "Parquet":
+            optional("pyarrow")
             frame.to_parquet(staged)
             continue
         for label in (label for label in _LABELS if label in frame and frame[label].dtype.kind == "i"):
@@ -190,7 +192,25 @@ def safely(path: Path, stage: Callable[[Path], dict[Path, Path]], old: list[Path
     return written
 
 
+def _obstacle_to_features(content: Content, target: targets.Target) -> str | None:
+    try:
+        targets.check(target.path, True, content.source, content.layers)
+    except targets.Occupied:
+        return "something that no fit wrote has that name. Choose another file."
+    if target.path.suffix.lower() == ".shp":
+        kinds = set(content.layers["features"](None).geom_type.replace(_AS_IN_SHAPEFILES))
+        if len(kinds) > 1 or kinds == {"GeometryCollection"}:
+            return "a Shapefile cannot mix kinds of geometry. Write a .gpkg file."
+    return None
+
+
 def write(content: Content, path: str | os.PathLike[str], overwrite: bool) -> list[Path]:
+    # Where the features cannot go the rest still can, as in the release that had no such layer.
+    rest = {name: make for name, make in content.layers.items() if name != "features"}
+    target = targets.check(path, overwrite, content.source, rest)
+    if len(rest) < len(content.layers) and (why := _obstacle_to_features(content, target)):
+        warn(f"The layer of features was left out: {why}")
+        content = replace(content, layers=rest)
     target = targets.check(path, overwrite, content.source, content.layers)
     path, record = target.path, json.dumps(content.record, allow_nan=False)
     if path.suffix.lower() == ".gpkg":

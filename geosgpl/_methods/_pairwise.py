@@ -17,7 +17,7 @@ from .._reports.summary import FIRST_STEP
 from .._spatial import grid
 from .._spatial.sampling import FEW_PAIRS, Draws
 
-NOT_LAMBDA = "The pair correlation is that of two nearby errors. It is not the spatial error model's lambda."
+NOT_LAMBDA = "Pair correlation is", "that of two nearby errors, and not lambda"
 _NEAR_ONE = 0.9999
 _FEWEST_PAIRS = 5
 

@@ -153,13 +153,13 @@ class Blocks(Method[Grouping]):
         )
 
     def lines(self, fit: Fit[Grouping]) -> list[Line]:
-        return cell_lines(fit.details, fit.options, f"{fit.details.shared:,}")
+        return [*cell_lines(fit.details, fit.options, f"{fit.details.shared:,}"), _pairwise.NOT_LAMBDA]
 
     def advice(self, fit: Fit[Grouping]) -> list[str]:
-        return [_pairwise.NOT_LAMBDA, *_pairwise.of_effects(fit)]
+        return _pairwise.of_effects(fit)
 
     def stored_layers(self, fit: Fit[Grouping]) -> tuple[str, ...]:
-        return self.layers if fit.rows.local else ()  # on Dask the cells are too many to bring into memory
+        return super().stored_layers(fit) if fit.rows.local else ()  # on Dask the cells are too many for memory
 
 
 METHOD = Blocks()

@@ -80,10 +80,7 @@ class KDTree(Method[Matching]):
 
     def lines(self, fit: Fit[Matching]) -> list[Line]:
         within = f" within {fit.options.radius:,g} m" if fit.options.radius else ""
-        return [("Pairs", f"{len(fit.details.draws.a):,}{within}")]
-
-    def advice(self, fit: Fit[Matching]) -> list[str]:
-        return [_pairwise.NOT_LAMBDA]
+        return [("Pairs", f"{len(fit.details.draws.a):,}{within}"), _pairwise.NOT_LAMBDA]
 
 
 METHOD = KDTree()

@@ -20,15 +20,17 @@ from .._core.method import Line, Method
 from .._core.robust import floored_errors, point_scores, understated
 from .._core.rows import Rows
 from .._core.standard_errors import Errors, model_errors
+from .._errors import distance
 from .._estimators import gls, gram
 from .._estimators.covariance import at_least, influence_map
 from .._estimators.kernels import Kernel
 from .._estimators.knots import Knots, Level
 from .._options import Options
+from .._pictures.look import Picture
 from .._prepare.design import Layout
 from .._prepare.frame import Prepared
 from .._progress import Callback, reporting, stage
-from .._results.result import Plots, Result
+from .._results.result import Result
 from .._spatial.places import Places
 
 _VAGUE = 0.7  # an error in the range's logarithm that makes its interval a quarter to four times it
@@ -116,7 +118,7 @@ def _range_warning(kernel: Kernel, error: float, width: float) -> list[str]:
             "neighbours. The coefficients and predictions hold, but do not report the range or the nugget."
         ]
     return [
-        f"The range is not determined: the dependence may reach across the whole study area ({width:,.0f} m), and "
+        f"The range is not determined: the dependence may reach across the whole study area ({distance(width)}), and "
         "then only the sill divided by the range is known. Slopes, and predictions among the data, hold. The range, "
         "the sill, the intercept and predictions far outside the data are rough."
     ]
@@ -172,14 +174,11 @@ class KrigingResult(Result):
         with reporting(progress), stage(0.0, 1.0, "kriging"):
             return surface.layer(self._fit, resolution)
 
-    def _plots(self) -> Plots:
-        from .._pictures import maps
+    def _pictures(self) -> dict[str, Picture]:
+        from .._pictures import charts, maps
 
-        return {
-            "surface": lambda run, ax: maps.surface(self._fit, ax),
-            "variogram": lambda run, ax: self.variogram().plot(ax=ax),
-            **super()._plots(),
-        }
+        curve = Picture(lambda fit, look: self.variogram().plot(ax=charts.axes(look.ax, look.figsize)))
+        return {"surface": maps.SURFACE, "variogram": curve, **super()._pictures()}
 
 
 class Kriging(Method[Process]):
@@ -239,17 +238,20 @@ class Kriging(Method[Process]):
             lines.append(
                 ("Conditionals", f"{found.conditionals:,}, each on {given} neighbours (seed {fit.options.seed})")
             )
+        if (kernel := found.field.kernel).parts:
+            lines += [
+                ("Range is", "the distance beyond which errors are all but unrelated"),
+                ("Sill is", "the variance of one error"),
+                (
+                    "Nugget is",
+                    f"the {kernel.nugget / kernel.sill:.0%} of that which even rows at one place do not share",
+                ),
+                ("Partial sill is", "the rest, which varies with location"),
+            ]
         return lines
 
-    def advice(self, fit: Fit[Process]) -> list[str]:
-        kernel = fit.details.field.kernel
-        if not kernel.parts:
-            return []
-        return [
-            "The range is the distance beyond which errors are all but unrelated. The sill is the variance of one "
-            f"error. Of that, the nugget ({kernel.nugget / kernel.sill:.0%}) is noise that even rows at one place do "
-            "not share, and the partial sill is the part that varies with location."
-        ]
+    def label(self, fit: Fit[Process]) -> str:
+        return "Kriging"
 
 
 METHOD = Kriging()

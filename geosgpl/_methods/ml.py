@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from .._core.autoregression import Autoregression, Candidate
 from .._core.estimate import Estimate, Parameter, WithModel
-from .._core.fit import Fit
+from .._core.fit import Fit, with_nulls
 from .._core.method import Line, Method
 from .._core.robust import point_scores, robust_errors, understated
 from .._core.rows import Rows
@@ -55,7 +55,7 @@ class Findings(WithModel):
 
     def facts(self) -> dict[str, Any]:
         names = ("log_determinant", "llf", "aic", "lr_stat", "lr_pvalue", "bic", "model")
-        table = self.impacts.astype(object).where(self.impacts.notna(), None).to_dict("index")
+        table = with_nulls(self.impacts).to_dict("index")
         return {"weights": self.weights.label, **{name: getattr(self, name) for name in names}, "impacts": table}
 
     def filtered(self, resid: np.ndarray) -> np.ndarray:
@@ -259,7 +259,6 @@ class ML(Method[Findings]):
     about = "spatial error, lag and Durbin models, by their full likelihood"
     options = ("k", "w", "model", "lagged", "radius", "logdet", "weights", "time")
     cov_type = "model"
-    compared_as = "likelihood"
 
     def parse(self, given: Mapping[str, Any]) -> Options:
         options = super().parse(given)
@@ -318,6 +317,9 @@ class ML(Method[Findings]):
         own = fit.estimate.variance.value
         return max(total - own * float(np.mean(1 / design.weights)), 0.0), own
 
+    def compared_as(self, fit: Fit[Findings]) -> str:
+        return {"error": "ml", "ols": "ols"}.get(fit.details.model, "sgpl")
+
     def heading(self, fit: Fit[Findings]) -> str:
         return f"{MODELS[fit.details.model].title}, maximum likelihood"
 
@@ -344,16 +346,16 @@ class ML(Method[Findings]):
         ]
         if found.lr_df:
             lines.append(("LR test against OLS", f"{found.lr_stat:,.2f} (p {p_value(found.lr_pvalue)})"))
+        if self.tables(fit):
+            meaning = "of one more unit in a row: direct on that row, indirect on all others"
+            lines.append(("Impacts are effects", f"{meaning}. The coefficients are not."))
         return lines
 
-    def advice(self, fit: Fit[Findings]) -> list[str]:
-        if not self.tables(fit):
-            return []
-        return [
-            "Read the impacts, not the coefficients, as effects. When a term rises by one in a row, direct is the "
-            "mean change in that row's response, indirect the change in all the other rows together, and total "
-            "their sum."
-        ]
+    def label(self, fit: Fit[Findings]) -> str:
+        return f"ML {fit.details.model.replace('_', ' ')}"
+
+    def statistics(self, fit: Fit[Findings]) -> dict[str, float]:
+        return {"llf": fit.details.llf, "bic": fit.details.bic}
 
     def recorded(self, options: Options) -> dict[str, Any]:
         record = super().recorded(options)

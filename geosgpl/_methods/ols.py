@@ -57,6 +57,12 @@ def _by_site(fit: gram.LeastSquares, design: Design, sites: np.ndarray, member: 
     return Scores(clusters=sites, influence=influence, leverage=leverage, sizes=np.bincount(member).astype(float))
 
 
+def _weighted_sums(scaled: np.ndarray, design: Design) -> np.ndarray:
+    """The products of one, the response and the residual."""
+    z = np.array([np.ones(len(design)), design.response - design.layout.shift[-1], design.residuals(scaled)])
+    return (z if design.layout.roles.weights is None else z * design.weights) @ z.T
+
+
 class OLSResult(Result):
     """The result of ``method="ols"``."""
 
@@ -85,7 +91,6 @@ class OLS(Method[Likelihood]):
     options = (*OF_FAMILIES, "time")
     result = OLSResult
     on_dask = True
-    compared_as = "least squares"
 
     def needs_crs(self, options: Options) -> bool:
         return options.cov_type != "model"
@@ -123,6 +128,26 @@ class OLS(Method[Likelihood]):
             details=Likelihood(llf=llf, bic=float(parameters * np.log(n) - 2 * llf)),
             warnings=settled.warnings,
         )
+
+    def compared_as(self, fit: Fit[Likelihood]) -> str:
+        return "ols"
+
+    def rsquared(self, fit: Fit[Likelihood]) -> float:
+        """1 - SSR / TSS, with any weights. With no constant the total is about zero, as in statsmodels."""
+        if fit.family is not None:
+            return super().rsquared(fit)
+        sums = fit.rows.over_designs(partial(_weighted_sums, fit.estimate.scaled))
+        (weight, y, e), (_, yy, _), (_, _, ee) = sums
+        layout = fit.rows.layout
+        if layout.constant.any() or layout.absorbed or e**2 < 1e-20 * ee * weight:  # terms may add up to a constant
+            return float(1 - ee / (yy - y**2 / weight))
+        return float(1 - ee / yy)
+
+    def label(self, fit: Fit[Likelihood]) -> str:
+        return "GLM" if fit.family else "OLS" if fit.options.weights is None else "WLS"
+
+    def statistics(self, fit: Fit[Likelihood]) -> dict[str, float]:
+        return fit.details.facts()
 
     def heading(self, fit: Fit[Likelihood]) -> str:
         if fit.family is not None:

@@ -19,16 +19,18 @@ from .._core.method import Line, Method
 from .._core.robust import cells_resolution, robust_errors
 from .._core.rows import Gathered, Rows
 from .._core.standard_errors import Errors
-from .._errors import SGPLError
+from .._errors import SGPLError, distance
 from .._estimators import gram, pairs, residuals
 from .._estimators.covariance import CellCounts, Clustered, membership
 from .._options import OF_FAMILIES, Options
+from .._pictures import charts
+from .._pictures.look import Look, Picture
 from .._progress import stage
 from .._reports.summary import cell_lines
 from .._results.abilities import HasCells, HasPairs
-from .._results.result import Plots
 from .._spatial import grid, sampling, shapes
 from .._spatial.sampling import Draws
+from .._types import Axes
 from . import _pairwise, _pooled_family
 
 _ROWS_PER_DRAW = 10  # gathered from partitions for each pair that is to be drawn
@@ -157,8 +159,6 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, row
     where = f"in a run, from {len(candidates.cells):,} candidate cells at resolution {resolution}"
     warnings = _pairwise.count_warning(design, int(sizes.min()), where, f'{fix}, or method="blocks" or method="ml".')
     notes = []
-    if options.n_pairs is not None and sizes.min() < options.n_pairs:
-        notes.append(f"Fewer than the {options.n_pairs:,} pairs asked for fit in isolated cells. That is ordinary.")
     clustering = _clusters(candidates, draws, options)
     if family is not None:
         with stage(0.0, 0.4, "iterating"):
@@ -215,6 +215,12 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, row
     )
 
 
+def _noise(fit: Fit[Sample]) -> float:
+    """The largest Monte Carlo error, in standard errors."""
+    table = fit.table()
+    return min(float((table.mc_error / table.std_error).max()), 1.0)
+
+
 class PairsResult(HasPairs, HasCells):
     """The result of ``method="pairs"``."""
 
@@ -233,12 +239,11 @@ class PairsResult(HasPairs, HasCells):
         terms = pd.DataFrame(layout.coefficients(runs.beta), columns=layout.names)
         return pd.concat([terms, pd.DataFrame(rest, copy=True)], axis=1).rename_axis("run")
 
-    def _plots(self) -> Plots:
-        from .._pictures import charts
+    def _pictures(self) -> dict[str, Picture]:
+        def runs(fit: Fit[Sample], look: Look) -> Axes:
+            return charts.runs(self.runs, fit.table(), fit.formula, look, fit.family)
 
-        return super()._plots() | {
-            "runs": lambda run, ax: charts.runs(self.runs, self._fit.table(), self.formula, ax, self._fit.family)
-        }
+        return super()._pictures() | {"runs": Picture(runs)}
 
 
 class Pairs(Method[Sample]):
@@ -264,24 +269,24 @@ class Pairs(Method[Sample]):
 
     def lines(self, fit: Fit[Sample]) -> list[Line]:
         sample, facts, options = fit.details, self.facts(fit), fit.options
-        asked = "as many as fit" if options.n_pairs is None else f"{options.n_pairs:,} asked for"
+        asked = "as many as fit" if options.n_pairs is None else f"up to {options.n_pairs:,}"
+        noise = [("Noise of runs (MC err)", f"up to {_noise(fit):.0%} of a std err, and included in it")]
         return [
             *cell_lines(sample, options, f"{'about ' if sample.share < 1 else ''}{facts['candidate_cells']:,}"),
             ("Pairs in a run", f"{facts['pairs_per_run']:,.0f} ({asked}; k_ring {options.k_ring})"),
             ("Runs", f"{options.runs:,} (seed {options.seed})"),
+            *(noise if options.runs > 1 else []),
             ("Rows ever sampled", f"{sample.rows_sampled:,} ({sample.rows_sampled / fit.rows.nobs:.1%})"),
             (
                 "Nearby selected cells",
                 f"residual correlation {facts['nearby_corr']:.3f} (std err {facts['nearby_corr_se']:.3f}), "
-                f"{facts['nearby_distance_m']:,.0f} m apart",
+                f"{distance(facts['nearby_distance_m'])} apart; std err allows for it",
             ),
+            _pairwise.NOT_LAMBDA,
         ]
 
     def advice(self, fit: Fit[Sample]) -> list[str]:
-        table, runs, near = fit.table(), fit.options.runs, fit.details.nearby
-        notes = ["MC err is the noise from sampling pairs, which more runs reduce. Std err already includes it."]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share = min(float(np.max((table.mc_error / table.std_error).to_numpy()) ** 2), 1.0)
+        share, runs, notes = _noise(fit) ** 2, fit.options.runs, []
         if runs == 1:
             notes = ["One run shows no Monte Carlo error, and uses little of the data. More runs would help."]
         elif share > 0.25:
@@ -289,12 +294,7 @@ class Pairs(Method[Sample]):
                 f"More runs would help: runs={4 * runs} would cut standard errors by up to "
                 f'{1 - np.sqrt(1 - 0.75 * share):.0%}. method="blocks" uses every row.'
             )
-        if abs(near["nearby_corr"]) > max(0.05, 2 * near["nearby_corr_se"]):
-            notes.append(
-                "Nearby selected cells are correlated, so pairs are not independent as the method assumes. The "
-                "standard errors allow for this; a larger k_ring spreads pairs further."
-            )
-        return [_pairwise.NOT_LAMBDA, *_pairwise.of_effects(fit), *notes]
+        return _pairwise.of_effects(fit) + notes
 
 
 METHOD = Pairs()

@@ -69,8 +69,8 @@ class Groupings:
 
     def __init__(self, terms: list[tuple[str, ...]], data: Mapping[str, pd.Series], rows: RowFilter) -> None:
         columns = {name: coded(data[name], name) for term in terms for name in term}
-        for codes, _ in columns.values():
-            rows.drop(codes < 0, MISSING)
+        for name, (codes, _) in columns.items():
+            rows.drop(codes < 0, MISSING, name)
         self.values = [{name: columns[name][1] for name in term} for term in terms]
         self.found = [pd.factorize(_combined([columns[name][0] for name in v], v)) for v in self.values]
 

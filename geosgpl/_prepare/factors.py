@@ -66,8 +66,8 @@ class Values:
 class _Unusable(Exception):
     """Rows that would poison what a transform learns from the data."""
 
-    def __init__(self, rows: np.ndarray) -> None:
-        self.rows = rows
+    def __init__(self, rows: np.ndarray, key: str) -> None:
+        self.rows, self.key = rows, key
 
 
 class _NumbersAsText(Exception):
@@ -179,7 +179,7 @@ def stateful_call(state: State) -> Callable[..., Any]:
         data = np.asarray(dates.days(data), dtype=float)
         bad = ~np.isfinite(data)
         if bad.ndim == 1 and bad.any():
-            raise _Unusable(bad)
+            raise _Unusable(bad, key)
         args, kwargs = _in_days(args, kwargs)
         if key.split("(")[0] in BASES:
             width = _basis_width(key, args, kwargs)
@@ -233,7 +233,9 @@ def evaluate_one(formula: Formula, key: str, data: Mapping[str, pd.Series], n: i
             _require_numbers(key, value)
         outcomes = key == formula.response and family is not None and family.binary and _is_named(value)
         return _as_values(factor, value, n, key in (formula.response, *formula.roles.keys()) and not outcomes)
-    except (SGPLError, _Unusable, _NumbersAsText, MemoryError):
+    except _Unusable as found:
+        raise _Unusable(found.rows, factor.text) from None
+    except (SGPLError, _NumbersAsText, MemoryError):
         raise
     except Exception as error:  # the formula is the user's code, and can raise anything
         types = {}
@@ -254,8 +256,11 @@ class RowFilter:
     def __init__(self, n: int) -> None:
         self.keep = np.ones(n, bool)
         self.dropped: Counter[str] = Counter()
+        self.blamed: set[tuple[str, str]] = set()  # causes, each with a column or term that had it
 
-    def drop(self, bad: np.ndarray, cause: str) -> None:
+    def drop(self, bad: np.ndarray, cause: str, column: str | None = None) -> None:
+        if column is not None and bad.any():
+            self.blamed.add((cause, column))
         if count := int(np.count_nonzero(bad & self.keep)):
             self.dropped[cause] += count
             self.keep &= ~bad
@@ -284,11 +289,11 @@ def evaluate(
     for name in formula.columns(strict):
         column = plain(data[name], name)
         if name in formula.dated(strict) and dates.is_written(column):
-            rows.drop((column.astype(str).str.strip() == "").to_numpy(), MISSING)
+            rows.drop((column.astype(str).str.strip() == "").to_numpy(), MISSING, name)
         if column.dtype.kind != "f" or not np.isfinite(column.to_numpy()).all():
-            rows.drop(column.isna().to_numpy(), MISSING)
+            rows.drop(column.isna().to_numpy(), MISSING, name)
             if column.dtype.kind == "f":
-                rows.drop(np.isinf(column.to_numpy()), INFINITE)
+                rows.drop(np.isinf(column.to_numpy()), INFINITE, name)
     learning = not state and stateful is None
     relearn = learning and not all(formula.factors[k].only(ROW_WISE) for k in keys)
     while n := int(np.count_nonzero(rows.keep)):
@@ -301,11 +306,14 @@ def evaluate(
         except _NumbersAsText as found:  # what made the column text may stand in a row that was dropped
             raise SGPLError(text_advice(found.name, data[found.name].unique())) from None
         except _Unusable as found:
+            rows.blamed.add((UNDEFINED, found.key))
             rows.drop_kept(found.rows, UNDEFINED)
             continue
         bad = np.zeros(n, bool)
-        for value in values.values():
-            bad |= value.unusable()
+        for key, value in values.items():
+            if (unusable := value.unusable()).any():
+                rows.blamed.add((UNDEFINED, key))
+                bad |= unusable
         if not bad.any():
             return values
         rows.drop_kept(bad, UNDEFINED)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,7 @@ import pandas as pd
 import pyproj
 
 from .. import _advice
-from .._errors import SGPLError, warn, warned_on_failure
+from .._errors import SGPLError, listing, warn, warned_on_failure
 from .._options import Options
 from .._types import Selection
 from .columns import column_names, columns_of, fresh, index_names
@@ -29,6 +29,7 @@ from .screening import Screen
 from .usable import evaluate_all
 
 _DEFAULTS = Options()
+DROPPED = "Dropped "  # how the warning about dropped rows begins
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +38,8 @@ class Description:
 
     model: Model
     crs: pyproj.CRS | Plane
-    dropped: dict[str, int]
+    dropped: dict[str, int]  # by cause
+    blamed: set[tuple[str, str]]  # causes, each with a column or term that had it
     warnings: list[str]
     binary_response: bool  # whether it is always 0 or 1
     source: dict[str, Any] | None = None  # the file that they were read from
@@ -67,8 +69,14 @@ class Prepared(Description):
     lat: np.ndarray
     index: pd.Index  # of the whole frame
     keep: np.ndarray
-    shapes: np.ndarray | None = None  # the rows' geometries, unless they are all points
+    geometry: gpd.array.GeometryArray | None = None  # of the rows, unless they were gathered from partitions
+    has_shapes: bool = False  # whether some are more than points
     periods: Periods | None = None
+
+    @property
+    def shapes(self) -> np.ndarray | None:
+        """The rows' geometries, unless they are all points."""
+        return np.asarray(self.geometry) if self.has_shapes else None
 
     def among(self, rows: np.ndarray) -> Prepared:
         """Some of the rows, as a cross-section."""
@@ -79,7 +87,7 @@ class Prepared(Description):
             lat=self.lat[rows],
             index=self.labels(rows),
             keep=np.ones(len(rows), bool),
-            shapes=None if self.shapes is None else self.shapes[rows],
+            geometry=None if self.geometry is None else self.geometry[rows],
             periods=None,
         )
 
@@ -121,21 +129,23 @@ def placed_rows(where: Locations) -> RowFilter:
     return rows
 
 
-def causes(dropped: Mapping[str, int]) -> str:
-    return ", ".join(f"{count:,} with {cause}" for cause, count in dropped.items())
+def causes(dropped: Mapping[str, int], blamed: Collection[tuple[str, str]] = ()) -> str:
+    def where(cause: str) -> str:
+        columns = sorted(column for why, column in blamed if why == cause)
+        return f" in {listing(columns)}" if columns else ""
+
+    return "; ".join(f"{count:,} with {cause}{where(cause)}" for cause, count in dropped.items())
 
 
-def account(dropped: Mapping[str, int], total: int, missing: str) -> list[str]:
+def account(dropped: Mapping[str, int], blamed: Collection[tuple[str, str]], total: int, missing: str) -> list[str]:
     """The one warning about dropped rows, or the error if they may not be dropped."""
-    lost = sum(dropped.values())
+    lost, why = sum(dropped.values()), causes(dropped, blamed)
     if lost == total:
-        why = f"Of {total:,} rows there are {causes(dropped)}" if total else "The frame is empty"
+        why = f"Of {total:,} rows there are {why}" if total else "The frame is empty"
         raise SGPLError(f"No rows are left to fit. {why}. Check the data, any filter, and the formula.")
     if lost and missing == "raise":
-        raise SGPLError(
-            f'{lost:,} of {total:,} rows cannot be used: {causes(dropped)}. Mend them, or pass missing="drop".'
-        )
-    return [f"Dropped {lost:,} of {total:,} rows: {causes(dropped)}."] if lost else []
+        raise SGPLError(f'{lost:,} of {total:,} rows cannot be used: {why}. Mend them, or pass missing="drop".')
+    return [f"{DROPPED}{lost:,} of {total:,} rows: {why}."] if lost else []
 
 
 def require_variation(formula: Formula, low: float, high: float) -> None:
@@ -205,7 +215,7 @@ def prepare(
             for m in dict.fromkeys(groupings.warnings + (periods.warnings(rows.keep) if periods else []))
             if m not in warnings
         ]
-        warnings += account(dropped, total, options.missing)
+        warnings += account(dropped, rows.blamed, total, options.missing)
         require_variation(formula, values[formula.response].array.min(), values[formula.response].array.max())
         model = learn(formula, data, rows, values, state)
         design = model.layout.design(values)
@@ -219,6 +229,7 @@ def prepare(
         model=model,
         crs=crs,
         dropped=dropped,
+        blamed=rows.blamed,
         warnings=warnings,
         binary_response=is_binary(values[formula.response].array),
         source=source,
@@ -228,5 +239,6 @@ def prepare(
         lat=lat,
         index=frame.index.copy(deep=True),
         keep=rows.keep,
-        shapes=shapes[rows.keep] if where.has_shapes else None,
+        geometry=gpd.array.GeometryArray(shapes[rows.keep] if rows.dropped else shapes.copy(), geometry.crs),
+        has_shapes=where.has_shapes,
     )

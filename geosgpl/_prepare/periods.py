@@ -31,7 +31,7 @@ class Periods:
     @classmethod
     def of(cls, name: str, column: pd.Series, where: Locations, rows: RowFilter) -> Periods:
         codes, values = coded(column, name)
-        rows.drop(codes < 0, MISSING)
+        rows.drop(codes < 0, MISSING, name)
         if _FEWEST_A_PERIOD * len(values) > np.count_nonzero(rows.keep) > 0:
             raise SGPLError(
                 f"The column {name!r} has {len(values):,} periods for {np.count_nonzero(rows.keep):,} rows, which "

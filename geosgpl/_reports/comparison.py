@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -10,12 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from .._files.write import csv_text
 from .._prepare.families import Family
 from .._types import Axes
-from .tables import Immutable, Report, Table, number
+from .exports import Exported
+from .tables import Report, Table, number
 
-COLUMNS = ("sgpl", "ml", "gm", "ols")
 STATS = {
     "pair_corr": "Pair correlation",
     "marginal_var": "Marginal variance",
@@ -43,10 +41,11 @@ class Column:
     errors: dict[str, float] = field(default_factory=dict)  # of some of those
     seconds: float = np.nan
     df: np.ndarray | float = np.inf
+    spatial_df: dict[str, float] = field(default_factory=dict)
     note: str = ""
 
 
-class Comparison(Immutable):
+class Comparison(Exported):
     """A fit, ML, GM and OLS side by side, as returned by ``result.compare()``."""
 
     __module__ = "geosgpl"
@@ -71,13 +70,13 @@ class Comparison(Immutable):
     ) -> None:
         found = {name: column.stats | {"nobs": nobs, "seconds": column.seconds} for name, column in columns.items()}
         rows = [stat for stat in STATS if stat in _ALWAYS or any(stat in values for values in found.values())]
-        stats = pd.DataFrame(found, index=rows, columns=list(COLUMNS), dtype=float)
+        stats = pd.DataFrame(found, index=rows, columns=list(labels), dtype=float)
         vars(self).update(
             _formula=formula, _names=names, _columns=columns, _stats=stats, _labels=labels, _notes=notes, _family=family
         )
 
     def _by_term(self, attribute: str) -> pd.DataFrame:
-        values = {name: getattr(self._columns.get(name), attribute, np.nan) for name in COLUMNS}
+        values = {name: getattr(self._columns.get(name), attribute, np.nan) for name in self._labels}
         return pd.DataFrame(values, index=self._names, dtype=float, copy=True)
 
     @property
@@ -106,7 +105,7 @@ class Comparison(Immutable):
         return list(self._notes)
 
     def _spatial_errors(self, stat: str) -> list[float]:
-        return [self._columns[c].errors.get(stat, np.nan) if c in self._columns else np.nan for c in COLUMNS]
+        return [self._columns[c].errors.get(stat, np.nan) if c in self._columns else np.nan for c in self._labels]
 
     def to_frame(self) -> pd.DataFrame:
         """All the numbers: each term, its standard error in the row ``<term> (se)``, then `stats`.
@@ -121,7 +120,7 @@ class Comparison(Immutable):
             rows.append((stat, values.to_numpy()))
             if stat in _WITH_ERRORS:
                 rows.append((f"{stat} (se)", self._spatial_errors(stat)))
-        return pd.DataFrame([v for _, v in rows], index=[name for name, _ in rows], columns=list(COLUMNS))
+        return pd.DataFrame([v for _, v in rows], index=[name for name, _ in rows], columns=list(self._labels))
 
     def _report(self) -> Report:
         def lines(label: str, values: Iterable[float], errors: Iterable[float], digits: int) -> list[list[str]]:
@@ -140,41 +139,15 @@ class Comparison(Immutable):
             stats["pair_corr"] + stats["marginal_var"] + stats["dispersion"],
             stats["rho"] + stats["lam"] + stats["sigma2"],
             stats["range_m"] + stats["sill"] + stats["nugget"],
-            [*stats["nobs"], ["Seconds", *(number(s, 2) for s in self._stats.loc["seconds"].round(3))]],
+            [*stats["nobs"], ["Seconds", *("" if np.isnan(s) else f"{s:.2f}" for s in self._stats.loc["seconds"])]],
         ]
         return Report(self._formula, [Table(["", *self._labels.values()], list(filter(None, groups)))], self._notes)
 
-    def __repr__(self) -> str:
-        return str(self._report().text())
-
-    def _repr_html_(self) -> str:
-        return self._report().text().html
-
-    def to_markdown(self) -> str:
-        """The table and its notes as Markdown.
-
-        >>> comparison.to_markdown().splitlines()[1]
-        '|:--|--:|--:|--:|--:|'
-        """
-        return self._report().markdown()
-
-    def to_latex(self) -> str:
-        """The table and its notes as LaTeX that needs no package.
-
-        >>> "tabular" in comparison.to_latex()
-        True
-        """
-        return self._report().latex()
-
-    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
-        """`to_frame` at full precision under the printed headings: as a string, or written to `path`.
-
-        >>> comparison.to_csv("comparison.csv")
-        """
-        return self.to_frame().rename(index=csv_text, columns=self._labels).to_csv(path, index_label="term")
+    def _for_csv(self) -> pd.DataFrame:
+        return self.to_frame().rename(columns=self._labels)
 
     def plot(self, terms: list[str] | None = None) -> Axes:
-        """Each coefficient with its 95% interval, a panel for each of `terms` (by default the first twelve).
+        """Estimates with 95% intervals, a panel for each of `terms`: by default the first twelve, and rho or lambda.
 
         Returns the Axes of the first panel; ``ax.figure`` has them all.
 
@@ -182,6 +155,16 @@ class Comparison(Immutable):
         """
         from .._pictures import charts
 
-        half = self.bse * stdtrit(self._by_term("df").clip(upper=1e15), 0.975)
+        values, half = self.params, self.bse * stdtrit(self._by_term("df").clip(upper=1e15), 0.975)
+
+        def t(name: str) -> np.ndarray:
+            df = [self._columns[c].spatial_df.get(name, np.inf) if c in self._columns else np.inf for c in self._labels]
+            return stdtrit(np.minimum(df, 1e15), 0.975)
+
+        default = self._names[: charts.MOST_PANELS]
+        for name in ("rho", "lam"):
+            if name not in values.index and name in self._stats.index and self._stats.loc[name].notna().any():
+                values.loc[name], half.loc[name] = self._stats.loc[name], np.array(self._spatial_errors(name)) * t(name)
+                default = [*default, name]
         caveat = "Beside rho, coefficients are not effects: see impacts()" if "rho" in self._stats.index else ""
-        return charts.coefficients(self.params, half, self._labels, self._formula, terms, caveat, self._family)
+        return charts.coefficients(values, half, self._labels, self._formula, terms or default, caveat, self._family)

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._core.fit import with_nulls
 from .tables import Immutable, Report, Table, number, p_value
 
 _TESTS = {
@@ -62,10 +63,6 @@ def _readings(found: Evidence) -> list[str]:
     return notes
 
 
-def _plain(table: pd.DataFrame) -> dict[str, Any]:
-    return table.astype(object).where(table.notna(), None).to_dict("index")
-
-
 class Diagnosis(Immutable):
     """What ``gdf.sgpl.diagnose`` returns. It prints as one report."""
 
@@ -102,7 +99,7 @@ class Diagnosis(Immutable):
         'error'
         """
         found = self._found
-        tables = {name: _plain(getattr(found, name)) for name in ("ols", "tests", "models")}
+        tables = {name: with_nulls(getattr(found, name)).to_dict("index") for name in ("ols", "tests", "models")}
         lists = {"warnings": list(found.warnings), "notes": found.notes + _readings(found)}
         return vars(found) | tables | {"vif": found.vif.to_dict()} | lists
 

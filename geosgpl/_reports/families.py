@@ -15,6 +15,7 @@ def lines(fit: Fit[Any]) -> list[Line]:
     roles, found = fit.rows.layout.roles, []
     if fit.family is not None:
         found.append(("Family", fit.family.title))
+        found.append(("Coefficients", "population averages, which compare rows over the whole area"))
     if fit.success is not None:
         found.append(("Success", fit.success))
     named = {"Exposure": roles.exposure, "Offset": roles.offset, "Row weights": roles.weights}
@@ -35,9 +36,7 @@ def tables(fit: Fit[Any]) -> list[Table]:
 def advice(fit: Fit[Any]) -> list[str]:
     if fit.family is None:
         return []
-    notes = [
-        "The coefficients are population averages: they compare rows over the whole area, not rows at one location."
-    ]
+    notes = []
     dispersion, about = fit.estimate.variance.value, fit.rows.about
     if fit.family.binary and not about.binary_response and fit.options.weights is None:
         notes.append("Every share counts as one trial. If they are counts out of totals, pass those as weights=.")

@@ -10,8 +10,9 @@ from .. import _advice
 from .._core.estimate import WithCells, WithNeighbours
 from .._core.fit import Fit
 from .._core.method import Line
+from .._errors import LONG_M, distance
 from .._options import Options
-from .._prepare.frame import causes
+from .._prepare.frame import DROPPED, causes
 from .._prepare.locations import Plane
 from .._spatial.weights import PANEL
 from . import families
@@ -21,38 +22,45 @@ FIRST_STEP = (
     "The fixed effects were swept out by least squares before the dependence was fitted. That is consistent, but is "
     "not the fit with a dummy for each."
 )
+FEW_DF = 30  # below this, intervals are wider than the normal's by a twentieth or more
 _MORAN_ROWS = 100_000  # above this, finding neighbours would cost more than the fit
 
 
 def cell_lines(details: WithCells, options: Options, candidates: str) -> list[Line]:
     how = " (auto)" if options.resolution == "auto" else ""
     return [
-        ("Resolution", f"H3 {details.resolution}{how}, cells {details.cell_size_m:,.0f} m across"),
+        ("Resolution", f"H3 {details.resolution}{how}, cells {distance(details.cell_size_m)} across"),
         ("Candidate cells", f"{candidates} with {options.min_points} or more rows"),
     ]
 
 
 def _coefficients(fit: Fit[Any]) -> Table:
-    found = fit.estimate
-    labels, header = (
-        [*fit.names, *(p.label for p in found.spatial)],
-        ["estimate", "std err", "p", "95% low", "95% high"],
-    )
-    if found.mc_error is not None:
-        header.insert(2, "MC err")
-    rows = []
-    for label, row in zip(labels, fit.table().itertuples()):
-        cells = {
-            "estimate": number(row.estimate),
-            "std err": number(row.std_error, 4),
-            "MC err": number(row.mc_error, 2),
-            "p": p_value(row.p_value),
-            "95% low": number(row.conf_low, 4),
-            "95% high": number(row.conf_high, 4),
-        }
-        rows.append([label, *(cells[name] for name in header)])
-    rows.append([found.variance.label, number(found.variance.value, 4), *[""] * (len(header) - 1)])
-    return Table(["", *header], [rows[: len(fit.names)], rows[len(fit.names) :]])
+    found, table = fit.estimate, fit.table()
+    labels = [*fit.names, *(p.label for p in found.spatial)]
+    for row, parameter in enumerate(found.spatial, len(fit.names)):
+        if parameter.label.endswith("(m)") and parameter.value >= LONG_M:
+            table.loc[row, ["estimate", "std_error", "conf_low", "conf_high"]] /= 1000
+            labels[row] = parameter.label.replace("(m)", "(km)")
+    columns = {
+        "estimate": [number(value) for value in table.estimate],
+        "std err": [number(value, 4) for value in table.std_error],
+        "MC err": [number(value, 2) for value in table.mc_error],
+        "df": [f"{value:.{int(value < 9.95)}f}" if value < np.inf else "" for value in table.df],
+        "p": [p_value(value) for value in table.p_value],
+        "95% low": [number(value, 4) for value in table.conf_low],
+        "95% high": [number(value, 4) for value in table.conf_high],
+    }
+    if table.df.min() >= FEW_DF:
+        del columns["df"]
+
+    def laid_out() -> Table:
+        rows = [list(row) for row in zip(labels, *columns.values())]
+        rows.append([found.variance.label, number(found.variance.value, 4), *[""] * (len(columns) - 1)])
+        return Table(["", *columns], [rows[: len(fit.names)], rows[len(fit.names) :]])
+
+    if found.mc_error is None or not laid_out().lines_up:  # the line on the runs has the gist of it
+        del columns["MC err"]
+    return laid_out()
 
 
 def _moran(fit: Fit[Any]) -> list[Line]:
@@ -85,7 +93,10 @@ def _panel(fit: Fit[Any]) -> list[Line]:
 
 
 def _facts(fit: Fit[Any]) -> Table:
-    rows = [("Rows used", f"{fit.rows.nobs:,}"), ("Rows dropped", causes(fit.rows.about.dropped) or "0")]
+    about = fit.rows.about
+    rows = [("Rows used", f"{fit.rows.nobs:,}"), ("Rows dropped", causes(about.dropped, about.blamed) or "0")]
+    if fit.rows.local is not None:  # on Dask it would take a pass over the data
+        rows.append(("R-squared", f"{fit.rsquared:.4f}"))
     errors = sandwich.described() if (sandwich := fit.estimate.errors.sandwich) else "model-based"
     return Table(
         [],
@@ -104,7 +115,7 @@ def _facts(fit: Fit[Any]) -> Table:
 
 def report(fit: Fit[Any]) -> Report:
     notes = [
-        *(f"Warning: {warning}" for warning in fit.warnings),
+        *(f"Warning: {warning}" for warning in fit.warnings if not warning.startswith(DROPPED)),
         *fit.notes,
         *families.advice(fit),
         *fit.method.advice(fit),

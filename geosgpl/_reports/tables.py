@@ -1,4 +1,4 @@
-"""One table as text, HTML, Markdown or LaTeX. Whatever came from the user is escaped here."""
+"""One table as text, HTML, Markdown or LaTeX, with its numbers lined up at their decimal points."""
 
 from __future__ import annotations
 
@@ -6,22 +6,16 @@ import html
 import math
 import re
 import textwrap
-import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+from . import escaping
+from .escaping import ascii_text
 
 WIDTH = 80
-_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "\\": r"\textbackslash{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+_LEAST_ROOM = 12  # for labels
+_NUMBER = re.compile(r"[(<]?-?[\d,]+(?P<tail>(\.\d+)?(e(?P<power>[-+]\d+))?\)?(?P<stars>\**))")
+_LEVEL = re.compile(r"([^\[]+)(\[.*)")
 # No colours of its own, so that it takes the page's light or dark theme.
 _STYLE = (
     "<style>.geosgpl table{border-collapse:collapse;margin:.6em 0;color:inherit;font-variant-numeric:tabular-nums}"
@@ -34,35 +28,58 @@ _STYLE = (
 
 
 def number(value: float | None, digits: int = 5) -> str:
+    """To so many significant digits, with the zeros among them, unless it is exactly whole."""
     if value is None or math.isnan(value):
         return ""
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e8 else f"{value:.{digits if abs(value) < 1e8 else 4}g}"
+    if not abs(value) < 1e8:
+        return f"{value:.3e}"
+    return (
+        f"{value:.0f}" if abs(value) >= 10**digits - 0.5 or value == int(value) else f"{value:#.{digits}g}".rstrip(".")
+    )
 
 
 def p_value(value: float) -> str:
     return "" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def one_line(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
-
-
-def ascii_text(text: str) -> str:
-    """Accents are dropped; letters with no ASCII form are written as escapes."""
-    letters = (c for c in unicodedata.normalize("NFKD", one_line(text)) if not unicodedata.combining(c))
-    return "".join(letters).encode("ascii", "backslashreplace").decode()
-
-
 def _wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
     return textwrap.wrap(ascii_text(text), width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
 
-def _markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", html.escape(one_line(text), quote=False))
+def _padding(cells: Sequence[str], width: Callable[[str], float]) -> list[float]:
+    """What each cell of a column lacks on its right for the decimal points to line up."""
+    tails = [width(found["tail"]) if (found := _NUMBER.fullmatch(cell)) else None for cell in cells]
+    longest = max((tail for tail in tails if tail is not None), default=0)
+    return [0 if tail is None else longest - tail for tail in tails]
 
 
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(c, c) for c in one_line(text))
+def _in_digits(text: str) -> float:
+    """About how wide text is in a proportional font."""
+    return sum({".": 0.5, ")": 0.6, "*": 0.75, "-": 0.6}.get(c, 1) for c in text)
+
+
+def _latex_cell(cell: str) -> str:
+    if not (found := _NUMBER.fullmatch(cell)):
+        return escaping.latex(cell)
+    text = cell.rstrip("*").replace(",", "{,}")
+    if found["power"]:
+        text = text.replace("e" + found["power"], rf"\times 10^{{{int(found['power'])}}}")
+    stars = f"{{}}^{{{found['stars']}}}" if found["stars"] else ""
+    return f"${text}{stars}$" if stars or found["power"] or "-" in text or "<" in text else cell
+
+
+def _fitted_labels(labels: list[str], room: int) -> list[list[str]]:
+    """Each label after any lines above it. Levels too long for the room go under their factor."""
+    levels = [_LEVEL.fullmatch(label) for label in labels]
+    too_long = {level[1] for level in levels if level and len(level[0]) > room}
+    found, last = [], None
+    for label, level in zip(labels, levels):
+        above = []
+        if level and level[1] in too_long:
+            above, label = [] if level[1] == last else _wrap(level[1]), "  " + level[2]
+        last = level[1] if level else last if not label else None
+        found.append([*above, label])
+    return found
 
 
 @dataclass(frozen=True)
@@ -76,46 +93,77 @@ class Table:
     def rows(self) -> list[Sequence[str]]:
         return [row for group in self.groups for row in group]
 
-    def text(self) -> list[str]:
+    def _facts(self) -> list[str]:
+        width = max(len(label) for label, _ in self.rows) + 2
+        wrapped = ((label, _wrap(value, WIDTH - width)) for label, value in self.rows)
+        return [("" if i else label).ljust(width) + line for label, lines in wrapped for i, line in enumerate(lines)]
+
+    def _columns(self, most: float) -> list[list[str]]:
+        """Each with its heading, in cells of one width. The last do not line up if all would be wider than `most`."""
+        heads = [textwrap.wrap(ascii_text(head), 11, break_long_words=False) or [""] for head in self.header[1:]]
+        heads = [[""] * (max(map(len, heads)) - len(head)) + head for head in heads]
+        plain = [[ascii_text(row[j]) for row in self.rows] for j in range(1, len(self.header))]
+        lined = [[cell + " " * int(pad) for cell, pad in zip(cells, _padding(cells, len))] for cells in plain]
+        for count in range(len(plain), -1, -1):
+            columns = [head + cells for head, cells in zip(heads, lined[:count] + plain[count:])]
+            widths = [max(map(len, column)) + 2 for column in columns]
+            if sum(widths) <= most:
+                break
+        return [[cell.rjust(width) for cell in column] for column, width in zip(columns, widths)]
+
+    @property
+    def lines_up(self) -> bool:
+        """Whether there is room in text for every column to do so."""
+        return self._columns(math.inf) == self._columns(WIDTH - _LEAST_ROOM)
+
+    def natural_width(self) -> int:
+        labels = max(len(ascii_text(row[0])) for row in self.rows)
+        return min(labels, WIDTH // 2) + sum(len(column[0]) for column in self._columns(math.inf))
+
+    def text(self, width: int = WIDTH) -> list[str]:
         if not self.header:
-            width = max(len(label) for label, _ in self.rows) + 2
-            wrapped = ((label, _wrap(value, WIDTH - width)) for label, value in self.rows)
-            return [
-                ("" if i else label).ljust(width) + line for label, lines in wrapped for i, line in enumerate(lines)
-            ]
-        heads = [textwrap.wrap(head, 11) or [""] for head in self.header[1:]]
-        widths = [max(*map(len, head), *(len(row[j]) for row in self.rows)) + 2 for j, head in enumerate(heads, 1)]
-        room = max(WIDTH - sum(widths), 4)
-
-        def lines(label: str, cells: Sequence[str]) -> list[str]:
-            values = "".join(cell.rjust(width) for cell, width in zip(cells, widths))
-            names = [ascii_text(label)] if len(ascii_text(label)) <= room else [*_wrap(label), ""]
-            return [*names[:-1], (names[-1].ljust(room) + values).rstrip()]
-
-        depth = max(map(len, heads))
-        out = [line for row in zip(*([""] * (depth - len(h)) + h for h in heads)) for line in lines("", row)]
-        if self.header[0]:  # a name for the table, beside its last line of headings
-            out[-1] = self.header[0] + out[-1][len(self.header[0]) :]
+            return self._facts()
+        values = ["".join(cells) for cells in zip(*self._columns(width - _LEAST_ROOM))]
+        room, depth = max(width - len(values[0]), 0), len(values) - len(self.rows)
+        out = [(" " * room + line).rstrip() for line in values[:depth]]
+        out[-1] = self.header[0] + out[-1][len(self.header[0]) :]  # a name for the table, beside its headings
+        remaining = iter(values[depth:])
         for group in self.groups:
-            out += ["-" * WIDTH, *(line for row in group for line in lines(row[0], row[1:]))]
+            out.append("-" * width)
+            for *above, label in _fitted_labels([ascii_text(row[0]) for row in group], room):
+                line = (" " * room + next(remaining)).rstrip()
+                if line[: len(label) + 2].strip():  # the label would run into the numbers
+                    above, label = [*above, *_wrap(label, indent="  ")], ""
+                out += [*above, label + line[len(label) :]]
         return out
 
     def html(self) -> str:
-        def row(cells: Sequence[str], tag: str) -> str:
-            label, *rest = map(html.escape, cells)
-            return f"<tr><th>{label}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in rest)}</tr>"
+        columns = list(zip(*self.rows))[1:]
+        pads = iter(zip(*(_padding(cells, _in_digits) if self.header else [0] * len(cells) for cells in columns)))
 
-        start = f"<table><thead>{row(self.header, 'th')}</thead>" if self.header else '<table class="facts">'
-        return start + "".join(f"<tbody>{''.join(row(r, 'td') for r in g)}</tbody>" for g in self.groups) + "</table>"
+        def cell(text: str, pad: float) -> str:
+            style = f' style="padding-right:calc(.8em + {pad:.3g}ch)"' if pad else ""
+            return f"<td{style}>{html.escape(text)}</td>"
+
+        def row(cells: Sequence[str]) -> str:
+            return f"<tr><th>{html.escape(cells[0])}</th>{''.join(map(cell, cells[1:], next(pads)))}</tr>"
+
+        heads = "".join(f"<th>{html.escape(head)}</th>" for head in self.header)
+        start = f"<table><thead><tr>{heads}</tr></thead>" if self.header else '<table class="facts">'
+        return start + "".join(f"<tbody>{''.join(map(row, group))}</tbody>" for group in self.groups) + "</table>"
 
     def markdown(self) -> str:
-        lines = ["| " + " | ".join(map(_markdown, row)) + " |" for row in (self.header, *self.rows)]
+        lines = ["| " + " | ".join(map(escaping.markdown, row)) + " |" for row in (self.header, *self.rows)]
         return "\n".join([lines[0], "|:--|" + "--:|" * (len(self.header) - 1), *lines[1:]])
 
     def latex(self) -> str:
-        lines = [r"\begin{tabular}{l" + "r" * (len(self.header) - 1) + "}", r"\hline"]
-        for group in ([self.header], *self.groups):
-            lines += [*(" & ".join(map(_latex, row)) + r" \\" for row in group), r"\hline"]
+        def line(row: Sequence[str], cell: Callable[[str], str]) -> str:
+            return " & ".join([escaping.latex(row[0]), *map(cell, row[1:])]) + r" \\"
+
+        lines = [r"\begin{tabular}{l" + "c" * (len(self.header) - 1) + "}", r"\hline"]
+        lines += [line(self.header, escaping.latex), r"\hline"]
+        for group in self.groups:
+            lines += [*(line(row, _latex_cell) for row in group), r"\hline"]
         return "\n".join([*lines, r"\end{tabular}"])
 
 
@@ -144,6 +192,7 @@ class Report:
     title: str
     tables: Sequence[Table]
     notes: Sequence[str] = field(default_factory=list)
+    for_print: bool = False  # as wide as its tables, and with its notes as plain lines
 
     def reworded(self, change: Callable[[str], str]) -> Report:
         """The report with its notes and the values of its facts changed."""
@@ -151,26 +200,33 @@ class Report:
             table if table.header else Table([], [[(label, change(value)) for label, value in table.rows]])
             for table in self.tables
         ]
-        return Report(self.title, tables, list(map(change, self.notes)))
+        return replace(self, tables=tables, notes=list(map(change, self.notes)))
 
     def text(self) -> Text:
-        lines = [*_wrap(self.title, indent="  "), "=" * WIDTH]
+        width = max(table.natural_width() for table in self.tables) if self.for_print else WIDTH
+        lines = [*(_wrap(self.title, indent="  ") if self.title else []), "=" * width]
         for table in self.tables:
-            lines += [*table.text(), "=" * WIDTH]
-        text = Text("\n".join(lines + [line for note in self.notes for line in _wrap("* " + note, indent="  ")]))
+            lines += [*table.text(width), "=" * width]
+        for note in self.notes:
+            lines += _wrap(note, max(width, WIDTH)) if self.for_print else _wrap("* " + note, indent="  ")
+        text = Text("\n".join(lines))
+        text.html = self.html()
+        return text
+
+    def html(self) -> str:
         # The last two classes keep MathJax off dollar signs in names.
-        text.html = (
-            f'<div class="geosgpl tex2jax_ignore mathjax_ignore">{_STYLE}<strong>{html.escape(self.title)}</strong>'
+        return (
+            f'<div class="geosgpl tex2jax_ignore mathjax_ignore">{_STYLE}'
+            + (f"<strong>{html.escape(self.title)}</strong>" if self.title else "")
             + "".join(table.html() for table in self.tables)
             + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
             + "</div>"
         )
-        return text
 
     def markdown(self) -> str:
-        notes = "\n".join("- " + _markdown(note) for note in self.notes)
+        notes = "\n".join(("" if self.for_print else "- ") + escaping.markdown(note) for note in self.notes)
         return "\n\n".join([*(table.markdown() for table in self.tables), notes]).rstrip() + "\n"
 
     def latex(self) -> str:
-        notes = (r"{\footnotesize " + _latex(note) + "}" for note in self.notes)
-        return "\n\n".join([*(table.latex() for table in self.tables), *notes]) + "\n"
+        notes = (r"\smallskip{\noindent\footnotesize " + escaping.latex(note) + r"\par}" for note in self.notes)
+        return "\n\n".join([*(r"\noindent" + table.latex() for table in self.tables), *notes]) + "\n"

@@ -5,7 +5,8 @@ from __future__ import annotations
 import geopandas as gpd
 
 from .._core import layers
-from .result import Plots, Result
+from .._pictures.look import Picture
+from .result import Result
 
 
 class HasPairCorrelation(Result):
@@ -34,10 +35,10 @@ class HasPairs(HasPairCorrelation):
         """
         return layers.pairs(self._fit, run)
 
-    def _plots(self) -> Plots:
-        from .._pictures import maps
+    def _pictures(self) -> dict[str, Picture]:
+        from .._pictures import sample
 
-        return {"sample": lambda run, ax: maps.sample(self._fit, run, ax), **super()._plots()}
+        return {"sample": sample.MAP, **super()._pictures()}
 
 
 class HasCells(Result):

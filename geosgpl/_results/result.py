@@ -6,18 +6,22 @@ The examples use ``result``, a default fit of ``y ~ x`` to ``gdf = geosgpl.simul
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+import geopandas as gpd
 import pandas as pd
 
-from .._analyses import compare, margins, scan
-from .._checks import one_of, whole
+from .._analyses import compare, margins, scan, wald
+from .._checks import one_of
 from .._core import layers, prediction
 from .._core.fit import Fit
 from .._errors import warn
+from .._pictures import charts
+from .._pictures.look import Look, Picture
 from .._prepare.design import Design
 from .._progress import Callback, reporting
 from .._reports import summary
@@ -27,8 +31,7 @@ from .._types import Axes, UserWeights
 
 if TYPE_CHECKING:
     import folium
-
-Plots = dict[str, Callable[[int, "Axes | None"], Axes]]  # by kind, the default first; each takes a run and an Axes
+    from qgis.core import QgsVectorLayer
 
 _FIT_WITH = {
     **dict.fromkeys(("impacts", "rho"), "model='lag'"),
@@ -83,6 +86,16 @@ class Result(Immutable):
         return self._by_term("p_value")
 
     @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self._by_term("statistic")
+
+    @property
+    def rsquared(self) -> float:
+        """The squared correlation of the response and `fittedvalues`; for least squares, as statsmodels has it."""
+        return self._fit.rsquared
+
+    @property
     def nobs(self) -> int:
         """The number of rows used."""
         return self._fit.rows.nobs
@@ -133,6 +146,16 @@ class Result(Immutable):
         cov = self._fit.estimate.errors.cov[: len(names), : len(names)]
         return pd.DataFrame(cov, index=names, columns=names, copy=True)
 
+    def wald_test(self, hypothesis: str | Sequence[str]) -> wald.WaldTest:
+        """The F test of linear restrictions, as in ``"a = 0, b = c"``, or that all of a term's coefficients are zero.
+
+        It has `statistic`, `pvalue`, `df_num` and `df_denom`, and allows for the number of clusters as `pvalues` do.
+
+        >>> result.wald_test("Intercept = 1, x = 1").pvalue < 0.001
+        True
+        """
+        return wald.wald_test(self._fit, hypothesis)
+
     def tidy(self, alpha: float = 0.05, *, spatial: bool = False, exponentiate: bool = False) -> pd.DataFrame:
         """A row for each coefficient. ``spatial=True`` adds one for each spatial parameter.
 
@@ -153,6 +176,14 @@ class Result(Immutable):
         """
         with reporting(progress):
             return margins.marginal_effects(self._fit, alpha)
+
+    def features(self) -> gpd.GeoDataFrame:
+        """The rows used, on the frame's index, with their own geometries. A family adds ``resid_pearson``.
+
+        >>> result.features().columns.tolist()
+        ['observed', 'fitted', 'resid', 'geometry']
+        """
+        return layers.features(self._fit)
 
     def to_dict(self) -> dict[str, Any]:
         """The estimates and how they were made, in values that JSON can hold.
@@ -178,14 +209,14 @@ class Result(Immutable):
 
     def predict(
         self,
-        new: pd.DataFrame,
+        new: pd.DataFrame | QgsVectorLayer,
         *,
         spatial: bool | None = None,
         interval: Literal["prediction", "confidence"] | None = None,
         alpha: float = 0.05,
         progress: bool | Callback | None = None,
     ) -> Any:
-        """A Series of predictions for the rows of `new`, which needs no response column.
+        """A Series of predictions for the rows of `new`, a frame or QGIS layer that needs no response column.
 
         ``spatial=True`` adds to the trend what nearby residuals say about each location, and needs geometries. It is
         the default for kriging alone. With an `interval`, for a new observation (``"prediction"``) or for its mean
@@ -196,6 +227,8 @@ class Result(Immutable):
         >>> result.predict(gdf, spatial=True, interval="prediction").columns.tolist()
         ['fit', 'se_fit', 'ci_low', 'ci_high']
         """
+        if type(new).__module__.startswith("qgis."):
+            new = import_module("geosgpl.qgis._features").new_rows(new, self._fit)
         with reporting(progress):
             return prediction.predict(self._fit, new, spatial, interval, alpha)
 
@@ -245,36 +278,45 @@ class Result(Immutable):
         content = write.Content(layers=made, estimates=fit.table(), record=fit.record(), source=fit.rows.about.source)
         return write.write(content, path, overwrite)
 
-    def _run(self, run: int | None) -> Any:
-        return run if run is None else whole("run", run, 0)
+    def _pictures(self) -> dict[str, Picture]:
+        """By kind, the default first."""
+        from .._pictures import maps, moran
 
-    def _plots(self) -> Plots:
-        from .._pictures import maps
+        def draw_scan(fit: Fit[Any], look: Look) -> Axes:
+            return scan.scan(fit.rows, None, fit.options).plot(ax=charts.axes(look.ax, look.figsize))
 
-        return {
-            "residuals": lambda run, ax: maps.residuals(self._fit, ax),
-            "scan": lambda run, ax: scan.scan(self._fit.rows, None, self._fit.options).plot(ax=ax),
-        }
+        return {"residuals": maps.RESIDUALS, "moran": moran.SCATTERPLOT, "scan": Picture(draw_scan)}
 
-    def plot(self, kind: str | None = None, *, run: int = 0, ax: Axes | None = None) -> Axes:
-        """Draw the ``"sample"`` of one run, the ``"residuals"`` by cell, estimates across ``"runs"``, or a ``"scan"``.
+    def plot(self, kind: str | None = None, *, run: int = 0, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw one picture of the fit, and return its Axes.
 
-        Kriging also has ``"surface"`` and ``"variogram"``. The default is the sample or the surface where there is
-        one, and otherwise the residuals. Returns the Axes.
+        Parameters
+        ----------
+        kind : {"sample", "residuals", "moran", "runs", "scan", "surface", "variogram"}, optional
+            The default is the sample of one `run`, or kriging's surface, or else the residuals.
+        **options
+            ``figsize``. For a map, ``column``, ``cmap``, ``vmin``, ``vmax``, ``legend``, the H3 ``resolution`` of its
+            cells, and a panel's ``period``. For "moran", ``column`` and ``k``, ``radius`` or ``w``.
 
-        >>> result.plot("residuals").figure.savefig("residuals.png")
+        Examples
+        --------
+        >>> result.plot("residuals", cmap="PuOr_r").figure.savefig("residuals.png")
         """
-        plots, run = self._plots(), self._run(run)
-        return plots[one_of(f"For method={self.method!r}, kind", kind or next(iter(plots)), plots)](run, ax)
+        pictures = self._pictures()
+        kind = one_of(f"For method={self.method!r}, kind", kind or next(iter(pictures)), pictures)
+        look = Look.of(f"plot({kind!r})", options, ("figsize", *pictures[kind].takes), run=run, ax=ax)
+        return pictures[kind].draw(self._fit, look)
 
     def explore(self, *, run: int = 0, **options: Any) -> folium.Map:
-        """A folium map with the cells and pairs as layers. `options` go to ``folium.Map``.
+        """A folium map of the residuals, or of kriging's surface, with the cells and pairs of a `run` as layers.
 
-        >>> result.explore().save("map.html")
+        It takes the options of a map in `plot`; and ``m``, a map to draw on, or else those of ``folium.Map``.
+
+        >>> result.explore(column="fitted").save("map.html")
         """
         from .._pictures import webmap
 
-        return webmap.explore(self._fit, self._run(run), options)
+        return webmap.explore(self._fit, run, options)
 
 
 def finish(fit: Fit[Any]) -> Result:

@@ -116,6 +116,7 @@ class Reader:
             types=types_of(data, int(rows.keep.argmax())) if values else {},
             lengths=[len(part)],
             dropped=rows.dropped,
+            blamed=rows.blamed,
             evidence=where.evidence,
             levels={k: (set(v.used_levels()), v.declared) for k, v in values.items() if v.levels is not None},
             sample={k: v.take(np.arange(0, len(y), max(1, len(y) // _SAMPLE))) for k, v in values.items()},
@@ -170,6 +171,7 @@ class Survey:
     types: dict[str, Any]
     lengths: list[int]
     dropped: Counter[str]
+    blamed: set[tuple[str, str]]
     evidence: np.ndarray
     levels: dict[str, tuple[set[Any], list[Any] | None]]  # those in use, and their declared order
     sample: dict[str, Values]  # a few rows, to centre and scale by
@@ -196,6 +198,7 @@ class Survey:
             types=self.types or other.types,
             lengths=self.lengths + other.lengths,
             dropped=self.dropped + other.dropped,
+            blamed=self.blamed | other.blamed,
             evidence=self.evidence + other.evidence,
             levels=levels,
             sample=max(self.sample, other.sample, key=size),
@@ -228,7 +231,7 @@ def prepare(
     warnings = review(found.evidence, reader.crs)
     with warned_on_failure(warnings):
         warnings += found.screen.warnings(formula)
-        warnings += account(found.dropped, sum(found.lengths), options.missing)
+        warnings += account(found.dropped, found.blamed, sum(found.lengths), options.missing)
         outcomes = found.levels.get(formula.response)  # whose codes are each partition's own
         require_variation(formula, *((1, len(outcomes[0])) if outcomes else found.extremes))
         layout = lay_out(formula, found.sample, {key: arrange(*levels) for key, levels in found.levels.items()})
@@ -237,6 +240,11 @@ def prepare(
         reader,
         found,
         Description(
-            model=model, crs=reader.crs, dropped=dict(found.dropped), warnings=warnings, binary_response=found.binary
+            model=model,
+            crs=reader.crs,
+            dropped=dict(found.dropped),
+            blamed=found.blamed,
+            warnings=warnings,
+            binary_response=found.binary,
         ),
     )

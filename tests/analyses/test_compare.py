@@ -144,3 +144,22 @@ def test_other_models_and_other_neighbours(small):
     assert fit(small).moran(radius=1500).I.iloc[0] != fit(small).moran().I.iloc[0]
     with pytest.raises(SGPLError, match="Both k and radius"):
         fit(small).compare(k=3, radius=5)
+
+
+@pytest.mark.parametrize("options", [{"cov_type": "cluster"}, {"cutoff": 3000}], ids=str)
+@pytest.mark.parametrize("model", ["error", "lag"])
+def test_an_ml_fit_keeps_its_own_errors(small, model, options):
+    result = small.sgpl.fit("y ~ x", model=model, **options)
+    table = result.compare(ml_limit=0)
+    [own] = [key for key, label in table.labels.items() if "this fit" in label]
+    assert table.bse[own].equals(result.bse) and table.params[own].equals(result.params)
+    other = result.compare(ml_limit=0, k=9)
+    [own] = [key for key, label in other.labels.items() if "this fit" in label]
+    assert other.bse[own].equals(result.bse) and not np.allclose(other.params.ml, result.params)
+
+
+def test_a_note_says_what_disagreement_suggests(town):
+    assert "disagree" not in str(fit(town).compare(ml_limit=0))
+    cause = 3 * np.sin(60 * town.geometry.x)
+    confounded = town.assign(x=town.x + cause, y=town.y + 4 * cause)
+    assert "disagree on 'x'" in fit(confounded).compare(ml_limit=0).notes[0]

@@ -77,7 +77,7 @@ def test_formulas_cannot_run_code(table, tmp_path, capsys, term):
 @pytest.mark.parametrize(
     ("change", "arguments", "advice"),
     [
-        (None, ["y ~ x", "--resolution", "15"], "another --resolution, a lower --k-ring or --min-points, or --method"),
+        (None, ["y ~ x", "--resolution", "15"], "--resolution (geosgpl scan shows them), a lower --k-ring or --min"),
         (None, ["y ~ lag(x)"], "as a column of the file"),
         (None, ["y ~ x", "--n-pairs", "20", "--runs", "3"], "--runs 12 would"),
         (None, ["y ~ np.log(x)", "--missing", "raise"], "--missing drop"),
@@ -143,3 +143,12 @@ def test_neighbours_for_the_comparison_alone(town, table, capsys):
     assert main(["fit", table, "y ~ x", "--radius", "900", "--compare", "--ml-limit", "0", "--json"]) == 0
     lam = json.loads(capsys.readouterr().out)["comparison"]["stats"]["ml"]["lam"]
     assert lam == pytest.approx(fit(town, method="ml", radius=900).lam)
+
+
+def test_scan(town, table, capsys):
+    assert main(["scan", table, "y ~ x", "--resolutions", "7", "8", "--runs", "4", "--json"]) == 0
+    expected = town.sgpl.scan("y ~ x", [7, 8], runs=4)
+    assert [row["x_se"] for row in json.loads(capsys.readouterr().out)["rows"]] == pytest.approx(list(expected.x_se))
+    assert main(["scan", table, "y ~ x", "--runs", "4"]) == 0
+    said = capsys.readouterr().out
+    assert "(auto)" in said and "Stopped at resolution" in said and f"{expected.x[1]:.4f}" in said

@@ -58,6 +58,7 @@ def test_equals_the_fit_in_memory(messy, how, cuts):
     assert list(result.params.index) == list(expected.params.index)
     assert isinstance(result.resid, dd.Series)
     assert_allclose(result.resid.compute(), expected.resid, atol=1e-9)
+    assert_allclose(geosgpl.table([result]).to_frame().loc["R-squared"].item(), expected.rsquared)
     assert_allclose(result.predict(messy[:3]), expected.fittedvalues[:3])
     assert_allclose(result.predict(split(plain(messy)[:3], [1])).compute(), expected.fittedvalues[:3])
     if how == "ols":

@@ -8,7 +8,7 @@ import geopandas as gpd
 import pandas as pd
 import pyogrio
 import pytest
-from helpers import SAVE, fit
+from helpers import SAVE, fit, tiles
 from numpy.testing import assert_allclose
 
 import geosgpl
@@ -217,3 +217,27 @@ def test_values_that_a_shapefile_would_cut(town, tmp_path):
         with pytest.raises(SGPLError, match="cannot hold"):
             fit(frame, method="ml").to_file(tmp_path / "fit.shp")
     assert not contents(tmp_path)
+
+
+@pytest.mark.parametrize("ending", ["gpkg", "shp", "geojson", "parquet"])
+def test_polygons_are_a_further_layer(town, tmp_path, ending):
+    frame = tiles(town).to_crs(2285)
+    result = fit(frame, method="ols")
+    for overwrite in (False, True):
+        result.to_file(tmp_path / f"fit.{ending}", overwrite=overwrite)
+    if ending == "gpkg":
+        back = gpd.read_file(tmp_path / "fit.gpkg", layer="features")
+        assert set(gpd.read_file(tmp_path / "fit.gpkg", layer="observations").geom_type) == {"Point"}
+    else:
+        back = (gpd.read_parquet if ending == "parquet" else gpd.read_file)(tmp_path / f"fit_features.{ending}")
+    assert_allclose(back.to_crs(2285).area, frame.area, rtol=1e-6)
+    assert_allclose(back.resid, result.resid, atol=1e-9)
+    assert list(back.label) == list(frame.index)
+
+
+def test_a_users_own_layer_of_features_is_kept(town, tmp_path):
+    town[:5].to_file(tmp_path / "fit.gpkg", layer="features")
+    with pytest.warns(geosgpl.SGPLWarning, match="features was left out"):
+        fit(tiles(town), method="ols").to_file(tmp_path / "fit.gpkg", overwrite=True)
+    assert len(gpd.read_file(tmp_path / "fit.gpkg", layer="features")) == 5
+    assert layers_in(tmp_path / "fit.gpkg") == {"features", "observations", "estimates"}

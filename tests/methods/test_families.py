@@ -198,7 +198,8 @@ def test_the_comparison_has_the_ordinary_glm(cases, method):
     assert_allclose(table.params.ols, expected.params, atol=1e-6)
     assert_allclose(table.bse.ols, result.bse if method == "ols" else expected.bse, rtol=1e-5)
     assert table.params[["ml", "gm"]].isna().all(axis=None) and table.params.sgpl.notna().all()
-    assert table.labels["ols"] == "GLM" and "ML and GM are blank" in str(table) and "Dispersion" in str(table)
+    assert table.labels["ols"] == ("GLM (this fit)" if method == "ols" else "GLM")
+    assert "ML and GM are blank" in str(table) and "Dispersion" in str(table)
 
 
 def test_the_rest_of_the_product_works_with_a_family(cases, method, tmp_path, capsys):

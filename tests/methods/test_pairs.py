@@ -98,7 +98,7 @@ def test_an_unpaired_reference_level_enters_singly(king):
 
 
 def test_few_pairs(town):
-    assert "ordinary" in fit(town).summary()
+    assert "(up to 1,000;" in fit(town).summary()
     with pytest.warns(SGPLWarning, match="too few pairs"):
         fit(town, n_pairs=12)
     for options in ({"resolution": 15}, {"resolution": 2}, {"n_pairs": 2}):

@@ -128,7 +128,7 @@ def test_pairs_and_cells_stay_in_their_period(ragged, tmp_path):
         result.to_file(tmp_path / name, overwrite=True)
     for layer in ("pairs", "cells", "observations"):
         assert set(gpd.read_file(tmp_path / "fit.gpkg", layer=layer).period) == set(range(2000, 2005))
-    assert "in 2004" in blocks.plot().figure.axes[1].get_ylabel() and "period" in result.explore().get_root().render()
+    assert "in 2004" in blocks.plot().get_title() and "period" in result.explore().get_root().render()
 
 
 def test_blocks_has_a_random_intercept_for_each_cell_and_period(ragged):

@@ -99,7 +99,8 @@ def test_the_comparison_is_weighted_throughout(town, method):
     table = fit(town, method=method, weights="z").compare()
     assert_allclose(table.params.ols, smf.wls("y ~ x", town, weights=town.z).fit().params)
     assert_allclose(table.params.ml, fit(town, method="ml", weights="z").params)
-    assert table.params.gm.isna().all() and "take no weights" in str(table) and table.labels["ols"] == "WLS"
+    assert table.params.gm.isna().all() and "take no weights" in str(table)
+    assert table.labels["ols"] == ("WLS (this fit)" if method == "ols" else "WLS")
 
 
 def test_what_does_not_work_with_weights_is_refused(town):

@@ -6,7 +6,7 @@ import sys
 import h3
 import numpy as np
 import pytest
-from helpers import cells_of, fit
+from helpers import cells_of, fit, tiles
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -133,3 +133,39 @@ def test_importing_loads_nothing_heavy():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     )
     assert not loaded & {"spreg", "libpysal", "matplotlib", "dask", "qgis", "formulaic"}
+
+
+def test_features_are_the_rows_used_with_their_own_shapes(town, method):
+    frame = tiles(town).to_crs(2285).set_axis([f"tract {i}" for i in town.index])
+    frame.loc["tract 7", "x"] = np.nan
+    result = fit(frame, method=method)
+    used, found = frame.drop("tract 7"), result.features()
+    assert found.index.equals(used.index) and found.crs == frame.crs
+    assert found.geometry.geom_equals_exact(used.geometry, 0).all()
+    assert_allclose(
+        found[["observed", "fitted", "resid"]].T, [used.y, result.fittedvalues.dropna(), result.resid.dropna()]
+    )
+    found.loc[:, "geometry"] = None
+    assert result.features().geometry.notna().all()
+
+
+def test_the_summary_names_few_degrees_of_freedom_long_distances_and_dropped_columns(town):
+    assert " df " not in fit(town, method="ols").summary().split("Rows used")[0]
+    town.loc[:2, "z"] = np.nan
+    wide = town.set_geometry(town.geometry.scale(50, 50, origin=(-122.3, 47.4)))
+    result = fit(wide, "y ~ x + z", "blocks", cluster_resolution=1)
+    text = " ".join(result.summary().split())
+    assert " df " in text.split("Rows used")[0] and " km across" in text and "3 with missing values in 'z'" in text
+
+
+def test_long_names_stay_readable(town):
+    names = {"x": "median_household_income_in_thousands_2019", "z": "median_household_income_in_thousands_2020"}
+    text = fit(town.rename(columns=names), "y ~ " + " + ".join(names.values())).summary().split("\n=", 1)[1]
+    assert all(name in text for name in names.values())
+
+
+def test_a_scan_says_why_it_stopped(town):
+    table = town.sgpl.scan("y ~ x", runs=3)
+    ends = [table.resolution.min() - 1, table.resolution.max() + 1]
+    assert [int(why.split()[3].rstrip(".")) for why in table.attrs["stopped"]] == ends
+    assert all(why in repr(table) for why in table.attrs["stopped"])

@@ -151,7 +151,7 @@ def test_a_frame_with_no_crs_is_taken_where_none_is_needed(town, tmp_path):
         lambda: result.predict(frame, spatial=True),
         lambda: result.predict(known),
         lambda: result.plot("scan"),
-        result.plot,
+        lambda: result.plot(resolution=7),
         result.explore,
         plain.moran,
     ):
