@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
-from .._errors import SGPLError
+from .._errors import SGPLError, warn
 from .._options import FitOptions, spelt_out
 
 if TYPE_CHECKING:
@@ -12,8 +13,11 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from .._results.result import Result
+    from ._features import Snapshot
 
 __all__ = ["add_layers", "fit"]
+# Beside the results and not in them, which must pickle without QGIS.
+_SOURCES: WeakKeyDictionary[Result, Snapshot] = WeakKeyDictionary()
 
 
 @spelt_out(FitOptions)
@@ -37,7 +41,7 @@ def fit(
     """
     from qgis.core import QgsVectorLayer
 
-    from .._core import registry
+    from .._core import fitting, registry
     from .._results.result import finish
     from . import _features, _work
 
@@ -47,24 +51,40 @@ def fit(
         raise SGPLError("fit needs a valid vector layer with geometry. Pick one, and pass iface.activeLayer().")
     if selected_only and not layer.selectedFeatureCount():
         raise SGPLError(f"No features of {layer.name()!r} are selected. Select some, or leave out selected_only.")
-    table = _features.read(layer, formula, chosen, layer.selectedFeatureIds() if selected_only else None)
-    return finish(_work.in_fresh_thread(lambda: _work.fit(table, formula, estimator, chosen)))
+    names = _features.to_fit(layer, formula, chosen)
+    source = _features.Snapshot.of(layer, layer.selectedFeatureIds() if selected_only else None)
+    table = source.table(names)
+    result = finish(_work.in_fresh_thread(lambda: fitting.fit(_work.frame(table), formula, estimator, chosen)))
+    _SOURCES[result] = source
+    return result
 
 
 def add_layers(result: Result, *, name: str | None = None) -> QgsLayerTreeGroup:
-    """Add styled pairs, cells and residuals to the project, in one group that is returned."""
+    """Add styled pairs, residuals and cells to the project, in one group that is returned.
+
+    The group and its layers are named after the fit, or by `name`.
+    """
     from qgis.core import QgsProject
 
-    from . import _features, _styles, _work
+    from .._results.result import Result
+    from . import _layers, _styles, _work
 
+    if not isinstance(result, Result):
+        raise SGPLError(f"add_layers needs what fit returns, not a {type(result).__name__}.")
     tables = _work.in_fresh_thread(lambda: _work.outputs(result._fit))
     project = QgsProject.instance()
-    group = project.layerTreeRoot().insertGroup(0, name or f"{result.method}: {result.formula}")
-    for kind, table in tables.items():
-        layer = _features.memory_layer(kind, table)
-        _styles.apply(layer, kind, table.limit)
+    title = _layers.unused_title(name or _work.title(result._fit), [old.name() for old in project.mapLayers().values()])
+    outputs = _layers.of_fit(tables, _SOURCES.get(result))
+    made = {kind: output.in_memory(_layers.layer_name(kind, title)) for kind, output in outputs.items()}
+    group = project.layerTreeRoot().insertGroup(0, name or title)
+    for kind, layer in made.items():
+        _styles.apply(layer, tables[kind].scale)
         project.addMapLayer(layer, False)
-        group.addLayer(layer)
+        node = group.addLayer(layer)
+        node.setUseLayerName(False)  # the group says which fit it is
+        node.setName(kind)
+        if remark := outputs[kind].remark:
+            warn(remark)
     return group
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._core import registry
 from .._errors import SGPLError
-from .._options import SPECS, Options
+from .._options import SPECS, DiagnoseOptions, Options
 from .._version import __version__
 
 # Not "geosgpl": QGIS imports a plugin by its folder's name, which would hide the package.
@@ -18,7 +18,7 @@ _METADATA = f"""[general]
 name=geosgpl
 version={__version__}
 description=Fast spatial regression on large layers
-about=Fits regressions with spatially correlated errors, and maps their pairs, cells and residuals. BSD-3-Clause.
+about=Chooses and fits spatial regressions, maps their residuals, and predicts with intervals. BSD-3-Clause.
 author=The geosgpl developers
 qgisMinimumVersion=3.22
 qgisMaximumVersion=4.99
@@ -28,21 +28,35 @@ tags=regression,spatial statistics,h3
 """
 
 
+def _label(name: str) -> str:
+    spec, default = SPECS[name], getattr(Options, name)
+    hints = [", ".join(registry.owners(name))] if registry.owners(name) else []
+    if default is not None:
+        hints.append(f"unset: {default}")
+    if None in spec.words.values() and spec.low > 0:
+        hints.append(f"0: {next(iter(spec.words))}")
+    return f"{spec.help} ({'; '.join(hints)})" if hints else spec.help
+
+
 def _dialog() -> dict[str, Any]:
-    """The methods and options, for a dialog that has to open even where geosgpl's dependencies are missing."""
-    options = []
+    """The methods and options, for dialogs that have to open even where geosgpl's dependencies are missing."""
+    options = {}
     for name, spec in SPECS.items():
-        default, none_is_zero = getattr(Options, name), None in spec.words.values() and spec.low > 0
-        hints = [", ".join(registry.owners(name))] if registry.owners(name) else []
-        if default is not None:
-            hints.append(f"unset: {default}")
-        if none_is_zero:
-            hints.append(f"0: {next(iter(spec.words))}")
+        none_is_zero = None in spec.words.values() and spec.low > 0
         if spec.kind:
-            entry = {"name": name, "label": f"{spec.help} ({'; '.join(hints)})", "kind": spec.kind}
-            entry_range = {"low": 0 if none_is_zero else spec.low, "high": min(spec.high, 2**31 - 2)}
-            options.append({**entry, **entry_range, "choices": spec.choices, "none_is_zero": none_is_zero})
-    return {"methods": {name: f"{name}: {registry.lookup(name).about}" for name in registry.NAMES}, "options": options}
+            options[name] = {
+                "label": _label(name),
+                "kind": spec.kind,
+                "low": 0 if none_is_zero else spec.low,
+                "high": min(spec.high, 2**31 - 2),
+                "choices": spec.choices,
+                "none_is_zero": none_is_zero,
+            }
+    return {
+        "methods": {name: f"{name}: {registry.lookup(name).about}" for name in registry.NAMES},
+        "options": options,
+        "of_diagnose": [name for name in options if name in DiagnoseOptions.__annotations__],
+    }
 
 
 def _is_plugin(file: Path) -> bool:

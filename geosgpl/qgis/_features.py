@@ -1,29 +1,24 @@
-"""Between QGIS features and plain Python values, on Qt5 and Qt6."""
+"""From QGIS features to plain Python values, on Qt5 and Qt6."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
-from qgis.core import (
-    QgsCoordinateReferenceSystem,
-    QgsFeature,
-    QgsFeatureRequest,
-    QgsField,
-    QgsFields,
-    QgsGeometry,
-    QgsMemoryProviderUtils,
-    QgsWkbTypes,
-)
+import pandas as pd
+from qgis.core import QgsCoordinateReferenceSystem, QgsFeatureRequest, QgsGeometry, QgsVectorLayer, QgsWkbTypes
 from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
 
+from .._core.fit import Fit
 from .._errors import SGPLError
 from .._options import Options
-from .._prepare.formula import parse
+from .._prepare.formula import Formula, parse
 from .._prepare.roles import Roles
-from ._work import Table
+from .._spatial import contiguity
+from . import _work
 
-_TYPES = {bool: QVariant.Bool, int: QVariant.LongLong, float: QVariant.Double}
+Reader = Callable[[Any], Iterator[Any]]  # from a QgsFeatureRequest to its features
 
 
 def _value(value: Any) -> Any:
@@ -48,56 +43,63 @@ def _wkb(geometry: Any) -> bytes | None:
     return geometry.asWkb().data()
 
 
-def read(
-    source: Any,
-    formula: str,
-    options: Options,
-    ids: list[int] | None = None,
-    features: Callable[[Any], Iterator[Any]] | None = None,
-) -> Table:
-    """The fields that the formula needs. Looping over features sees filters, edits, joins and virtual fields."""
-    fields, crs = source.fields(), source.sourceCrs()
-    if not crs.isValid():
-        raise SGPLError("The layer has no CRS. Set the one that it is in with Layer > Set CRS of Layer(s).")
-    names = (
-        parse(formula, fields.names(), options.context, restricted=True)
-        .with_roles(Roles.of(options), fields.names())
-        .columns()
-    )
-    places = [fields.indexOf(name) for name in names]
-    request = QgsFeatureRequest().setSubsetOfAttributes(places)
-    if ids is not None:
-        request.setFilterFids(ids)
-    rows = [(f.id(), _wkb(f.geometry()), f.attributes()) for f in (features or source.getFeatures)(request)]
-    # Selections come back in no fixed order. Unsaved features count down from -1, and go last.
-    rows.sort(key=lambda row: (row[0] < 0, abs(row[0])))
-    columns = {name: [_value(row[2][at]) for row in rows] for name, at in zip(names, places)}
-    wkt = crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED)
-    return Table(columns, [row[1] for row in rows], wkt, [row[0] for row in rows])
+@dataclass(frozen=True, kw_only=True)
+class Snapshot:
+    """A layer as it was when it was read, so that later edits cannot part a residual from its feature."""
+
+    features: dict[int, Any]  # by id
+    fields: Any
+    wkb_type: Any
+    crs: Any
+
+    @classmethod
+    def of(cls, source: Any, ids: list[int] | None = None, reader: Reader | None = None) -> Snapshot:
+        """Looping over features sees filters, edits, joins and virtual fields."""
+        crs, request = source.sourceCrs(), QgsFeatureRequest()
+        if source.wkbType() != QgsWkbTypes.Type.NoGeometry and not crs.isValid():
+            raise SGPLError(
+                f"The layer {source.sourceName()!r} has no CRS. Set the one that it is in with "
+                "Layer > Set CRS of Layer(s)."
+            )
+        if ids is not None:
+            request.setFilterFids(ids)
+        found = {feature.id(): feature for feature in (reader or source.getFeatures)(request)}
+        # Selections come back in no fixed order. Unsaved features count down from -1, and go last.
+        features = {fid: found[fid] for fid in sorted(found, key=lambda fid: (fid < 0, abs(fid)))}
+        return cls(features=features, fields=source.fields(), wkb_type=source.wkbType(), crs=crs)
+
+    def table(self, names: list[str]) -> _work.Table:
+        features, places = self.features.values(), {name: self.fields.indexOf(name) for name in names}
+        placed = self.wkb_type != QgsWkbTypes.Type.NoGeometry
+        return _work.Table(
+            columns={name: [_value(feature[at]) for feature in features] for name, at in places.items()},
+            wkb=[_wkb(feature.geometry()) for feature in features] if placed else None,
+            crs=self.crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED),
+            ids=list(self.features),
+        )
 
 
-def schema(table: Table) -> tuple[Any, Any, Any]:
-    """The fields, type of geometry and CRS of an output layer."""
-    fields = QgsFields()
-    for name, values in table.columns.items():
-        fields.append(QgsField(name, _TYPES.get(type(values[0]), QVariant.String)))
-    return fields, QgsWkbTypes.parseType(table.shape), QgsCoordinateReferenceSystem.fromWkt(table.crs)
+def parsed(source: Any, formula: str, options: Options) -> Formula:
+    names = source.fields().names()
+    return parse(formula, names, options.context, restricted=True).with_roles(Roles.of(options), names)
 
 
-def features(table: Table, fields: Any) -> Iterator[Any]:
-    for wkb, *attributes in zip(table.wkb, *table.columns.values()):
-        feature, geometry = QgsFeature(fields), QgsGeometry()
-        geometry.fromWkb(wkb)
-        if table.shape.startswith("Multi"):
-            geometry.convertToMultiType()
-        feature.setGeometry(geometry)
-        feature.setAttributes(attributes)
-        yield feature
+def to_fit(source: Any, formula: str, options: Options) -> list[str]:
+    """The fields that a fit needs. The ids of weights that are not made by a rule may be in any."""
+    needed = parsed(source, formula, options).columns()
+    by_rule = options.w is None or (isinstance(options.w, str) and options.w.lower() in contiguity.RULES)
+    return needed if by_rule else source.fields().names()
 
 
-def memory_layer(name: str, table: Table) -> Any:
-    layer = QgsMemoryProviderUtils.createMemoryLayer(name, *schema(table))
-    if not layer.dataProvider().addFeatures(list(features(table, layer.fields())))[0]:
-        raise SGPLError(f"QGIS refused the {name} ({layer.dataProvider().lastError()}). Use to_file and open that.")
-    layer.updateExtents()
-    return layer
+def to_predict(source: Any, formula: Formula) -> list[str]:
+    """The fields that a prediction needs; or all if one is lacking, so that the error can offer the nearest."""
+    names = source.fields().names()
+    if set(formula.columns(formula.predictors)) <= set(names):
+        return [name for name in formula.columns() if name in names]
+    return names
+
+
+def new_rows(layer: Any, fit: Fit[Any]) -> pd.DataFrame:
+    if not isinstance(layer, QgsVectorLayer) or not layer.isValid():
+        raise SGPLError("predict needs a frame or a valid vector layer. Pick one, and pass iface.activeLayer().")
+    return _work.frame(Snapshot.of(layer).table(to_predict(layer, fit.rows.about.model.formula)))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from qgis.core import (
@@ -12,42 +15,55 @@ from qgis.core import (
     QgsRendererRange,
     QgsRuleBasedRenderer,
     QgsSingleSymbolRenderer,
+    QgsWkbTypes,
 )
 
+from ._work import Scale
+
 _BLUE_TO_RED = ("#2166ac", "#92c5de", "#e0e0e0", "#f4a582", "#b2182b")
+_DARK_TO_LIGHT = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
 
 
-def _graduated(field: str, limit: float, symbol: Any) -> Any:
-    cuts = [float(f"{limit * share:.2g}") for share in (-0.6, -0.2, 0.2, 0.6)]
-    texts = [f"{cut:,.10g}" for cut in cuts]
+def _graduated(scale: Scale, symbol: Any) -> Any:
+    step = (scale.high - scale.low) / 5
+    decimals = 1 - math.floor(math.log10(step))
+    cuts = [round(scale.low + step * i, decimals) for i in range(1, 5)]
+    texts = [f"{cut:,.12g}" for cut in cuts]
     labels = [f"below {texts[0]}", *(f"{a} to {b}" for a, b in zip(texts, texts[1:])), f"above {texts[-1]}"]
-    edges = [-1e300, *cuts, 1e300]
-    ranges = [QgsRendererRange(a, b, symbol(c), t) for a, b, c, t in zip(edges, edges[1:], _BLUE_TO_RED, labels)]
-    return QgsGraduatedSymbolRenderer(field, ranges)
+    edges, colours = [-1e300, *cuts, 1e300], _BLUE_TO_RED if scale.about_zero else _DARK_TO_LIGHT
+    ranges = [QgsRendererRange(a, b, symbol(c), t) for a, b, c, t in zip(edges, edges[1:], colours, labels)]
+    return QgsGraduatedSymbolRenderer(scale.field, ranges)
 
 
-def _fill(colour: str, outline: str = "#999999") -> Any:
-    return QgsFillSymbol.createSimple({"color": colour, "outline_color": outline, "outline_width": "0.1"})
+def _fill(colour: str) -> Any:
+    return QgsFillSymbol.createSimple({"color": colour, "outline_color": "#999999", "outline_width": "0.1"})
 
 
-def _marker(colour: str) -> Any:
-    return QgsMarkerSymbol.createSimple({"color": colour, "size": "0.9", "outline_style": "no"})
+def _line(colour: str) -> Any:
+    return QgsLineSymbol.createSimple({"color": colour, "width": "0.5", "capstyle": "round"})
 
 
-def apply(layer: Any, kind: str, limit: float) -> None:
-    if kind == "pairs":
-        line = QgsLineSymbol.createSimple({"color": "black", "width": "0.5", "capstyle": "round"})
-        renderer = QgsSingleSymbolRenderer(line)
-    elif kind == "residuals":
-        renderer = _graduated("resid", limit, _marker)
-    elif kind == "surface":
-        renderer = _graduated("value", limit, _fill)
-    elif next(layer.getFeatures('NOT "selected"'), None) is None:  # blocks uses every cell
-        renderer = _graduated("mean_resid", limit, _fill)
-    else:
+def _symbol(layer: Any) -> Callable[[str], Any]:
+    """From a colour to a symbol for this layer's kind of geometry."""
+    kinds = QgsWkbTypes.GeometryType
+    if layer.geometryType() != kinds.PointGeometry:
+        return _line if layer.geometryType() == kinds.LineGeometry else _fill
+    size = min(max(100 / max(layer.featureCount(), 1) ** 0.5, 0.9), 2.6)
+    return lambda colour: QgsMarkerSymbol.createSimple({"color": colour, "size": str(size), "outline_style": "no"})
+
+
+def apply(layer: Any, scale: Scale | None) -> None:
+    if not layer.isSpatial():
+        return
+    if scale is None:  # the pairs
+        renderer = QgsSingleSymbolRenderer(_line("black"))
+    elif scale.field == "mean_resid" and next(layer.getFeatures('NOT "selected"'), None):  # blocks uses every cell
         root = QgsRuleBasedRenderer.Rule(None)
         for rule, label, colour in (('"selected"', "selected", "#f0e442"), ('NOT "selected"', "candidate", "#f7f7f7")):
             root.appendChild(QgsRuleBasedRenderer.Rule(_fill(colour), 0, 0, rule, label))
         renderer = QgsRuleBasedRenderer(root)
+    else:
+        cut_short = layer.fields().indexOf(scale.field) < 0  # by a Shapefile
+        renderer = _graduated(replace(scale, field=scale.field[:10]) if cut_short else scale, _symbol(layer))
     layer.setRenderer(renderer)
     layer.triggerRepaint()

@@ -9,28 +9,40 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import shapely
 
-from .._core import fitting, layers
+from .._core import layers
 from .._core.fit import Fit
-from .._core.method import Method
+from .._errors import collected
 from .._files.blanks import as_missing
-from .._options import Options
-from .._pictures.maps import colour_limit
+from .._pictures.look import colour_limit
 from .._prepare.locations import earth_crs
+from .._progress import Callback
 
 T = TypeVar("T")
+_SHAPES = {"pairs": "MultiLineString", "cells": "MultiPolygon", "surface": "MultiPolygon", "observations": "Point"}
 
 
 @dataclass(frozen=True)
+class Scale:
+    """The field that colours a layer, and the ends of its colours."""
+
+    field: str
+    low: float
+    high: float
+    about_zero: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
 class Table:
     columns: dict[str, list[Any]]
-    wkb: list[bytes | None]
+    wkb: list[bytes | None] | None  # None for rows with no geometry
     crs: str | None  # WKT, since a custom CRS has no code
     ids: list[int] | None = None
     shape: str = ""  # the type of geometry, as QGIS names it
-    limit: float = 1.0  # where the colour scale of residuals ends
+    scale: Scale | None = None
 
 
 class Cancelled(Exception):
@@ -38,15 +50,24 @@ class Cancelled(Exception):
 
 
 class Relay:
-    """Carries progress out of the fresh thread, and cancellation into it."""
+    """Carries progress and warnings out of the fresh thread, and cancellation into it."""
 
     def __init__(self) -> None:
         self.fraction, self.stage, self.cancelled = 0.0, "", threading.Event()
+        self.warnings: list[str] = []
+
+    def run(self, work: Callable[[Callback], T]) -> T:
+        with collected(self.warnings):
+            return work(self)
 
     def __call__(self, fraction: float, stage: str) -> None:
         self.fraction, self.stage = fraction, stage
         if self.cancelled.is_set():
             raise Cancelled
+
+
+def part(progress: Callback, start: float, stop: float) -> Callback:
+    return lambda done, stage: progress(start + (stop - start) * done, stage)
 
 
 def in_fresh_thread(work: Callable[[], T], meanwhile: Callable[[], None] = lambda: None) -> T:
@@ -58,28 +79,63 @@ def in_fresh_thread(work: Callable[[], T], meanwhile: Callable[[], None] = lambd
         return future.result()
 
 
-def fit(table: Table, formula: str, method: Method[Any], options: Options) -> Fit[Any]:
+def frame(table: Table) -> pd.DataFrame:
+    """A GeoDataFrame, unless the rows have no geometry."""
+    index = pd.Index(table.ids, name="fid")
+    columns = {name: pd.Series(values, index, dtype=object) for name, values in table.columns.items()}
+    found = as_missing(pd.DataFrame(columns, index))
+    if table.wkb is None:
+        return found
     geometry = shapely.from_wkb(table.wkb, on_invalid="ignore")
-    frame = as_missing(pd.DataFrame({name: pd.Series(values, dtype=object) for name, values in table.columns.items()}))
-    frame["geosgpl geometry"] = gpd.array.from_shapely(geometry, earth_crs(table.crs))
-    frame.index = pd.Index(table.ids, name="fid")
-    return fitting.fit(gpd.GeoDataFrame(frame, geometry="geosgpl geometry"), formula, method, options)
+    found["geosgpl geometry"] = gpd.array.from_shapely(geometry, earth_crs(table.crs))
+    return gpd.GeoDataFrame(found, geometry="geosgpl geometry")
+
+
+def title(done: Fit[Any]) -> str:
+    family = f" {done.family.name}" if done.family else ""
+    return f"{done.method.label(done)}{family}, {' '.join(done.formula.split())}"
+
+
+def _plain(rows: pd.DataFrame) -> dict[str, list[Any]]:
+    return {c: rows[c].astype(object).where(rows[c].notna(), None).tolist() for c in rows if c != "geometry"}
+
+
+def _of_layer(layer: gpd.GeoDataFrame, shape: str) -> Table:
+    field = next((name for name in ("resid_pearson", "resid", "mean_resid", "value") if name in layer), None)
+    limit = colour_limit(layer[field]) if field else 0.0
+    return Table(
+        columns=_plain(layer),
+        wkb=list(layer.geometry.to_wkb()),
+        crs=layer.crs and layer.crs.to_wkt(),
+        ids=layer["label"].tolist() if "label" in layer else None,
+        shape=shape,
+        scale=Scale(field, -limit, limit) if field else None,
+    )
+
+
+def _residuals(done: Fit[Any]) -> Table:
+    """On the rows' own shapes, unless those are of several kinds, which no layer can hold."""
+    name, shape = "observations", _SHAPES["observations"]
+    if "features" in done.method.stored_layers(done):
+        kinds = {kind.removeprefix("Multi") for kind in layers.features(done).geom_type.unique()}
+        if len(kinds) == 1 and kinds <= {"Point", "LineString", "Polygon"}:
+            name, shape = "features", f"Multi{kinds.pop()}"
+    layer = layers.stored(done, name)
+    return _of_layer(layer.assign(resid_pearson=done.resid) if done.family else layer, shape)
 
 
 def outputs(done: Fit[Any]) -> dict[str, Table]:
     """The layers, from the top of the map down."""
     tables = {}
-    for kind, name, shape in (
-        ("pairs", "pairs", "MultiLineString"),
-        ("residuals", "observations", "Point"),
-        ("cells", "cells", "MultiPolygon"),
-        ("surface", "surface", "MultiPolygon"),
-    ):
-        if name in done.method.stored_layers(done):
-            layer = layers.stored(done, name)
-            columns = {
-                c: layer[c].astype(object).where(layer[c].notna(), None).tolist() for c in layer if c != "geometry"
-            }
-            limit = colour_limit(next((layer[c] for c in ("resid", "mean_resid", "value") if c in layer), 1.0))
-            tables[kind] = Table(columns, list(layer.geometry.to_wkb()), layer.crs.to_wkt(), shape=shape, limit=limit)
+    for name in ("pairs", "observations", "cells", "surface"):
+        if name == "observations" and name in done.method.stored_layers(done):
+            tables["residuals"] = _residuals(done)
+        elif name in done.method.stored_layers(done):
+            tables[name] = _of_layer(layers.stored(done, name), _SHAPES[name])
     return tables
+
+
+def of_predictions(found: pd.DataFrame) -> Table:
+    low, high = np.nanquantile(found["fit"], [0.05, 0.95]).tolist()
+    scale = Scale("fit", low, high if high > low else low + 1, about_zero=False)
+    return Table(columns=_plain(found), wkb=None, crs=None, ids=found.index.tolist(), scale=scale)

@@ -1,4 +1,4 @@
-"""Run by desktop QGIS: install the plugin from its zip, run its dialog and its batch mode, and take a screenshot."""
+"""Run by desktop QGIS: install the plugin from its zip, run each dialog and the batch mode, and take screenshots."""
 
 import json
 import os
@@ -7,13 +7,15 @@ from pathlib import Path
 
 import processing
 import pyplugin_installer
+from processing.core.ProcessingResults import resultsList
 from processing.gui.BatchAlgorithmDialog import BatchAlgorithmDialog
 from qgis.core import QgsApplication, QgsProcessingContext, QgsProject, QgsRectangle
 from qgis.PyQt.QtCore import QEventLoop, QTimer
-from qgis.PyQt.QtWidgets import QApplication
+from qgis.PyQt.QtWidgets import QApplication, QDockWidget
 from qgis.utils import iface
 
 FOLDER = Path(os.environ["GEOSGPL_FOLDER"])
+SEATTLE = QgsRectangle(1_258_000, 243_000, 1_296_000, 267_000)
 
 
 def pause(milliseconds, signal=None):
@@ -22,6 +24,36 @@ def pause(milliseconds, signal=None):
     if signal:
         signal.connect(loop.quit)
     loop.exec()
+
+
+def opened(name):
+    QgsProject.instance().clear()
+    layer = iface.addVectorLayer(str(FOLDER / f"{name}.gpkg"), "", "ogr")
+    QgsProject.instance().setCrs(layer.crs())
+    pause(300)
+    QgsProject.instance().layerTreeRoot().findLayer(layer).setItemVisibilityChecked(False)
+    return layer
+
+
+def from_dialog(algorithm, values, picture, extent):
+    """The outputs that are numbers or words, and the style of each layer from the top down."""
+    dialog = processing.createAlgorithmDialog(f"geosgpl:{algorithm}", values | {"REPORT": f"{FOLDER / picture}.html"})
+    dialog.show()
+    dialog.runButton().click()
+    pause(120_000, dialog.algorithmFinished)
+    pause(500)
+    found = {name: dialog.results().get(name) for name in ("SPATIAL", "SUGGESTED")}
+    layers = QgsProject.instance().layerTreeRoot().checkedLayers()
+    found["styles"] = [[layer.name(), layer.renderer().type()] for layer in layers]
+    iface.mapCanvas().setExtent(extent)
+    iface.mapCanvas().refresh()
+    iface.messageBar().clearWidgets()
+    dialog.showParameters()
+    dialog.setGeometry(800, 100, 800, 760)
+    pause(2000)
+    QApplication.primaryScreen().grabWindow(0).save(f"{FOLDER / picture}.png")
+    dialog.close()
+    return found
 
 
 def in_batch(layer):
@@ -40,30 +72,36 @@ def in_batch(layer):
     dialog.close()
 
 
+def in_console(*lines):
+    import console
+
+    iface.actionShowPythonDialog().trigger()
+    shown = console.console._console.console
+    for line in lines:
+        shown.shell.runCommand(line)
+    return shown.shellOut.text()
+
+
 def steps():
-    window = iface.mainWindow()
-    window.setGeometry(0, 0, 1400, 860)
+    iface.mainWindow().setGeometry(0, 0, 1600, 860)
+    iface.mainWindow().findChild(QDockWidget, "Browser").hide()
     pyplugin_installer.instance().installFromZipFile(str(FOLDER / "plugin.zip"))
-    layer = iface.addVectorLayer(str(FOLDER / "houses.gpkg"), "", "ogr")
-    values = {"INPUT": layer, "FORMULA": "price ~ sqft_living", "COMPARE": True, "REPORT": str(FOLDER / "report.html")}
-    dialog = processing.createAlgorithmDialog("geosgpl:fit", values)
-    dialog.show()
-    dialog.runButton().click()
-    pause(120_000, dialog.algorithmFinished)
-    pause(500)
-    found = {"spatial": dialog.results().get("SPATIAL")}
-    found["styles"] = {new.name(): new.renderer().type() for new in QgsProject.instance().mapLayers().values()}
-    root = QgsProject.instance().layerTreeRoot()
-    root.findLayer(layer).setItemVisibilityChecked(False)
-    iface.mapCanvas().setExtent(QgsRectangle(1_258_000, 243_000, 1_296_000, 267_000))
-    iface.mapCanvas().refresh()
-    iface.messageBar().clearWidgets()
-    dialog.showParameters()
-    dialog.setGeometry(720, 130, 670, 690)
-    pause(3000)
-    QApplication.primaryScreen().grabWindow(0).save(str(FOLDER / "screen.png"))
-    dialog.close()
-    in_batch(layer)
+    houses, found = opened("houses"), {}
+    values = {"INPUT": houses, "FORMULA": "price ~ sqft_living"}
+    found["houses"] = from_dialog("fit", values | {"COMPARE": True}, "houses", SEATTLE)
+    in_batch(houses)
+    houses = opened("houses")
+    values = {"INPUT": houses, "NEW": houses, "FORMULA": "np.log(price) ~ np.log(sqft_living)"}
+    found["predict"] = from_dialog("predict", values, "predict", SEATTLE)
+    counties = opened("counties")
+    values, extent = {"INPUT": counties, "FORMULA": "SIDR79 ~ NWR79", "NEIGHBOURS": 1}, counties.extent()
+    extent.setXMaximum(extent.xMaximum() + 1.6 * extent.width())  # which the dialog covers
+    found["diagnose"] = from_dialog("diagnose", values, "diagnose", extent)
+    found["counties"] = from_dialog("fit", values | {"MODEL": 2}, "counties", extent)
+    found["reports"] = [result.name for result in resultsList.getResults() if "~" in result.name]
+    iface.setActiveLayer(counties)
+    call = "geosgpl.qgis.fit(iface.activeLayer(), 'np.log(SID79) ~ NWR79', method='ols')"
+    found["console"] = in_console("import geosgpl", call)
     return found
 
 

@@ -1,8 +1,11 @@
+import pickle
 import subprocess
 import sys
+import warnings
 
 import pytest
-from helpers import ROOT, assert_same, examples, fit
+import qgis.utils
+from helpers import ROOT, assert_same, examples, fit, tiles
 from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsFeature,
@@ -120,3 +123,48 @@ def test_date_fields_are_dates(king, tmp_path):
     king[:3000].to_file(tmp_path / "a.gpkg", dataset_options={"VERSION": "1.2"})
     formula = "price ~ center(date) + I(date >= '2014-10-01')"
     assert_same(geosgpl.qgis.fit(QgsVectorLayer(str(tmp_path / "a.gpkg"), "a"), formula), king[:3000].sgpl.fit(formula))
+
+
+def test_the_residuals_are_the_features_as_they_were_fitted(frame, tmp_path):
+    tiles(frame).to_file(tmp_path / "tiles.gpkg", dataset_options={"VERSION": "1.2"})
+    layer = QgsVectorLayer(str(tmp_path / "tiles.gpkg"), "tiles")
+    layer.startEditing()
+    unsaved = layer.getFeature(1)
+    unsaved["fid"] = "Autogenerate"
+    layer.addFeature(unsaved)
+    result = geosgpl.qgis.fit(layer, "count ~ x", family="poisson")
+    layer.changeAttributeValue(2, layer.fields().indexOf("z"), -1.0)
+    groups = [geosgpl.qgis.add_layers(fitted) for fitted in (result, pickle.loads(pickle.dumps(result)))]
+    layer.rollBack()
+    own, bare = (group.children()[1].layer() for group in groups)
+    assert [own.name(), bare.name()] == [f"Residuals: {n}SG-PL poisson, count ~ x" for n in ("", "(2) ")]
+    used = tiles(frame).dropna(subset="x")
+    assert [feature["z"] for feature in own.getFeatures()] == [*used.z, used.z[0]]
+    for residuals in (own, bare):
+        assert residuals.renderer().classAttribute() == "resid_pearson"
+        assert [f.geometry().area() for f in residuals.getFeatures()][:-1] == pytest.approx(list(used.area))
+    QgsProject.instance().clear()
+
+
+def test_predict_takes_a_layer(layer, frame):
+    result = geosgpl.qgis.fit(layer, "y ~ x + g", method="kriging")
+    found, expected = (result.predict(new, interval="prediction") for new in (layer, frame))
+    assert list(found.index) == [feature.id() for feature in layer.getFeatures()]
+    assert found.to_numpy() == pytest.approx(expected.to_numpy(), nan_ok=True)
+    table = QgsVectorLayer("None?field=x:double&field=g:string", "table", "memory")
+    feature = QgsFeature(table.fields())
+    feature.setAttributes([float(frame.x[0]), frame.g[0]])
+    table.dataProvider().addFeature(feature)
+    assert result.predict(table, spatial=False).item() == pytest.approx(result.fittedvalues.iloc[0])
+    with pytest.raises(SGPLError, match="no geometry"):
+        result.predict(table)
+    with pytest.raises(SGPLError, match="'g'"):
+        result.predict(QgsVectorLayer("None?field=x:double&field=G:string", "table", "memory"), spatial=False)
+
+
+def test_warnings_show_in_the_console(layer, capsys):
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = qgis.utils.showWarning  # as on the desktop
+        geosgpl.qgis.fit(layer, "y ~ x")
+    assert "SGPLWarning: Dropped" in capsys.readouterr().err

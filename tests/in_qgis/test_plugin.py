@@ -1,11 +1,11 @@
-import subprocess
-import sys
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import tiles
 from qgis.core import (
+    NULL,
     QgsApplication,
     QgsProcessingAlgRunnerTask,
     QgsProcessingContext,
@@ -16,6 +16,7 @@ from qgis.core import (
     QgsProcessingModelChildAlgorithm,
     QgsProcessingModelChildParameterSource,
     QgsProject,
+    QgsVectorLayer,
 )
 from qgis.PyQt.QtCore import QEventLoop, QTimer
 
@@ -76,7 +77,7 @@ def test_a_method_with_no_spatial_parameter(layer, frame, tmp_path):
 
 def test_a_model_and_its_neighbours(frame, tmp_path):
     tiles(frame).to_file(tmp_path / "tiles.gpkg")
-    values = {"INPUT": str(tmp_path / "tiles.gpkg"), "FORMULA": "y ~ x + z", "MODEL": 3, "W": "queen", "LAGGED": "z"}
+    values = {"INPUT": str(tmp_path / "tiles.gpkg"), "FORMULA": "y ~ x + z", "MODEL": 3, "NEIGHBOURS": 1, "LAGGED": "z"}
     out = run(values | {"COMPARE": True, "REPORT": str(tmp_path / "a.html")})
     assert out["SPATIAL"] == pytest.approx(
         tiles(frame).sgpl.fit("y ~ x + z", model="durbin", w="queen", lagged="z").rho
@@ -84,12 +85,97 @@ def test_a_model_and_its_neighbours(frame, tmp_path):
     assert all(word in (tmp_path / "a.html").read_text() for word in ("Impacts", "spreg ML_Lag", "spreg GM_Lag"))
 
 
-def test_loaded_layers_are_styled(layer):
+def test_loaded_layers_are_styled_stacked_and_named_after_the_fit(layer):
     import processing
 
-    processing.runAndLoadResults("geosgpl:fit", {"INPUT": layer, "FORMULA": "y ~ x", **OUTPUTS})
-    styles = {new.name(): new.renderer().type() for new in QgsProject.instance().mapLayers().values()}
-    assert (styles["Cells"], styles["Residuals"]) == ("RuleRenderer", "graduatedSymbol")
+    for seed in (1, 2):
+        processing.runAndLoadResults("geosgpl:fit", {"INPUT": layer, "FORMULA": "y ~ 1 + x", "SEED": seed, **OUTPUTS})
+    processing.runAndLoadResults("geosgpl:fit", {"INPUT": layer, "FORMULA": "y ~ x", "NAME": "mine", **OUTPUTS})
+    loaded = QgsProject.instance().layerTreeRoot().layerOrder()
+    for title in ("SG-PL, y ~ 1 + x", "(2) SG-PL, y ~ 1 + x", "mine"):
+        styles = [(new.name(), new.renderer().type()) for new in loaded if new.name().partition(": ")[2] == title]
+        assert styles == [
+            (f"Pairs: {title}", "singleSymbol"),
+            (f"Residuals: {title}", "graduatedSymbol"),
+            (f"Cells: {title}", "RuleRenderer"),
+        ]
+
+
+@pytest.mark.parametrize("target", ["memory:", "out.gpkg", "out.shp"])
+def test_the_residuals_are_the_sources_own_features(frame, tmp_path, target):
+    source = tiles(frame).assign(Label=frame.index.map("tract {}".format), resid=7)
+    source.to_file(tmp_path / "tiles.gpkg", dataset_options={"VERSION": "1.2"})
+    values = {"INPUT": str(tmp_path / "tiles.gpkg"), "FORMULA": "y ~ x", "METHOD": 4}
+    feedback = QgsProcessingFeedback()
+    out = run(values | {"RESIDUALS": target if ":" in target else str(tmp_path / target)}, feedback=feedback)
+    written = out["RESIDUALS"] if ":" in target else QgsVectorLayer(out["RESIDUALS"], "out")
+    found, used = list(written.getFeatures()), source.dropna(subset="x")
+    assert [f["resid"] for f in found] == pytest.approx(list(source.sgpl.fit("y ~ x", method="ols").resid.dropna()))
+    assert [f.geometry().area() for f in found] == pytest.approx(list(used.area))
+    assert [(f[-2 % len(f.fields())], f["count"]) for f in found] == list(zip(used.Label, used["count"]))
+    assert "'resid' is 'resid_source'" in feedback.textLog() and "1 with missing values in 'x'" in feedback.textLog()
+
+
+@pytest.mark.parametrize("algorithm", ["fit", "compare", "diagnose"])
+@pytest.mark.parametrize("kind", ["k", "queen", "rook", "radius", "file"])
+def test_every_kind_of_neighbours(town, tmp_path, algorithm, kind):
+    frame = tiles(town[:300].to_crs(2285)).assign(code=lambda rows: 1000 - rows.index)
+    frame.to_file(tmp_path / "tiles.gpkg", dataset_options={"VERSION": "1.2"})
+    links = (f"{1000 - i} 2\n{1000 - (i + 1) % 300} {1000 - (i + 7) % 300}\n" for i in range(300))
+    (gal := tmp_path / "w.gal").write_text("0 300 tiles code\n" + "".join(links))
+    options = {"k": {"k": 3}, "radius": {"radius": 3000}, "file": {"w": str(gal)}}.get(kind, {"w": kind})
+    values = {"INPUT": str(tmp_path / "tiles.gpkg"), "FORMULA": "y ~ x", "REPORT": str(tmp_path / "a.html")}
+    values |= {name.upper(): value for name, value in options.items() if value != kind}
+    values |= {"NEIGHBOURS": ["k", "queen", "rook", "radius", "file"].index(kind)}
+    expected = frame.sgpl.fit("y ~ x", model="error", **options)
+    if algorithm == "fit":
+        assert run(values | {"MODEL": 1})["SPATIAL"] == pytest.approx(expected.lam)
+    elif algorithm == "compare":
+        run(values | {"COMPARE": True})
+        assert f"{expected.lam:.4f}"[2:-1] in (tmp_path / "a.html").read_text()
+    else:
+        assert run(values, "geosgpl:diagnose")["SUGGESTED"] == frame.sgpl.diagnose("y ~ x", **options).suggested
+        assert f"{-expected.llf:.1f}" in re.sub("<.*?>", "", (tmp_path / "a.html").read_text())
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"METHOD": 1, "MODEL": 2}, "model does not belong to method='blocks'"),
+        ({"NEIGHBOURS": 1}, "Pick one, or tick Compare"),
+        ({"MODEL": 1, "NEIGHBOURS": 3}, "need a radius"),
+        ({"MODEL": 1, "NEIGHBOURS": 4}, "need a file"),
+        ({"MODEL": 1, "NEIGHBOURS": 1, "K": 3}, "Clear one"),
+    ],
+)
+def test_choices_that_clash_are_refused(layer, values, message):
+    with pytest.raises(QgsProcessingException, match=message):
+        run({"INPUT": layer, "FORMULA": "y ~ x", **values})
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "asked"),
+    [
+        ({}, {"method": "kriging"}, {"interval": "prediction"}),
+        (
+            {"METHOD": 2, "SPATIAL": 1, "INTERVAL": 2, "ALPHA": 0.2},
+            {"method": "blocks"},
+            {"spatial": True, "alpha": 0.2},
+        ),
+        ({"FAMILY": 3}, {"family": "poisson"}, {}),
+        ({"MODEL": 2, "K": 4}, {"model": "lag", "k": 4}, {"interval": "prediction"}),
+    ],
+)
+def test_predict(layer, frame, tmp_path, values, options, asked):
+    formula = "count ~ x + g" if "family" in options else "y ~ x + g"
+    new = frame[:50].drop(columns=["y", "count"]).set_geometry(frame.geometry[:50].translate(300, 0)).to_crs(4326)
+    new.to_file(tmp_path / "new.gpkg", dataset_options={"VERSION": "1.2"})
+    values = values | {"INPUT": layer, "NEW": str(tmp_path / "new.gpkg"), "FORMULA": formula, "PREDICTIONS": "memory:"}
+    out = run(values, "geosgpl:predict")["PREDICTIONS"]
+    expected = frame.sgpl.fit(formula, **options).predict(new, **{"interval": "confidence"} | asked)
+    found = [[np.nan if f[name] == NULL else f[name] for name in [*expected, "z"]] for f in out.getFeatures()]
+    np.testing.assert_allclose(found, expected.assign(z=new.z), rtol=1e-6)
+    assert out.crs().authid() == "EPSG:4326" and expected.fit.isna().sum() == 2
 
 
 @pytest.mark.parametrize(
@@ -141,25 +227,6 @@ def test_in_a_model(path, frame):
     assert got == pytest.approx(frame.sgpl.fit("y ~ x", method="blocks").pair_corr)
 
 
-def test_it_loads_without_its_dependencies_and_says_how_to_get_them(plugin_folder, path):
-    script = f"""
-import os, sys
-from qgis.core import *
-app = QgsApplication([], False, {str(plugin_folder / "profile")!r}); app.initQgis()
-sys.path.append({str(plugin_folder)!r})
-import geosgpl_plugin
-plugin = geosgpl_plugin.classFactory(None); plugin.initProcessing()
-algorithm, feedback = app.processingRegistry().createAlgorithmById("geosgpl:fit"), QgsProcessingFeedback()
-algorithm.run({{"INPUT": {path!r}, "FORMULA": "y ~ x"}}, QgsProcessingContext(), feedback)
-print(feedback.textLog(), flush=True); os._exit(0)
-"""
-    bare = str(Path(sys.base_prefix, "bin", "python3"))
-    said = subprocess.run([bare, "-I", "-c", script], capture_output=True, text=True, check=True).stdout
-    assert (
-        "pip install" in said and f'"numpy=={np.__version__}"' in said and "h3ronpy" in said and "Traceback" not in said
-    )
-
-
 def test_kriging_families_and_panels_from_the_dialog(plugin, layer, frame):
     import processing
 
@@ -173,12 +240,12 @@ def test_kriging_families_and_panels_from_the_dialog(plugin, layer, frame):
     assert [feature["value"] for feature in out["SURFACE"].getFeatures()] == pytest.approx(
         list(expected.surface()["value"])
     )
-    out = run("count ~ x", 1, FAMILY=4, EXPOSURE="z")
+    out = run("count ~ x", 1, FAMILY=3, EXPOSURE="z")
     assert out["SPATIAL"] == pytest.approx(
         frame.sgpl.fit("count ~ x", method="blocks", family="poisson", exposure="z").pair_corr
     )
-    out = run("y ~ x | g", 0, TIME="count", CUTOFF=3000)
+    out = run("y ~ x", 0, EFFECTS=["g"], TIME="count", CUTOFF=3000)
     assert out["SPATIAL"] == pytest.approx(frame.sgpl.fit("y ~ x | g", time="count").pair_corr)
     assert {feature["period"] for feature in out["PAIRS"].getFeatures()} == {1, 2, 3, 4}
     with pytest.raises(Exception, match="family does not belong"):
-        run("count ~ x", 3, FAMILY=4)
+        run("count ~ x", 3, FAMILY=3)

@@ -1,4 +1,7 @@
-"""The Processing plugin. It loads without geosgpl's dependencies, so it imports geosgpl only to run."""
+"""The Processing plugin. It loads on Python 3.8 and without geosgpl's dependencies, to say what is lacking.
+
+So it imports geosgpl only to run.
+"""
 
 from typing import Any
 

@@ -1,20 +1,19 @@
-"""The algorithm's dialog, and how its values become a formula and options."""
+"""The parts of the algorithms' dialogs."""
 
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from qgis.core import (
     QgsProcessing,
-    QgsProcessingException,
-    QgsProcessingParameterBoolean,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
-    QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
+    QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
     QgsProcessingParameterNumber,
     QgsProcessingParameterString,
@@ -23,74 +22,101 @@ from qgis.core import (
 # Written when the zip is built, from geosgpl's own tables.
 _DIALOG = json.loads(Path(__file__).with_name("dialog.json").read_text(encoding="utf-8"))
 METHODS: dict[str, str] = _DIALOG["methods"]
+OPTIONS: dict[str, dict[str, Any]] = _DIALOG["options"]
+OF_DIAGNOSE: list[str] = _DIALOG["of_diagnose"]
+NEIGHBOURS = {
+    "k": "the nearest few (see Advanced Parameters)",
+    "queen": "queen: polygons that touch",
+    "rook": "rook: polygons that share an edge",
+    "radius": "all within a radius (see Advanced Parameters)",
+    "file": "from a .gal or .gwt file (see Advanced Parameters)",
+}
+_MODELS = {
+    "error": "the errors of neighbours are correlated",
+    "lag": "the response spills over to neighbours",
+    "durbin": "the response and the regressors spill over",
+    "durbin_error": "the regressors spill over, and errors are correlated",
+    "slx": "only the regressors spill over",
+    "sac": "the response spills over, and errors are correlated",
+    "ols": "no spatial term",
+    "auto": "the one with the lowest BIC",
+}
+_FAMILIES = {
+    "gaussian": "a continuous response",
+    "binomial": "yes or no, or a share (logit)",
+    "probit": "yes or no, or a share",
+    "poisson": "a count",
+    "gamma": "a positive amount",
+}
+_FIELDS = ("exposure", "offset", "weights", "time")
+_IN_VIEW = ("model", "family")
+_Field, _Number = QgsProcessingParameterField, QgsProcessingParameterNumber
+_PICKER = {"parentLayerParameterName": "INPUT", "optional": True}
 
 
-def _advanced(option: dict[str, Any]) -> QgsProcessingParameterDefinition:
-    """An option's parameter. Each may be left unset, which gives geosgpl's default."""
-    name, label, number = option["name"].upper(), option["label"], QgsProcessingParameterNumber
-    if option["kind"] == "choice":
-        parameter = QgsProcessingParameterEnum(name, label, ["the default", *option["choices"]], defaultValue=0)
-    elif option["kind"] == "text":
-        parameter = QgsProcessingParameterString(name, label, optional=True)
-    else:
-        kind = number.Type.Double if option["kind"] == "number" else number.Type.Integer
-        parameter = number(name, label, kind, None, True, option["low"], option["high"])
+def choice(name: str, label: str, choices: Iterable[str]) -> Any:
+    return QgsProcessingParameterEnum(name, label, list(choices), defaultValue=0)
+
+
+def advanced(parameter: Any) -> Any:
     parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
     return parameter
 
 
-def definitions() -> list[Any]:
-    source, field = QgsProcessing.SourceType, QgsProcessingParameterField
-    picker = {"parentLayerParameterName": "INPUT", "optional": True}
-    basic = [
-        QgsProcessingParameterFeatureSource("INPUT", "Layer", [source.TypeVectorAnyGeometry]),
+def data(label: str = "Layer") -> list[Any]:
+    """The layer and its formula."""
+    return [
+        QgsProcessingParameterFeatureSource("INPUT", label, [QgsProcessing.SourceType.TypeVectorAnyGeometry]),
         QgsProcessingParameterString("FORMULA", "Formula, or pick fields below", optional=True),
-        field("RESPONSE", "Response", type=field.DataType.Numeric, **picker),
-        field("REGRESSORS", "Numeric regressors", type=field.DataType.Numeric, allowMultiple=True, **picker),
-        field("CATEGORIES", "Categorical regressors", allowMultiple=True, **picker),
-        QgsProcessingParameterEnum("METHOD", "Method", list(METHODS.values()), defaultValue=0),
-        QgsProcessingParameterBoolean("COMPARE", "Compare with spreg's ML and GM, and OLS", False),
+        _Field("RESPONSE", "Response", **_PICKER),
+        _Field("REGRESSORS", "Numeric regressors", type=_Field.DataType.Numeric, allowMultiple=True, **_PICKER),
+        _Field("CATEGORIES", "Categorical regressors", allowMultiple=True, **_PICKER),
     ]
-    sinks = (
-        ("Pairs", source.TypeVectorLine),
-        ("Cells", source.TypeVectorPolygon),
-        ("Residuals", source.TypeVectorPoint),
-        ("Surface", source.TypeVectorPolygon),
-    )
-    outputs = [QgsProcessingParameterFeatureSink(name.upper(), name, kind, optional=True) for name, kind in sinks]
-    report = QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True)
-    return [*basic, *map(_advanced, _DIALOG["options"]), *outputs, report]
 
 
-def formula(algorithm: Any, values: dict[str, Any], context: Any) -> str:
-    from geosgpl._prepare.quoting import quoted
-
-    typed = algorithm.parameterAsString(values, "FORMULA", context).strip()
-    fields = getattr(algorithm, "parameterAsStrings", None) or algorithm.parameterAsFields
-    response, numeric, categories = (
-        [quoted(name) for name in fields(values, key, context) if name]
-        for key in ("RESPONSE", "REGRESSORS", "CATEGORIES")
-    )
-    if bool(typed) == bool(response) or (typed and numeric + categories):
-        raise QgsProcessingException("Either type a formula, or pick a response and its regressors, but not both.")
-    return typed or f"{response[0]} ~ {' + '.join(numeric + [f'C({name})' for name in categories]) or 1}"
+def neighbours(label: str = "Neighbours") -> Any:
+    return choice("NEIGHBOURS", label, NEIGHBOURS.values())
 
 
-def options(algorithm: Any, values: dict[str, Any], context: Any) -> tuple[str | None, dict[str, Any]]:
-    """The method unless it was left at the first, and every option that was set, whichever method it belongs to."""
-    given: dict[str, Any] = {}
-    for option in _DIALOG["options"]:
-        name, key = option["name"], option["name"].upper()
-        if option["kind"] == "choice":
-            if choice := algorithm.parameterAsEnum(values, key, context):
-                given[name] = option["choices"][choice - 1]
-        elif not (text := algorithm.parameterAsString(values, key, context).strip()):
-            continue
-        elif option["kind"] == "text":
-            given[name] = text
-        else:
-            read = algorithm.parameterAsDouble if option["kind"] == "number" else algorithm.parameterAsInt
-            value = read(values, key, context)
-            given[name] = None if option["none_is_zero"] and value == 0 else value
-    chosen = algorithm.parameterAsEnum(values, "METHOD", context)
-    return list(METHODS)[chosen] if chosen else None, given
+def model(methods: Iterable[str], neighbours_label: str) -> list[Any]:
+    """The choices that are always in view."""
+    models = [f"{name}: {_MODELS[name]}" for name in OPTIONS["model"]["choices"]]
+    families = [f"{name}: {_FAMILIES[name]}" for name in OPTIONS["family"]["choices"]]
+    return [
+        choice("METHOD", "Method", methods),
+        choice("MODEL", "Spatial model (picking one makes the method ml)", ["the method's own", *models]),
+        neighbours(neighbours_label),
+        choice("FAMILY", "Family", families),
+    ]
+
+
+def _option(name: str) -> Any:
+    """Each may be left unset, which gives geosgpl's default."""
+    option, key = OPTIONS[name], name.upper()
+    if name == "w":
+        return QgsProcessingParameterFile(key, "File of neighbours", optional=True, fileFilter="Weights (*.gal *.gwt)")
+    if name in _FIELDS:
+        kind = _Field.DataType.Any if name == "time" else _Field.DataType.Numeric
+        return _Field(key, f"{name.title()}: {option['label'].replace('Column', 'field', 1)}", type=kind, **_PICKER)
+    if option["kind"] == "choice":
+        return choice(key, option["label"], ["the default", *option["choices"]])
+    if option["kind"] == "text":
+        return QgsProcessingParameterString(key, option["label"], optional=True)
+    kind = _Number.Type.Double if option["kind"] == "number" else _Number.Type.Integer
+    return _Number(key, option["label"], kind, None, True, option["low"], option["high"])
+
+
+def further(names: Iterable[str] = OPTIONS) -> list[Any]:
+    """The advanced parameters, those of neighbours and panels first."""
+    first = [name for name in ("k", "radius", "w", *_FIELDS) if name in names]
+    found = [
+        *map(_option, first),
+        _Field("EFFECTS", "Fixed effects to absorb, such as a panel's place and year", allowMultiple=True, **_PICKER),
+        *(_option(name) for name in names if name not in (*first, *_IN_VIEW)),
+        QgsProcessingParameterString("NAME", "Name for the results (unset: the method and formula)", optional=True),
+    ]
+    return list(map(advanced, found))
+
+
+def report() -> Any:
+    return QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True)

@@ -1,14 +1,17 @@
-"""Registering the algorithm with QGIS."""
+"""Registering the algorithms with QGIS."""
 
 from __future__ import annotations
 
-import html
 from typing import Any
 
-from qgis.core import QgsApplication, QgsProcessingProvider
+from qgis.core import Qgis, QgsApplication, QgsProcessingProvider
+from qgis.gui import QgsMessageViewer
+from qgis.PyQt.QtWidgets import QToolButton
 
 from . import requirements
-from .algorithm import FitAlgorithm
+from .diagnose import Diagnose
+from .fit import Fit
+from .predict import Predict
 
 
 class Provider(QgsProcessingProvider):
@@ -19,7 +22,16 @@ class Provider(QgsProcessingProvider):
         return "geosgpl"
 
     def loadAlgorithms(self) -> None:
-        self.addAlgorithm(FitAlgorithm())
+        for algorithm in (Diagnose, Fit, Predict):
+            self.addAlgorithm(algorithm())
+
+
+def _show_command() -> None:
+    """QGIS's own Show more repeats the message first, which a shell would try to run."""
+    viewer = QgsMessageViewer()
+    viewer.setWindowTitle(requirements.instructions())
+    viewer.setMessageAsPlainText(requirements.command())
+    viewer.exec()
 
 
 class Plugin:
@@ -35,9 +47,16 @@ class Plugin:
 
     def initGui(self) -> None:
         self.initProcessing()
-        if problem := requirements.problem():
-            more = html.escape(problem).replace("\n", "<br><br>")
-            self.iface.messageBar().pushMessage("geosgpl", "Some Python packages are missing.", more, duration=0)
+        bar = self.iface.messageBar()
+        if old := requirements.too_old():
+            bar.pushMessage("geosgpl", old, Qgis.MessageLevel.Warning, 0)
+        elif requirements.missing():
+            advice = requirements.instructions("the command under Show more")
+            message, more = bar.createMessage("geosgpl", f"Python packages are missing. {advice}."), QToolButton()
+            more.setText("Show more")
+            more.clicked.connect(_show_command)
+            message.layout().addWidget(more)
+            bar.pushWidget(message, Qgis.MessageLevel.Warning)
 
     def unload(self) -> None:
         if self.provider is not None:

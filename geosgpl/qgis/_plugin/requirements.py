@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import re
+import shlex
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -29,6 +30,8 @@ NEEDED = {
     "tqdm": "4.64",
 }
 _HELD = ("scipy", "pyproj")  # built against QGIS's numpy and PROJ, so kept at the version that it has
+_DASK = ["dask[dataframe,distributed]", "dask-geopandas", "pyarrow"]
+_WITH = {"dask": _DASK, "distributed": _DASK, "pyarrow": ["pyarrow", "python-calamine", "charset-normalizer"]}
 
 
 def _folder() -> Path:
@@ -42,35 +45,69 @@ def extend_path() -> None:
     importlib.invalidate_caches()
 
 
-def _usable(name: str) -> str | None:
+def _numbers(version: str) -> list[int]:
+    return [int(n) for n in re.findall(r"\d+", version)[:3]]
+
+
+def _version(name: str) -> str:
     try:
-        version = metadata.version(name)
+        return metadata.version(name)
     except metadata.PackageNotFoundError:  # system packages may come without metadata
-        version = getattr(sys.modules.get(name), "__version__", "0")
-    have, need = ([int(n) for n in re.findall(r"\d+", text)[:3]] for text in (version, NEEDED[name]))
-    return version if have >= need else None
+        return getattr(sys.modules.get(name), "__version__", "0")
 
 
-def command() -> str:
+def _usable(name: str) -> bool:
+    return _numbers(_version(name)) >= _numbers(NEEDED[name])
+
+
+def too_old() -> str:
+    """What no install command can mend, or nothing."""
+    import numpy
+
+    python = ".".join(map(str, sys.version_info[:2]))
+    for name, have, need in (("Python", python, "3.10"), ("numpy", numpy.__version__, NEEDED["numpy"])):
+        if _numbers(have) < _numbers(need):
+            return (
+                f"This QGIS is too old for geosgpl: it has {name} {have}, and {need} or later is needed. "
+                "Install a newer QGIS, or use geosgpl in a Python of its own."
+            )
+    return ""
+
+
+def command(package: str | None = None) -> str:
+    """For a shell. With an optional `package` it installs that too, and keeps the rest in step."""
     import numpy
 
     wanted = {name: f"{name}>={floor}" for name, floor in NEEDED.items()}
-    wanted |= {name: f"{name}=={version}" for name in _HELD if (version := _usable(name))}
+    wanted.update({name: f"{name}=={_version(name)}" for name in _HELD if _usable(name)})
     wanted["numpy"] = f"numpy=={numpy.__version__}"
     start = "python -m pip install"
     if sys.platform == "darwin":
-        start = f'"{next(Path(sys.executable).parent.glob("**/python3*"), "python3")}" -m pip install --user'
+        python = next(Path(sys.executable).parent.glob("**/python3*"), "python3")
+        start = f"{shlex.quote(str(python))} -m pip install --user"
     elif sys.platform != "win32":  # the system's Python is not pip's to change
-        start = f'"{sys.prefix}/bin/python3" -m pip install --upgrade --target "{_folder()}"'
+        start = shlex.join(
+            [f"{sys.prefix}/bin/python3", "-m", "pip", "install", "--upgrade", "--target", str(_folder())]
+        )
         if sys.version_info < (3, 13):
             wanted["shapely"] = "shapely>=2.0.7,<2.1"  # later wheels clash with QGIS's GEOS if imported first
-    return f"{start} --only-binary :all: " + " ".join(f'"{requirement}"' for requirement in wanted.values())
+    further = _WITH.get(package, [package]) if package else []
+    if "pyarrow" in further and _numbers(numpy.__version__) < [2]:
+        further = [*further, "pyarrow<21"]  # later ones may need numpy 2, and do not tell pip
+    return f"{start} --only-binary :all: " + " ".join(f'"{text}"' for text in [*wanted.values(), *further])
+
+
+def instructions(what: str = "this") -> str:
+    shell = "the OSGeo4W Shell" if sys.platform == "win32" else "a terminal"
+    return f"Run {what} in {shell}, then restart QGIS"
+
+
+def missing() -> list[str]:
+    return [name for name in NEEDED if not _usable(name)]
 
 
 def problem() -> str:
     """What to tell the user, or nothing if all is there."""
-    missing = [name for name in NEEDED if not _usable(name)]
-    if not missing:
-        return ""
-    shell = "the OSGeo4W Shell" if sys.platform == "win32" else "a terminal"
-    return f"geosgpl needs {', '.join(missing)}. Run this in {shell}, then restart QGIS:\n{command()}"
+    if old := too_old():
+        return old
+    return f"geosgpl needs {', '.join(missing())}. {instructions()}:\n{command()}" if missing() else ""

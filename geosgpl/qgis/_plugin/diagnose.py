@@ -1,0 +1,49 @@
+"""The algorithm that suggests a model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from qgis.core import QgsProcessingOutputString
+
+from . import parameters
+from .base import FORMULA_HELP, Algorithm
+
+if TYPE_CHECKING:
+    from .job import Job
+
+
+class Diagnose(Algorithm):
+    help = (
+        "Tests the residuals of an ordinary regression for spatial dependence, fits every spatial model, and suggests "
+        "the one with the lowest BIC. Then pick that model, with the same neighbours, in <i>Spatial regression</i>.\n"
+        + FORMULA_HELP
+    )
+
+    def name(self) -> str:
+        return "diagnose"
+
+    def displayName(self) -> str:
+        return "Diagnose"
+
+    def definitions(self) -> list[Any]:
+        return [
+            *parameters.data(),
+            parameters.neighbours(),
+            *parameters.further(parameters.OF_DIAGNOSE),
+            QgsProcessingOutputString("SUGGESTED", "The suggested model"),
+        ]
+
+    def work(self, job: Job) -> dict[str, Any]:
+        from geosgpl._analyses.diagnose import diagnose
+        from geosgpl._core import registry
+        from geosgpl.qgis import _features, _work
+
+        layer, formula, given = job.source("INPUT"), job.formula(), job.options_with_neighbours(parameters.OF_DIAGNOSE)
+        names = _features.to_fit(layer, formula, registry.lookup("ml").parse(given))
+        table = job.read(layer).table(names)
+        found = job.compute(lambda progress: diagnose(_work.frame(table), formula, {**given, "progress": progress}))
+        job.title = f"Diagnosis, {formula}"
+        job.pages.append(found._repr_html_())
+        job.feedback.pushInfo(f"Suggested model: {found.suggested}. {found.to_dict()['reason']}")
+        return {"SUGGESTED": found.suggested}

@@ -1,0 +1,136 @@
+"""One run of an algorithm: what its dialog asked for, and reading, computing and writing with progress."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from qgis.core import QgsProcessingException, QgsProcessingFeatureSource
+
+from geosgpl._prepare.quoting import quoted
+from geosgpl._progress import Callback
+from geosgpl.qgis import _features, _layers, _work
+
+from . import parameters
+
+T = TypeVar("T")
+
+
+@dataclass
+class Job:
+    algorithm: Any
+    values: dict[str, Any]
+    context: Any
+    feedback: Any
+    title: str = ""
+    pages: list[str] = field(default_factory=list)  # of the report, in HTML
+    written: dict[str, tuple[str, _work.Scale | None]] = field(default_factory=dict)  # by kind, from the top down
+
+    def text(self, key: str) -> str:
+        return self.algorithm.parameterAsString(self.values, key, self.context).strip()
+
+    def choice(self, key: str) -> int:
+        return self.algorithm.parameterAsEnum(self.values, key, self.context)
+
+    def source(self, key: str) -> Any:
+        found = self.algorithm.parameterAsSource(self.values, key, self.context)
+        if found is None:
+            raise QgsProcessingException(self.algorithm.invalidSourceError(self.values, key))
+        return found
+
+    def _fields(self, key: str) -> list[str]:
+        read = getattr(self.algorithm, "parameterAsStrings", None) or self.algorithm.parameterAsFields
+        return [name for name in read(self.values, key, self.context) if name]
+
+    def formula(self) -> str:
+        typed = self.text("FORMULA")
+        response, numeric, categories, effects = (
+            list(map(quoted, self._fields(key))) for key in ("RESPONSE", "REGRESSORS", "CATEGORIES", "EFFECTS")
+        )
+        if bool(typed) == bool(response) or (typed and numeric + categories):
+            raise QgsProcessingException("Either type a formula, or pick a response and its regressors, but not both.")
+        formula = typed or f"{response[0]} ~ {' + '.join(numeric + [f'C({name})' for name in categories]) or 1}"
+        return f"{formula} | {' + '.join(effects)}" if effects else formula
+
+    def options(self, names: Iterable[str] = parameters.OPTIONS) -> dict[str, Any]:
+        """Every option that was set, whichever method it belongs to."""
+        given: dict[str, Any] = {}
+        for name in names:
+            option, key = parameters.OPTIONS[name], name.upper()
+            if option["kind"] == "choice":
+                if choice := self.choice(key):  # the first family is the default, and other lists start with that word
+                    given[name] = option["choices"][choice if name == "family" else choice - 1]
+            elif not self.text(key):
+                continue
+            elif option["kind"] == "text":
+                given[name] = self.algorithm.parameterAsString(self.values, key, self.context)
+            else:
+                read = self.algorithm.parameterAsDouble if option["kind"] == "number" else self.algorithm.parameterAsInt
+                value = read(self.values, key, self.context)
+                given[name] = None if option["none_is_zero"] and value == 0 else value
+        return given
+
+    def neighbours(self, given: dict[str, Any]) -> dict[str, Any]:
+        """The one option that the choice of neighbours stands for, if any. `given` loses ``k`` and ``w``."""
+        kind, k, file = list(parameters.NEIGHBOURS)[self.choice("NEIGHBOURS")], given.pop("k", None), given.pop("w", "")
+        if k and (kind != "k" or file):
+            raise QgsProcessingException("A number of nearest neighbours is set, and another kind too. Clear one.")
+        if file and kind not in ("k", "file"):
+            raise QgsProcessingException(f"The neighbours are {kind}, and a file of them is given too. Clear one.")
+        if (kind == "file" and not file) or (kind == "radius" and "radius" not in given):
+            raise QgsProcessingException(f"These neighbours need a {kind}. Give it under Advanced Parameters.")
+        if file or kind in ("queen", "rook"):
+            return {"w": file or kind}
+        return {"radius": given["radius"]} if kind == "radius" else {"k": k} if k else {}
+
+    def options_with_neighbours(self, names: Iterable[str] = parameters.OPTIONS) -> dict[str, Any]:
+        given = self.options(names)
+        neighbours = self.neighbours(given)
+        return {**given, **neighbours}
+
+    def _watched(self, items: Iterable[T], count: int, start: float, width: float) -> Iterator[T]:
+        for i, item in enumerate(items):
+            if not i % 2000:
+                if self.feedback.isCanceled():
+                    raise _work.Cancelled
+                self.feedback.setProgress(start + width * i / max(count, 1))
+            yield item
+
+    def read(self, source: Any, start: float = 0, width: float = 30) -> _features.Snapshot:
+        def reader(request: Any) -> Iterator[Any]:
+            found = source.getFeatures(request, QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks)
+            return self._watched(found, source.featureCount(), start, width)
+
+        return _features.Snapshot.of(source, reader=reader)
+
+    def compute(self, work: Callable[[Callback], T]) -> T:
+        """`work` takes a function to report its progress to. Its warnings go to the log."""
+        relay = _work.Relay()
+
+        def meanwhile() -> None:
+            self.feedback.setProgress(30 + 40 * relay.fraction)
+            if self.feedback.isCanceled():
+                relay.cancelled.set()
+
+        try:
+            return _work.in_fresh_thread(lambda: relay.run(work), meanwhile)
+        finally:
+            for warning in dict.fromkeys(relay.warnings):
+                self.feedback.pushWarning(warning)
+
+    def write(self, outputs: dict[str, _layers.Output]) -> dict[str, str]:
+        """Fill the sinks that were asked for, and return where each is."""
+        for i, (kind, output) in enumerate(outputs.items()):
+            schema = output.schema()
+            sink, target = self.algorithm.parameterAsSink(self.values, kind.upper(), self.context, *schema)
+            if sink is None:
+                continue
+            count = len(next(iter(output.table.columns.values())))
+            for feature in self._watched(output.features(schema[0]), count, 70 + 10 * i, 10):
+                if not sink.addFeature(feature):
+                    raise QgsProcessingException(f"Could not write the {kind}: {sink.lastError()}")
+            if output.remark:
+                self.feedback.pushWarning(output.remark)
+            self.written[kind] = target, output.table.scale
+        return {kind.upper(): target for kind, (target, _) in self.written.items()}

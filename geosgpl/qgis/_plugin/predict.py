@@ -1,0 +1,103 @@
+"""The algorithm that fits one layer and predicts another."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from qgis.core import (
+    QgsProcessing,
+    QgsProcessingException,
+    QgsProcessingParameterFeatureSink,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterNumber,
+)
+
+from . import parameters
+from .base import FORMULA_HELP, Algorithm
+
+if TYPE_CHECKING:
+    from geosgpl._progress import Callback
+
+    from .job import Job
+
+_METHODS: dict[str | None, str] = {None: "kriging, unless an option needs another"}
+_METHODS.update(parameters.METHODS.items())
+_INTERVALS = {
+    None: "for a new observation; with a family, for the mean",
+    "prediction": "for a new observation",
+    "confidence": "for the mean",
+}
+_SPATIAL = {None: "with kriging only", True: "yes", False: "no, the trend alone"}
+
+
+class Predict(Algorithm):
+    help = (
+        "Fits a regression to one layer, and predicts its response for every feature of another, which needs the same "
+        f"regressors.\n{FORMULA_HELP}\nThe output is the second layer with the fields <code>fit</code>, its standard "
+        "error <code>se_fit</code>, and the interval from <code>ci_low</code> to <code>ci_high</code>. They are on the "
+        "scale of the formula's response, and NULL where a feature cannot be predicted."
+    )
+
+    def name(self) -> str:
+        return "predict"
+
+    def displayName(self) -> str:
+        return "Predict"
+
+    def definitions(self) -> list[Any]:
+        number = QgsProcessingParameterNumber
+        known, *formula = parameters.data("Layer with the known responses")
+        further = [
+            parameters.choice("SPATIAL", "Add what nearby residuals say", _SPATIAL.values()),
+            parameters.choice("INTERVAL", "Interval", _INTERVALS.values()),
+            number("ALPHA", "Share that the interval may miss", number.Type.Double, 0.05, False, 0, 1),
+        ]
+        return [
+            known,
+            QgsProcessingParameterFeatureSource("NEW", "Layer to predict", [QgsProcessing.SourceType.TypeVector]),
+            *formula,
+            *parameters.model(_METHODS.values(), "Neighbours, for a spatial model"),
+            *map(parameters.advanced, further),
+            *parameters.further(),
+            QgsProcessingParameterFeatureSink("PREDICTIONS", "Predictions"),
+        ]
+
+    def work(self, job: Job) -> dict[str, Any]:
+        from geosgpl._core import fitting, prediction, registry
+        from geosgpl._options import Options
+        from geosgpl._progress import reporting
+        from geosgpl._results.result import finish
+        from geosgpl.qgis import _features, _layers, _work
+
+        layer, new_layer, formula, given = (
+            job.source("INPUT"),
+            job.source("NEW"),
+            job.formula(),
+            job.options_with_neighbours(),
+        )
+        effects = bool(_features.parsed(layer, formula, Options()).effects)
+        method = registry.choose(list(_METHODS)[job.choice("METHOD")], given, "kriging", effects)
+        options = method.parse(given)
+        names, parsed = _features.to_fit(layer, formula, options), _features.parsed(layer, formula, options)
+        table, new = job.read(layer, 0, 15).table(names), job.read(new_layer, 15, 15)
+        new_table = new.table(_features.to_predict(new_layer, parsed))
+        spatial, interval = list(_SPATIAL)[job.choice("SPATIAL")], list(_INTERVALS)[job.choice("INTERVAL")]
+        alpha = self.parameterAsDouble(job.values, "ALPHA", job.context)
+
+        def compute(progress: Callback) -> Any:
+            watched = replace(options, progress=_work.part(progress, 0, 0.5))
+            fit = fitting.fit(_work.frame(table), formula, method, watched)
+            job.title = _work.title(fit)
+            job.pages.append(finish(fit)._repr_html_())
+            with reporting(_work.part(progress, 0.5, 1)):
+                return prediction.as_table(fit, _work.frame(new_table), spatial, interval, alpha)
+
+        found = job.compute(compute)
+        if found["fit"].isna().all():
+            raise QgsProcessingException("No feature of the layer to predict can be predicted. See the warnings above.")
+        done = f"Predicted {parsed.response} for {found['fit'].count():,} of {len(found):,} features."
+        job.feedback.pushInfo(done)
+        job.pages.append(f"<p>{html.escape(done)}</p>")
+        return job.write({"predictions": _layers.Output(_work.of_predictions(found), new)})
