@@ -22,7 +22,7 @@ _STYLE = (
     ".geosgpl th,.geosgpl td{padding:.2em .8em;text-align:right;white-space:nowrap}"
     ".geosgpl thead th{border-bottom:2px solid #8888}.geosgpl tbody{border-bottom:1px solid #8888}"
     ".geosgpl th:first-child,.geosgpl .facts td{text-align:left;white-space:normal}"
-    ".geosgpl tbody th{font-weight:normal}"
+    ".geosgpl tbody th{font-weight:normal}.geosgpl .facts th{white-space:nowrap;vertical-align:top}"
     ".geosgpl p{max-width:48em;margin:.3em 0;font-size:.9em}</style>"
 )
 

@@ -62,6 +62,7 @@ def test_the_reference_has_every_public_name(town):
         fit(town, method="kriging"),
         fit(town[:300]).compare(),
         town.sgpl,
+        geosgpl.table([fit(town)]),
     ]
     names = {name for thing in things for name in dir(thing) if name[0] != "_"}
     names |= {*geosgpl.__all__, *geosgpl.qgis.__all__, *geosgpl.datasets.__all__}
