@@ -59,6 +59,27 @@ _TOKENS = re.compile(
 )
 
 
+_IN_DIALOG = {
+    SET_CRS: "Layer > Set CRS of Layer(s)",
+    REPLACE_CRS: "Layer > Set CRS of Layer(s)",
+    SCAN: "another resolution",
+    OWN_FUNCTION: "Compute anything else as a field.",
+    "spatial=True": "adding nearby residuals",
+    "spatial=False": "set 'Add what nearby residuals say' to no",
+}
+
+
+def for_dialog(message: str, options: set[str]) -> str:
+    """The message with its fixes in the words of QGIS's dialogs, which have these `options`."""
+
+    def reworded(found: re.Match[str]) -> str:
+        if found[0] in _IN_DIALOG or found["option"] not in options:
+            return _IN_DIALOG.get(found[0], found[0])
+        return f"{found['option']} {found['value']}" if found["value"] else f"the {found['option']}"
+
+    return _TOKENS.sub(reworded, message)
+
+
 def for_shell(message: str, options: set[str]) -> str:
     """The message with its fixes as flags. `options` are the names that have one."""
 

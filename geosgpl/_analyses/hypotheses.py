@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from .._checks import MAX_FORMULA_LENGTH
 from .._errors import SGPLError, suggest
@@ -60,6 +61,8 @@ def _linear(node: ast.expr, columns: Mapping[str, list[int]], count: int) -> np.
 
 def _rows(equation: str, columns: Mapping[str, list[int]], count: int) -> list[np.ndarray]:
     """What one equation sets to zero. With no equals sign, that is its one side."""
+    if inner := re.fullmatch(r"\s*\(([^()]*=[^()]*)\)\s*", equation):  # as statsmodels writes them
+        equation = inner[1]
     sides = [ast.parse(side.strip(), mode="eval").body for side in re.split("==?", equation)]
     sides += [ast.Constant(0)] * (2 - len(sides))
     if len(sides) == 2 and isinstance(sides[0], ast.Name) and isinstance(sides[1], ast.Constant):
@@ -69,9 +72,9 @@ def _rows(equation: str, columns: Mapping[str, list[int]], count: int) -> list[n
     return [left - right for left, right in zip(sums, sums[1:])]
 
 
-def restrictions(hypothesis: object, columns: Mapping[str, list[int]], count: int) -> tuple[np.ndarray, np.ndarray]:
+def restrictions(hypothesis: Any, columns: Mapping[str, list[int]], count: int) -> tuple[np.ndarray, np.ndarray]:
     """R, of full row rank, and r. `columns` has the positions, among `count` estimates, that each name stands for."""
-    parts: Sequence[Any] = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
+    parts: Sequence[Any] = list(hypothesis) if is_list_like(hypothesis) else [hypothesis]
     if not (parts and all(isinstance(part, str) for part in parts)):
         raise SGPLError(f"The hypothesis must be text, or a list of texts. {_FORM}")
     if len(text := ", ".join(parts)) > MAX_FORMULA_LENGTH:

@@ -13,8 +13,10 @@ import numpy as np
 from scipy import special
 
 from .._core.fit import Fit
-from .._errors import SGPLError
+from .._errors import SGPLError, warn
 from .hypotheses import restrictions
+
+_LONE_DF = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +65,13 @@ def wald_test(fit: Fit[Any], hypothesis: object) -> WaldTest:
 
     # A restriction has the degrees of freedom of its coefficients, each counting by the variance that it brings.
     brought = (matrix * np.nan_to_num(table.std_error.to_numpy())) ** 2
-    df = _shared_df(brought.sum(axis=1) / (brought @ (1 / np.minimum(errors.df, 1e15))))
+    each = brought.sum(axis=1) / (brought @ (1 / np.minimum(errors.df, 1e15)))
+    df = _shared_df(each)
+    if each.min() < min(_LONE_DF, each.max() / 3):
+        warn(
+            f"The error of {table.term[int(brought[each.argmin()].argmax())]!r} rests on very few clusters, which "
+            "weakens the whole test. List the other coefficients without it, or merge that level with another."
+        )
     denominator = df - count + 1 if errors.sandwich else df
     if denominator < 1 - 1e-9 or len(lengths) < count or lengths[-1] < 1e-12 * lengths[0]:
         raise SGPLError(

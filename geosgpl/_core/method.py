@@ -114,6 +114,10 @@ class Method(ABC, Generic[D]):
         """Any ``llf`` and ``bic`` that can be set beside those of other fits."""
         return {}
 
+    def caveat(self, fit: Fit[D]) -> str | None:
+        """What a table of fits must say under this one's numbers, to follow its heading."""
+        return None
+
     def heading(self, fit: Fit[D]) -> str:
         return self.title
 

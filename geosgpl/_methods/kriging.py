@@ -253,5 +253,8 @@ class Kriging(Method[Process]):
     def label(self, fit: Fit[Process]) -> str:
         return "Kriging"
 
+    def caveat(self, fit: Fit[Process]) -> str | None:
+        return None if fit.details.determined else "the data do not determine the range"
+
 
 METHOD = Kriging()

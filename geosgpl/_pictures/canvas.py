@@ -26,7 +26,7 @@ def map_axes(look: Look, size: tuple[float, float], panels: int = 1) -> list[Axe
 
 
 def set_up(ax: Axes, view: View | None) -> None:
-    """After all is drawn. With no view the data has no CRS, and stays in its own units."""
+    """After all is drawn. With no view the map is not in degrees."""
     ax.ticklabel_format(useOffset=False)
     ax.locator_params(nbins=5)
     ax.autoscale_view()

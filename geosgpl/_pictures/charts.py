@@ -84,7 +84,10 @@ def coefficients(
     caveat: str,
     family: Family | None,
 ) -> Axes:
-    terms = [terms] if isinstance(terms, str) else list(terms)
+    asked, terms = [terms] if isinstance(terms, str) else list(terms), []
+    for term in asked:
+        levels = [name for name in params.index if name.startswith(f"{term}[") and "]:" not in name]
+        terms += levels if levels and term not in params.index else [term]
     for term in terms:
         if term not in params.index:
             raise SGPLError(f"There is no term {term!r}. {suggest(term, params.index)}")

@@ -28,6 +28,7 @@ class Look:
     legend: bool = True
     resolution: int | None = None
     period: Any = None
+    crs: Any = None
     k: int | None = None
     radius: float | None = None
     w: UserWeights | None = None
@@ -45,9 +46,16 @@ class Look:
             whole("resolution", look.resolution, 0, 15)
         for name in (name for name in ("vmin", "vmax") if options.get(name) is not None):
             number(name, options[name], -np.inf)
+        if look.ax is not None and not hasattr(look.ax, "add_collection"):
+            raise SGPLError(f"ax must be one matplotlib Axes, not a {type(look.ax).__name__}. Pick one, as in axes[0].")
         if look.figsize is not None and look.ax is not None:
             raise SGPLError("figsize is for a new figure, and ax has one. Leave one of the two out.")
         return look
+
+    @property
+    def on_projected_axes(self) -> bool:
+        """Whether the user's Axes already show something that is not in degrees."""
+        return self.ax is not None and self.ax.has_data() and bool(np.abs(self.ax.dataLim.extents).max() > 400)
 
     def colours(self, column: str, values: np.ndarray) -> Colours:
         """The scale for a column, which by default stops short of outliers so that they do not wash out the rest."""
@@ -55,10 +63,13 @@ class Look:
         about_zero = column in _RESIDUAL_COLUMNS
         low, high = np.array([-1, 1]) * colour_limit(values) if about_zero else np.quantile(values, [0.02, 0.98])
         low, high = (low - 0.5, high + 0.5) if low == high else (low, high)
-        low, high = low if self.vmin is None else self.vmin, high if self.vmax is None else self.vmax
+        if self.vmin is not None:
+            low, high = self.vmin, -self.vmin if about_zero and self.vmin < 0 else high
+        if self.vmax is not None:
+            low, high = -self.vmax if about_zero and self.vmax > 0 and self.vmin is None else low, self.vmax
         if low >= high:
             raise SGPLError(f"The colours would run from {low:.4g} down to {high:.4g}. Give a vmin below vmax.")
-        cmap = self.cmap if self.cmap is not None else "RdBu_r" if about_zero else "viridis"
+        cmap = self.cmap if self.cmap is not None else "RdBu_r" if about_zero and low == -high else "viridis"
         if isinstance(cmap, str) and cmap in matplotlib.colormaps:
             cmap = matplotlib.colormaps[cmap]
         if not isinstance(cmap, matplotlib.colors.Colormap):

@@ -10,6 +10,8 @@ import numpy as np
 import shapely
 
 from .._core.fit import Fit
+from .._errors import SGPLError
+from .._prepare.locations import earth_crs
 from .._types import Axes
 from . import canvas, themes
 from .charts import GREY, literal
@@ -22,6 +24,18 @@ _EXTENDS = {(False, False): "neither", (True, False): "min", (False, True): "max
 def _size(theme: themes.Theme) -> tuple[float, float]:
     west, south, east, north = theme.layer.total_bounds
     return theme.view.size if theme.view else (east - west, north - south)
+
+
+def _in_crs(theme: themes.Theme, fit: Fit[Any], look: Look) -> themes.Theme:
+    """In the CRS that was asked for, or in the data's own if the Axes hold projected data; otherwise in degrees."""
+    about = fit.rows.about
+    if look.crs is None and not (theme.view and look.on_projected_axes):
+        return theme
+    about.require_crs("A map with crs=")
+    crs = earth_crs(look.crs or about.crs)
+    if crs.is_geographic and look.crs is None:
+        raise SGPLError("These Axes hold projected data, and the fit's is in degrees. Name their CRS with crs=.")
+    return theme if crs.is_geographic else replace(theme, layer=theme.layer.to_crs(crs), view=None)
 
 
 def _draw(ax: Axes, theme: themes.Theme, look: Look) -> None:
@@ -42,7 +56,7 @@ def _draw(ax: Axes, theme: themes.Theme, look: Look) -> None:
 
 
 def _residuals(fit: Fit[Any], look: Look) -> Axes:
-    theme = themes.of_rows(fit, look, _MOST_SHAPES)
+    theme = _in_crs(themes.of_rows(fit, look, _MOST_SHAPES), fit, look)
     look.colours(theme.column, theme.values)  # any error comes before a figure is opened
     [ax] = canvas.map_axes(look, _size(theme))
     _draw(ax, theme, look)
@@ -52,7 +66,7 @@ def _residuals(fit: Fit[Any], look: Look) -> Axes:
 def _surface(fit: Fit[Any], look: Look) -> Axes:
     """The value of location beside its standard error; with a column or on a given Axes, just one."""
     columns = [look.column or "value"] if look.column or look.ax else ["value", "std_error"]
-    first, *rest = themes.of_surface(fit, look, columns, _MOST_SHAPES)
+    first, *rest = (_in_crs(theme, fit, look) for theme in themes.of_surface(fit, look, columns, _MOST_SHAPES))
     panels = canvas.map_axes(look, _size(first), len(columns))
     _draw(panels[0], first, look)
     for ax, theme in zip(panels[1:], rest):
@@ -60,5 +74,5 @@ def _surface(fit: Fit[Any], look: Look) -> Axes:
     return panels[0]
 
 
-RESIDUALS = Picture(_residuals, OF_MAPS)
-SURFACE = Picture(_surface, OF_MAPS)
+RESIDUALS = Picture(_residuals, (*OF_MAPS, "crs"))
+SURFACE = Picture(_surface, (*OF_MAPS, "crs"))

@@ -10,7 +10,7 @@ import shapely
 
 from .._core.estimate import WithCells, WithPairs
 from .._core.fit import Fit
-from .._errors import distance
+from .._errors import distance, warn
 from .._prepare.frame import Prepared
 from .._prepare.locations import WGS84, earth_crs
 from .._spatial import shapes, sphere
@@ -67,6 +67,8 @@ def _draw_cells(ax: Axes, view: View, candidates: np.ndarray, selected: np.ndarr
 
 
 def _sample(fit: Fit[WithPairs], look: Look) -> Axes:
+    if look.on_projected_axes:
+        warn("This map is in degrees, and its Axes hold projected data. Draw pairs() and cells() on them instead.")
     details, data, span = fit.details, fit.details.data, fit.details.draws.span_of(look.run)
     (drawn, when), view = period_rows(data, look.period), View.of(data.lon, data.lat)
     a, b, lon = details.draws.a[span], details.draws.b[span], view.eastings(data.lon)

@@ -25,12 +25,12 @@ _NOUNS = {"resid": "residual", "resid_pearson": "Pearson residual", "observed": 
 
 @dataclass(frozen=True, kw_only=True)
 class Theme:
-    layer: gpd.GeoDataFrame  # in degrees, unless the data has no CRS
+    layer: gpd.GeoDataFrame
     column: str  # as the user names it
     values: np.ndarray
     title: str
     meaning: str  # of the colours
-    view: View | None  # None if the data has no CRS
+    view: View | None  # None if the layer is not in degrees
 
 
 def period_rows(data: Prepared, period: Any) -> tuple[np.ndarray, str]:

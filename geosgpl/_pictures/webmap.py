@@ -14,7 +14,7 @@ import shapely
 from .._core import layers
 from .._core.estimate import WithCells, WithField, WithPairs
 from .._core.fit import Fit
-from .._errors import SGPLError, optional
+from .._errors import SGPLError, listing, optional
 from .._prepare.locations import WGS84, earth_crs
 from . import themes
 from .look import OF_MAPS, Colours, Look
@@ -125,18 +125,36 @@ def _sampled(folium: Any, fit: Fit[WithPairs], look: Look, view: View) -> list[A
     return drawn
 
 
+def _control(folium: Any) -> Any:
+    class Control(folium.LayerControl):
+        """Writes its script after those of any layers that are added to the map later, since it names them."""
+
+        def render(self, **options: Any) -> None:
+            siblings = list(self._parent._children.values())
+            for later in siblings[siblings.index(self) + 1 :]:
+                later.render(**options)
+            super().render(**options)
+
+    return Control(collapsed=False)
+
+
 def _map(folium: Any, given: Any, options: dict[str, Any], view: View, bounds: np.ndarray) -> Any:
-    if given is not None:
-        if not isinstance(given, folium.Map):
-            raise SGPLError(f"m must be a folium.Map, as explore() returns, not a {type(given).__name__}.")
-        if options:
-            raise SGPLError(f"{min(options)} is for a new map, and m is one already. Give it where m is made.")
-        return given
     west, south, east, north = map(float, (view.west, view.south, view.east, view.north) if view.outside else bounds)
-    usual = {"control_scale": True, "location": [(south + north) / 2, (west + east) / 2]}
-    snap = {} if "zoomSnap" in options else {"zoom_snap": 0.25}  # so that the data can fill the frame
-    canvas = folium.Map(**usual | snap | options)
-    if not options.keys() & {"location", "zoom_start"}:
+    if given is None:
+        usual = {"control_scale": True, "location": [(south + north) / 2, (west + east) / 2]}
+        snap = {} if "zoomSnap" in options else {"zoom_snap": 0.25}  # so that the data can fill the frame
+        try:
+            canvas, placed = folium.Map(**usual | snap | options), bool(options.keys() & {"location", "zoom_start"})
+        except ValueError as error:
+            raise SGPLError(f"folium cannot make this map: {error} Check {listing(options)}.") from error
+    elif not isinstance(given, folium.Map):
+        raise SGPLError(f"m must be a folium.Map, as explore() returns, not a {type(given).__name__}.")
+    elif options:
+        raise SGPLError(f"{min(options)} is for a new map, and m is one already. Give it where m is made.")
+    else:
+        fitted = any(isinstance(child, folium.FitBounds) for child in given._children.values())
+        canvas, placed = given, fitted or list(given.location) != [0, 0]
+    if not placed:
         canvas.fit_bounds([[south, west], [north, east]], padding_bottom_right=(0, _LEGEND_HEIGHT))
     return canvas
 
@@ -167,7 +185,7 @@ def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
     canvas = _map(folium, options.get("m"), theirs, view, bounds)
     # A map's one control must come after all its layers.
     controls = [key for key, child in canvas._children.items() if isinstance(child, folium.LayerControl)]
-    children += [canvas._children.pop(key) for key in controls] or [folium.LayerControl(collapsed=False)]
+    children += [canvas._children.pop(key) for key in controls] or [_control(folium)]
     for child in children:
         child.add_to(canvas)
     return canvas

@@ -36,6 +36,7 @@ _FACTS = {
     "errors": "Standard errors",
     "errors_size": "",
 }
+_FEW_DF = 10
 _BLANK = (math.nan,) * 3
 
 
@@ -49,11 +50,14 @@ class Entry:
     terms: dict[str, list[str]]  # the coefficients of each
     statistics: dict[str, float]
     facts: dict[str, str | None]
+    df: dict[str, float]  # by coefficient
+    caveat: str | None
 
     @classmethod
     def of(cls, fit: Fit[Any]) -> Entry:
         names, spatial, options, effects = fit.names, fit.estimate.spatial, fit.options, fit.rows.about.model.effects
-        rows = [(row.estimate, row.std_error, row.p_value) for row in fit.table().itertuples()]
+        table, response, outcomes = fit.table(), fit.rows.about.model.formula.response, fit.rows.layout.outcomes
+        rows = [(row.estimate, row.std_error, row.p_value) for row in table.itertuples()]
         errors, size = sandwich.named() if (sandwich := fit.estimate.errors.sandwich) else ("model-based", None)
         return cls(
             coefficients=dict(zip(names, rows)),
@@ -61,8 +65,10 @@ class Entry:
             labels={parameter.name: parameter.label for parameter in spatial},
             terms={term: [names[at] for at in columns] for term, columns in fit.terms.items()},
             statistics={"nobs": fit.rows.nobs, "rsquared": fit.rsquared, **fit.method.statistics(fit)},
+            df=dict(zip(names, table.df)),
+            caveat=fit.method.caveat(fit),
             facts={
-                "response": fit.rows.about.model.formula.response,
+                "response": f"{response} is {outcomes[1]}" if outcomes else response,
                 "method": fit.method.label(fit),
                 "family": options.family,
                 "exposure": options.exposure,
@@ -167,6 +173,22 @@ class FitsTable(Exported):
             ["", *("" if math.isnan(error) else f"({_fixed(error, decimals)})" for _, error, _ in row)],
         ]
 
+    def _caveats(self) -> list[str]:
+        """What a reader would otherwise take for a mistake."""
+        found = []
+        for name, entry in self._entries.items():
+            few = [label for term, label in self._rows.items() if entry.df.get(term, math.inf) < _FEW_DF]
+            if few and self._levels:
+                which = "every coefficient" if len(few) == len(self._rows.keys() & entry.df) else ", ".join(few)
+                found.append(
+                    f"In {name}, stars are from Student's t on under {_FEW_DF} degrees of freedom for {which}."
+                )
+            if entry.caveat:
+                found.append(f"In {name}, {entry.caveat}.")
+        if len({entry.facts["absorbed"] for entry in self._entries.values() if "llf" in entry.statistics}) > 1:
+            found.append("Log-likelihood and BIC do not compare across different fixed effects.")
+        return found
+
     def _report(self) -> Report:
         facts = [[_FACTS[key], *texts] for key, texts in self._facts().items()]
         note = "Standard errors in brackets."
@@ -181,4 +203,4 @@ class FitsTable(Exported):
         )
         stars = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
         table = Table(["", *self._entries], [group for group in (*groups, facts) if group])
-        return Report("", [table], [note, stars] if stars else [note], for_print=True)
+        return Report("", [table], [note, *filter(None, [stars]), *self._caveats()], for_print=True)

@@ -296,14 +296,17 @@ class Result(Immutable):
             The default is the sample of one `run`, or kriging's surface, or else the residuals.
         **options
             ``figsize``. For a map, ``column``, ``cmap``, ``vmin``, ``vmax``, ``legend``, the H3 ``resolution`` of its
-            cells, and a panel's ``period``. For "moran", ``column`` and ``k``, ``radius`` or ``w``.
+            cells, a ``crs``, and a panel's ``period``. For "moran", ``column`` and ``k``, ``radius`` or ``w``.
 
         Examples
         --------
         >>> result.plot("residuals", cmap="PuOr_r").figure.savefig("residuals.png")
         """
         pictures = self._pictures()
-        kind = one_of(f"For method={self.method!r}, kind", kind or next(iter(pictures)), pictures)
+        able = (name for name, picture in pictures.items() if options.keys() <= {"figsize", *picture.takes})
+        kind = one_of(f"For method={self.method!r}, kind", kind or next(able, next(iter(pictures))), pictures)
+        if kind != "sample" and run != 0:
+            warn(f"plot({kind!r}) is the same for every run, so run={run!r} has no effect.")
         look = Look.of(f"plot({kind!r})", options, ("figsize", *pictures[kind].takes), run=run, ax=ax)
         return pictures[kind].draw(self._fit, look)
 

@@ -51,7 +51,7 @@ def fit(
         raise SGPLError("fit needs a valid vector layer with geometry. Pick one, and pass iface.activeLayer().")
     if selected_only and not layer.selectedFeatureCount():
         raise SGPLError(f"No features of {layer.name()!r} are selected. Select some, or leave out selected_only.")
-    names = _features.to_fit(layer, formula, chosen)
+    names = _features.to_fit(layer, formula, estimator, chosen)
     source = _features.Snapshot.of(layer, layer.selectedFeatureIds() if selected_only else None)
     table = source.table(names)
     result = finish(_work.in_fresh_thread(lambda: fitting.fit(_work.frame(table), formula, estimator, chosen)))
@@ -78,11 +78,12 @@ def add_layers(result: Result, *, name: str | None = None) -> QgsLayerTreeGroup:
     made = {kind: output.in_memory(_layers.layer_name(kind, title)) for kind, output in outputs.items()}
     group = project.layerTreeRoot().insertGroup(0, name or title)
     for kind, layer in made.items():
-        _styles.apply(layer, tables[kind].scale)
+        _styles.apply(layer, tables[kind].style.scale)
         project.addMapLayer(layer, False)
         node = group.addLayer(layer)
         node.setUseLayerName(False)  # the group says which fit it is
         node.setName(kind)
+        node.setItemVisibilityChecked(tables[kind].style.shown)
         if remark := outputs[kind].remark:
             warn(remark)
     return group

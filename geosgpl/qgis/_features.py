@@ -11,6 +11,7 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsFeatureRequest, QgsGeomet
 from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
 
 from .._core.fit import Fit
+from .._core.method import Method
 from .._errors import SGPLError
 from .._options import Options
 from .._prepare.formula import Formula, parse
@@ -55,18 +56,13 @@ class Snapshot:
     @classmethod
     def of(cls, source: Any, ids: list[int] | None = None, reader: Reader | None = None) -> Snapshot:
         """Looping over features sees filters, edits, joins and virtual fields."""
-        crs, request = source.sourceCrs(), QgsFeatureRequest()
-        if source.wkbType() != QgsWkbTypes.Type.NoGeometry and not crs.isValid():
-            raise SGPLError(
-                f"The layer {source.sourceName()!r} has no CRS. Set the one that it is in with "
-                "Layer > Set CRS of Layer(s)."
-            )
+        request = QgsFeatureRequest()
         if ids is not None:
             request.setFilterFids(ids)
         found = {feature.id(): feature for feature in (reader or source.getFeatures)(request)}
         # Selections come back in no fixed order. Unsaved features count down from -1, and go last.
         features = {fid: found[fid] for fid in sorted(found, key=lambda fid: (fid < 0, abs(fid)))}
-        return cls(features=features, fields=source.fields(), wkb_type=source.wkbType(), crs=crs)
+        return cls(features=features, fields=source.fields(), wkb_type=source.wkbType(), crs=source.sourceCrs())
 
     def table(self, names: list[str]) -> _work.Table:
         features, places = self.features.values(), {name: self.fields.indexOf(name) for name in names}
@@ -84,8 +80,14 @@ def parsed(source: Any, formula: str, options: Options) -> Formula:
     return parse(formula, names, options.context, restricted=True).with_roles(Roles.of(options), names)
 
 
-def to_fit(source: Any, formula: str, options: Options) -> list[str]:
+def to_fit(source: Any, formula: str, method: Method[Any], options: Options) -> list[str]:
     """The fields that a fit needs. The ids of weights that are not made by a rule may be in any."""
+    if source.wkbType() == QgsWkbTypes.Type.NoGeometry:
+        raise SGPLError(f"The layer {source.sourceName()!r} has no geometry. Use Create points layer from table first.")
+    if method.needs_crs(options) and not source.sourceCrs().isValid():
+        raise SGPLError(
+            f"The layer {source.sourceName()!r} has no CRS. Set the one that it is in with Layer > Set CRS of Layer(s)."
+        )
     needed = parsed(source, formula, options).columns()
     by_rule = options.w is None or (isinstance(options.w, str) and options.w.lower() in contiguity.RULES)
     return needed if by_rule else source.fields().names()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from qgis.core import (
@@ -22,6 +23,7 @@ from ._features import Snapshot
 from ._work import Table
 
 _TYPES = {bool: QVariant.Bool, int: QVariant.LongLong, float: QVariant.Double}
+_WHOLE = (QVariant.Int, QVariant.LongLong)
 
 
 def _saveable(feature: Any) -> list[Any]:
@@ -39,12 +41,26 @@ class Output:
     table: Table
     source: Snapshot | None = None
 
+    @cached_property
+    def key(self) -> int | None:
+        """Which of the source's fields is a GeoPackage's own ``fid``. QGIS misplaces values unless that comes first."""
+        names = [name.lower() for name in self.source.fields.names()] if self.source else []
+        if self.source is None or "fid" not in names or self.source.fields[names.index("fid")].type() not in _WHOLE:
+            return None
+        ids = [feature[names.index("fid")] for fid, feature in self.source.features.items() if fid >= 0]
+        return names.index("fid") if all(isinstance(i, int) for i in ids) and len(set(ids)) == len(ids) else None
+
+    def _in_order(self, own: list[Any], theirs: list[Any]) -> list[Any]:
+        return (
+            own + theirs if self.key is None else [theirs[self.key], *own, *theirs[: self.key], *theirs[self.key + 1 :]]
+        )
+
     @property
     def renamed(self) -> dict[str, str]:
         """The source's fields that must give way to the table's, whose names programs rely on."""
         theirs = self.source.fields.names() if self.source else []
         own, taken, found = set(self.table.columns), {name.lower() for name in theirs}, {}
-        for name in (name for name in theirs if name.lower() in own):
+        for name in (name for name in theirs if name.lower() in own or (name.lower() == "fid" and self.key is None)):
             found[name] = f"{name}_source"
             while found[name].lower() in taken:
                 found[name] += "_"
@@ -58,18 +74,19 @@ class Output:
 
     def schema(self) -> tuple[Any, Any, Any]:
         """The fields, type of geometry and CRS."""
-        fields, renamed = QgsFields(), self.renamed
+        fields, renamed, own = QgsFields(), self.renamed, []
         for name, values in self.table.columns.items():
             kind = next((type(value) for value in values if value is not None), float)
-            fields.append(QgsField(name, _TYPES.get(kind, QVariant.String)))
-        if self.source is None:
-            crs = QgsCoordinateReferenceSystem.fromWkt(self.table.crs or "")
-            return fields, QgsWkbTypes.parseType(self.table.shape), crs
-        for theirs in self.source.fields:
-            field = QgsField(theirs)
-            field.setName(renamed.get(theirs.name(), theirs.name()))
+            own.append(QgsField(name, _TYPES.get(kind, QVariant.String)))
+        theirs = [QgsField(field) for field in self.source.fields] if self.source else []
+        for field in theirs:
+            field.setName(renamed.get(field.name(), field.name()))
+        for field in self._in_order(own, theirs):
             fields.append(field)
-        return fields, self.source.wkb_type, self.source.crs
+        if self.source is not None:
+            return fields, self.source.wkb_type, self.source.crs
+        crs = QgsCoordinateReferenceSystem.fromWkt(self.table.crs or "")
+        return fields, QgsWkbTypes.parseType(self.table.shape), crs
 
     def _rest(self) -> Iterator[tuple[Any, list[Any]]]:
         if self.source is not None:
@@ -87,7 +104,7 @@ class Output:
         for (geometry, further), *attributes in zip(self._rest(), *self.table.columns.values()):
             feature = QgsFeature(fields)
             feature.setGeometry(geometry)
-            feature.setAttributes(attributes + further)
+            feature.setAttributes(self._in_order(attributes, further))
             yield feature
 
     def in_memory(self, name: str) -> Any:

@@ -35,6 +35,12 @@ class Scale:
     about_zero: bool = True
 
 
+@dataclass(frozen=True)
+class Style:
+    scale: Scale | None = None
+    shown: bool = True
+
+
 @dataclass(frozen=True, kw_only=True)
 class Table:
     columns: dict[str, list[Any]]
@@ -42,7 +48,7 @@ class Table:
     crs: str | None  # WKT, since a custom CRS has no code
     ids: list[int] | None = None
     shape: str = ""  # the type of geometry, as QGIS names it
-    scale: Scale | None = None
+    style: Style = Style()
 
 
 class Cancelled(Exception):
@@ -87,8 +93,9 @@ def frame(table: Table) -> pd.DataFrame:
     if table.wkb is None:
         return found
     geometry = shapely.from_wkb(table.wkb, on_invalid="ignore")
-    found["geosgpl geometry"] = gpd.array.from_shapely(geometry, earth_crs(table.crs))
-    return gpd.GeoDataFrame(found, geometry="geosgpl geometry")
+    name = "geosgpl geometry" if "geometry" in found else "geometry"
+    found[name] = gpd.array.from_shapely(geometry, earth_crs(table.crs) if table.crs else None)
+    return gpd.GeoDataFrame(found, geometry=name)
 
 
 def title(done: Fit[Any]) -> str:
@@ -100,7 +107,7 @@ def _plain(rows: pd.DataFrame) -> dict[str, list[Any]]:
     return {c: rows[c].astype(object).where(rows[c].notna(), None).tolist() for c in rows if c != "geometry"}
 
 
-def _of_layer(layer: gpd.GeoDataFrame, shape: str) -> Table:
+def _of_layer(layer: gpd.GeoDataFrame, shape: str, shown: bool = True) -> Table:
     field = next((name for name in ("resid_pearson", "resid", "mean_resid", "value") if name in layer), None)
     limit = colour_limit(layer[field]) if field else 0.0
     return Table(
@@ -109,7 +116,7 @@ def _of_layer(layer: gpd.GeoDataFrame, shape: str) -> Table:
         crs=layer.crs and layer.crs.to_wkt(),
         ids=layer["label"].tolist() if "label" in layer else None,
         shape=shape,
-        scale=Scale(field, -limit, limit) if field else None,
+        style=Style(Scale(field, -limit, limit) if field else None, shown),
     )
 
 
@@ -126,16 +133,17 @@ def _residuals(done: Fit[Any]) -> Table:
 
 def outputs(done: Fit[Any]) -> dict[str, Table]:
     """The layers, from the top of the map down."""
-    tables = {}
+    tables: dict[str, Table] = {}
     for name in ("pairs", "observations", "cells", "surface"):
         if name == "observations" and name in done.method.stored_layers(done):
             tables["residuals"] = _residuals(done)
         elif name in done.method.stored_layers(done):
-            tables[name] = _of_layer(layers.stored(done, name), _SHAPES[name])
+            covered = "residuals" in tables and tables["residuals"].shape == "MultiPolygon"
+            tables[name] = _of_layer(layers.stored(done, name), _SHAPES[name], not covered)
     return tables
 
 
 def of_predictions(found: pd.DataFrame) -> Table:
     low, high = np.nanquantile(found["fit"], [0.05, 0.95]).tolist()
     scale = Scale("fit", low, high if high > low else low + 1, about_zero=False)
-    return Table(columns=_plain(found), wkb=None, crs=None, ids=found.index.tolist(), scale=scale)
+    return Table(columns=_plain(found), wkb=None, crs=None, ids=found.index.tolist(), style=Style(scale))

@@ -1,11 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import at, fit
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from geosgpl import SGPLError
+from geosgpl import SGPLError, SGPLWarning
 
 FORMULA = "y ~ x + np.log(z) + C(count) + g"
 
@@ -18,6 +19,8 @@ FORMULA = "y ~ x + np.log(z) + C(count) + g"
         ("2 * x - np.log(z) / 4 = Intercept + 1", None),
         ("g[T.b] = g[T.c] = 1", None),
         (["g[T.c]", "x = np.log( z )"], "g[T.c] = 0, x = np.log(z)"),
+        ("(x = 1.5), (g[T.c] = 0)", None),
+        (pd.Index(["g[T.b]", "g[T.c]"]), "g[T.b] = 0, g[T.c] = 0"),
         ("C(count)", "C(count)[T.2] = 0, C(count)[T.3] = 0, C(count)[T.4] = 0"),
         ("x = g[T.b], g[T.b] = g[T.c], x = g[T.c]", "x = g[T.b], g[T.b] = g[T.c]"),
     ],
@@ -78,3 +81,9 @@ def test_more_restrictions_than_the_clusters_can_bear():
     frame = at(*np.random.default_rng(0).random((2, 900))).assign(g=np.arange(900) % 30)
     with pytest.raises(SGPLError, match="too few to test 29"):
         fit(frame, "y ~ x + C(g)", "ols", cluster_resolution=3).wald_test("C(g)")
+
+
+def test_a_rare_level_that_weakens_the_test_is_named(town):
+    town.loc[:1, "g"] = "rare"
+    with pytest.warns(SGPLWarning, match=r"'g\[T.rare\]' rests on very few"):
+        fit(town, FORMULA, "ols").wald_test("g")

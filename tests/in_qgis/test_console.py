@@ -138,6 +138,7 @@ def test_the_residuals_are_the_features_as_they_were_fitted(frame, tmp_path):
     layer.rollBack()
     own, bare = (group.children()[1].layer() for group in groups)
     assert [own.name(), bare.name()] == [f"Residuals: {n}SG-PL poisson, count ~ x" for n in ("", "(2) ")]
+    assert [node.isVisible() for node in groups[0].children()] == [True, True, False]
     used = tiles(frame).dropna(subset="x")
     assert [feature["z"] for feature in own.getFeatures()] == [*used.z, used.z[0]]
     for residuals in (own, bare):

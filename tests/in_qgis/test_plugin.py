@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import pytest
 from helpers import tiles
@@ -15,6 +16,7 @@ from qgis.core import (
     QgsProcessingModelAlgorithm,
     QgsProcessingModelChildAlgorithm,
     QgsProcessingModelChildParameterSource,
+    QgsProcessingOutputLayerDefinition,
     QgsProject,
     QgsVectorLayer,
 )
@@ -112,7 +114,7 @@ def test_the_residuals_are_the_sources_own_features(frame, tmp_path, target):
     found, used = list(written.getFeatures()), source.dropna(subset="x")
     assert [f["resid"] for f in found] == pytest.approx(list(source.sgpl.fit("y ~ x", method="ols").resid.dropna()))
     assert [f.geometry().area() for f in found] == pytest.approx(list(used.area))
-    assert [(f[-2 % len(f.fields())], f["count"]) for f in found] == list(zip(used.Label, used["count"]))
+    assert [(f[len(f.fields()) - 2], f["count"]) for f in found] == list(zip(used.Label, used["count"]))
     assert "'resid' is 'resid_source'" in feedback.textLog() and "1 with missing values in 'x'" in feedback.textLog()
 
 
@@ -141,7 +143,7 @@ def test_every_kind_of_neighbours(town, tmp_path, algorithm, kind):
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ({"METHOD": 1, "MODEL": 2}, "model does not belong to method='blocks'"),
+        ({"METHOD": 1, "MODEL": 2}, "model does not belong to method 'blocks'"),
         ({"NEIGHBOURS": 1}, "Pick one, or tick Compare"),
         ({"MODEL": 1, "NEIGHBOURS": 3}, "need a radius"),
         ({"MODEL": 1, "NEIGHBOURS": 4}, "need a file"),
@@ -249,3 +251,40 @@ def test_kriging_families_and_panels_from_the_dialog(plugin, layer, frame):
     assert {feature["period"] for feature in out["PAIRS"].getFeatures()} == {1, 2, 3, 4}
     with pytest.raises(Exception, match="family does not belong"):
         run("count ~ x", 3, FAMILY=3)
+
+
+@pytest.mark.parametrize("ids", ["its own", "repeated"])
+def test_saving_into_the_sources_geopackage(path, frame, tmp_path, ids):
+    source = f"{path}|layername=town"
+    if ids == "repeated":
+        frame.assign(fid=7).to_file(source := str(tmp_path / "town.shp"))
+    values = {"INPUT": source, "NEW": source, "FORMULA": "y ~ x", "METHOD": 4}
+    into = {name: f"ogr:dbname='{path}' table=\"{name}\" (geom)" for name in ("RESIDUALS", "PREDICTIONS")}
+    run(values | into), run(values | into | {"METHOD": 5}, "geosgpl:predict")
+    expected = frame.sgpl.fit("y ~ x", method="ols")
+    residuals, predictions = (gpd.read_file(path, layer=name) for name in into)
+    np.testing.assert_allclose(residuals[["resid", "z"]], frame.assign(resid=expected.resid)[["resid", "z"]].dropna())
+    np.testing.assert_allclose(predictions[["fit", "z"]].T, [expected.fittedvalues, frame.z])
+    assert len(gpd.read_file(path, layer="town")) == len(frame)
+
+
+def test_no_output_replaces_an_input_or_another(layer, path, tmp_path):
+    before, other = Path(path).read_bytes(), str(tmp_path / "other.gpkg")
+    for values in (
+        {"INPUT": layer, "RESIDUALS": path},
+        {"INPUT": QgsProcessingFeatureSourceDefinition(layer.id()), "CELLS": QgsProcessingOutputLayerDefinition(path)},
+        {"INPUT": f"{path}|layername=town", "PAIRS": f"ogr:dbname='{path}' table=\"town\" (geom)"},
+        {"INPUT": layer, "RESIDUALS": other, "PAIRS": other},
+    ):
+        with pytest.raises(QgsProcessingException, match="would replace"):
+            run({"FORMULA": "y ~ x", **values})
+    assert Path(path).read_bytes() == before and not Path(other).exists()
+
+
+def test_polygons_with_no_crs(town, tmp_path):
+    tiles(town).set_crs(None, allow_override=True).to_file(tmp_path / "tiles.shp")
+    values = {"INPUT": str(tmp_path / "tiles.shp"), "FORMULA": "y ~ x | g", "EFFECTS": ["count"], **OUTPUTS}
+    expected = tiles(town).sgpl.fit("y ~ x | g + count", model="lag", w="queen")
+    assert run(values | {"MODEL": 2, "NEIGHBOURS": 1})["SPATIAL"] == pytest.approx(expected.rho)
+    with pytest.raises(QgsProcessingException, match="no CRS.*Set CRS of Layer"):
+        run(values)

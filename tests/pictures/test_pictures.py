@@ -118,8 +118,29 @@ def test_explore_draws_on_a_given_map(town):
     base = town[:5].explore(tiles=None)
     assert fit(town).explore(m=base) is base and len(layer_of(base, "pairs")) == len(fit(town).pairs())
     assert fit(town, method="ols").explore(m=base, column="fitted") is base
-    kinds = [type(child) for child in base._children.values()]
-    assert kinds.count(folium.LayerControl) == 1 and kinds[-1] is folium.LayerControl
+    controls = [isinstance(child, folium.LayerControl) for child in base._children.values()]
+    assert sum(controls) == 1 and controls[-1]
+    assert "fitBounds" in fit(town).explore(m=folium.Map()).get_root().render()
+    assert "fitBounds" not in fit(town).explore(m=folium.Map([47, -122])).get_root().render()
+
+
+@pytest.mark.parametrize("how", ["ols", "kriging"])
+def test_a_map_in_a_projected_crs(town, how):
+    frame = town.to_crs(2285)
+    result = fit(frame, method=how)
+    for ax in (result.plot(crs=2285), result.plot(ax=frame.plot())):
+        cells = shapely.union_all([shapely.Polygon(path.vertices) for path in ax.collections[-1].get_paths()])
+        assert frame.within(cells).all() and cells.area < 2 * frame.union_all().envelope.area
+    with pytest.raises(SGPLError, match="Name their CRS"):
+        fit(town, method=how).plot(ax=frame.plot())
+
+
+def test_one_end_of_the_colours_keeps_zero_neutral(town):
+    result = fit(town)
+    assert result.plot(vmax=2).collections[0].get_clim() == (-2, 2)
+    assert result.plot(vmin=0).collections[0].get_cmap().name == "viridis"
+    with pytest.warns(geosgpl.SGPLWarning, match="no effect"):
+        result.plot("residuals", run=3)
 
 
 @pytest.mark.parametrize(
@@ -131,6 +152,8 @@ def test_explore_draws_on_a_given_map(town):
         ("plot", {"kind": "residuals", "cmap": "virdis"}, "Did you mean 'viridis'"),
         ("plot", {"kind": "residuals", "vmin": 1, "vmax": 0}, "vmin below vmax"),
         ("plot", {"kind": "residuals", "period": 2001}, "for a panel"),
+        ("plot", {"ax": np.array([1, 2])}, "one matplotlib Axes"),
+        ("explore", {"tiles": "nope"}, "folium cannot"),
         ("explore", {"tooltip": False}, "no option 'tooltip'"),
         ("explore", {"m": "map"}, "must be a folium.Map"),
         ("explore", {"m": folium.Map(), "tiles": None}, "for a new map"),
@@ -161,6 +184,7 @@ def test_legends_cover_no_data(town):
 
 def test_coefficients_are_drawn_against_zero(town):
     ax = fit(town).compare(ml_limit=0).plot(["x"])
+    assert len(fit(town, "y ~ x + g").compare(ml_limit=0).plot(["g"]).figure.axes) == 2
     assert ax.get_xlim()[0] < 0 and any(list(line.get_xdata()) == [0, 0] for line in ax.lines)
 
 

@@ -58,3 +58,9 @@ def test_labels_stay_text_in_a_browser(tmp_path):
     hover = "map.eachLayer(l => l.feature && l.feature.id == 0 && l.fire('mouseover', {latlng: l.getCenter()}, true))"
     page = opened(canvas, tmp_path, hover)
     assert "&lt;u&gt;0&lt;/u&gt;{{7*7}}&lt;/script&gt;" in page and "<u>" not in page
+
+
+def test_a_layer_can_be_added_afterwards(town, tmp_path):
+    canvas = town[:9].explore(m=fit(town, method="ols").explore(tiles=None), name="my own")
+    page = opened(canvas, tmp_path)
+    assert "<title>failed" not in page and re.search(r"<span> ?my own</span>", page)

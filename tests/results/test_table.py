@@ -101,3 +101,13 @@ def test_elsewhere_it_is_the_squared_correlation(town, method):
     result = fit(town, "y ~ x + g", method)
     assert_allclose(result.rsquared, town.y.corr(result.fittedvalues) ** 2)
     assert fit(town, "y ~ 1", method).rsquared == pytest.approx(0, abs=1e-12)
+
+
+def test_notes_explain_what_would_look_like_a_mistake(town):
+    town["rare"], town["level"] = town.index < 2, town.y.gt(2).map({True: "high", False: "low"})
+    text = " ".join(str(geosgpl.table([fit(town, f"y ~ x + rare{bar}", "ols") for bar in ("", " | g")])).split())
+    assert "In (1), stars are from Student's t on under 10 degrees of freedom for rare" in text
+    assert "BIC do not compare" in text and "Student" not in str(geosgpl.table([fit(town, method="ols")]))
+    assert "Response: level is low" in str(geosgpl.table([fit(town, "level ~ z", "ols", family="binomial")]))
+    sloping = town.assign(y=town.y + 50 * town.geometry.x)
+    assert "do not determine the range" in str(geosgpl.table([fit(sloping, method="kriging")]))

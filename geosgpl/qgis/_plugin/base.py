@@ -66,14 +66,14 @@ class Algorithm(QgsProcessingAlgorithm):
         from geosgpl import SGPLError
         from geosgpl.qgis._work import Cancelled
 
-        from .job import Job
+        from .job import Job, reworded
 
         try:
             return self._run(Job(self, values, context, feedback))
         except Cancelled:
             return {}
         except (SGPLError, OSError, MemoryError, ImportError, QgsProcessingException) as error:
-            message = str(error) or "Out of memory. Filter the layer, or use fewer terms."
+            message = reworded(error) or "Out of memory. Filter the layer, or use fewer terms."
         raise QgsProcessingException(message)
 
     def _run(self, job: Job) -> dict[str, Any]:
@@ -81,6 +81,7 @@ class Algorithm(QgsProcessingAlgorithm):
 
         from . import loading
 
+        job.check_destinations()
         results = self.work(job)
         self.title = _layers.unused_title(job.text("NAME") or job.title, self.names + _REPORTS)
         loading.arrange(job.context, job.written, self.title)

@@ -40,7 +40,8 @@ class Diagnose(Algorithm):
         from geosgpl.qgis import _features, _work
 
         layer, formula, given = job.source("INPUT"), job.formula(), job.options_with_neighbours(parameters.OF_DIAGNOSE)
-        names = _features.to_fit(layer, formula, registry.lookup("ml").parse(given))
+        method = registry.lookup("ml")
+        names = _features.to_fit(layer, formula, method, method.parse(given))
         table = job.read(layer).table(names)
         found = job.compute(lambda progress: diagnose(_work.frame(table), formula, {**given, "progress": progress}))
         job.title = f"Diagnosis, {formula}"

@@ -103,7 +103,7 @@ class Fit(Algorithm):
         comparing = self.parameterAsBool(job.values, "COMPARE", job.context)
         theirs = _for_method(job, given, method, comparing)
         options = method.parse(given)
-        names = _features.to_fit(layer, formula, replace(options, **theirs))
+        names = _features.to_fit(layer, formula, method, replace(options, **theirs))
         source = job.read(layer)
         table, share = source.table(names), 0.3 if comparing else 1.0
 

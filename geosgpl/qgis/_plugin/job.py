@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from qgis.core import QgsProcessingException, QgsProcessingFeatureSource
+from qgis.core import (
+    QgsDataSourceUri,
+    QgsMapLayer,
+    QgsProcessingException,
+    QgsProcessingFeatureSource,
+    QgsProperty,
+    QgsProviderRegistry,
+)
 
+from geosgpl import _advice
+from geosgpl._prepare import bar
 from geosgpl._prepare.quoting import quoted
 from geosgpl._progress import Callback
 from geosgpl.qgis import _features, _layers, _work
@@ -15,6 +25,20 @@ from geosgpl.qgis import _features, _layers, _work
 from . import parameters
 
 T = TypeVar("T")
+
+
+def reworded(message: object) -> str:
+    return _advice.for_dialog(str(message), {*parameters.OPTIONS, "method", "interval"})
+
+
+def _place(uri: str) -> tuple[str, str | None] | None:
+    """The file that a source or destination names, and any layer within it."""
+    if uri.startswith("ogr:"):
+        parts = QgsDataSourceUri(uri.removeprefix("ogr:"))
+        return os.path.realpath(parts.database()), parts.table().lower()
+    found = QgsProviderRegistry.instance().decodeUri("ogr", uri)
+    path, layer = found.get("path") or "", found.get("layerName")
+    return (os.path.realpath(path), layer.lower() if layer else None) if os.path.splitext(path)[1] else None
 
 
 @dataclass
@@ -25,7 +49,7 @@ class Job:
     feedback: Any
     title: str = ""
     pages: list[str] = field(default_factory=list)  # of the report, in HTML
-    written: dict[str, tuple[str, _work.Scale | None]] = field(default_factory=dict)  # by kind, from the top down
+    written: dict[str, tuple[str, _work.Style]] = field(default_factory=dict)  # by kind, from the top down
 
     def text(self, key: str) -> str:
         return self.algorithm.parameterAsString(self.values, key, self.context).strip()
@@ -39,6 +63,33 @@ class Job:
             raise QgsProcessingException(self.algorithm.invalidSourceError(self.values, key))
         return found
 
+    def _stated(self, parameter: Any) -> str:
+        """Where a layer is read from or written to, as far as that is a file."""
+        value: Any = self.values.get(parameter.name())
+        if isinstance(value, QgsMapLayer):
+            return value.source()
+        value = getattr(value, "sink", None) or getattr(value, "source", value)  # of a definition
+        value = value.valueAsString(self.context.expressionContext())[0] if isinstance(value, QgsProperty) else value
+        if not isinstance(value, str) or value.startswith("memory:"):
+            return ""
+        project = None if parameter.isDestination() else self.context.project()
+        layer = project and (project.mapLayer(value) or next(iter(project.mapLayersByName(value)), None))
+        return layer.source() if layer else value
+
+    def check_destinations(self) -> None:
+        """QGIS replaces a whole file, or one layer of it, without looking at what else the run has there."""
+        seen: list[tuple[str, str, str | None]] = []
+        for parameter in self.algorithm.parameterDefinitions():
+            if parameter.type() not in ("source", "sink") or not (place := _place(self._stated(parameter))):
+                continue
+            for label, file, layer in seen if parameter.isDestination() else []:
+                if file == place[0] and (None in (layer, place[1]) or layer == place[1]):
+                    raise QgsProcessingException(
+                        f"Writing {parameter.description()!r} to {os.path.basename(file)} would replace {label!r}. "
+                        "Choose another file, or use Save to GeoPackage with a layer's name of its own."
+                    )
+            seen.append((parameter.description(), *place))
+
     def _fields(self, key: str) -> list[str]:
         read = getattr(self.algorithm, "parameterAsStrings", None) or self.algorithm.parameterAsFields
         return [name for name in read(self.values, key, self.context) if name]
@@ -51,7 +102,10 @@ class Job:
         if bool(typed) == bool(response) or (typed and numeric + categories):
             raise QgsProcessingException("Either type a formula, or pick a response and its regressors, but not both.")
         formula = typed or f"{response[0]} ~ {' + '.join(numeric + [f'C({name})' for name in categories]) or 1}"
-        return f"{formula} | {' + '.join(effects)}" if effects else formula
+        if not effects:
+            return formula
+        joint = "+" if bar.split(formula, self.source("INPUT").fields().names())[1] else "|"
+        return f"{formula} {joint} {' + '.join(effects)}"
 
     def options(self, names: Iterable[str] = parameters.OPTIONS) -> dict[str, Any]:
         """Every option that was set, whichever method it belongs to."""
@@ -117,7 +171,7 @@ class Job:
             return _work.in_fresh_thread(lambda: relay.run(work), meanwhile)
         finally:
             for warning in dict.fromkeys(relay.warnings):
-                self.feedback.pushWarning(warning)
+                self.feedback.pushWarning(reworded(warning))
 
     def write(self, outputs: dict[str, _layers.Output]) -> dict[str, str]:
         """Fill the sinks that were asked for, and return where each is."""
@@ -130,7 +184,9 @@ class Job:
             for feature in self._watched(output.features(schema[0]), count, 70 + 10 * i, 10):
                 if not sink.addFeature(feature):
                     raise QgsProcessingException(f"Could not write the {kind}: {sink.lastError()}")
+            if not sink.flushBuffer():
+                raise QgsProcessingException(f"Could not write the {kind}: {sink.lastError()}")
             if output.remark:
                 self.feedback.pushWarning(output.remark)
-            self.written[kind] = target, output.table.scale
+            self.written[kind] = target, output.table.style
         return {kind.upper(): target for kind, (target, _) in self.written.items()}

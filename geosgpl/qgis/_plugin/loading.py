@@ -7,7 +7,7 @@ from typing import Any
 from qgis.core import QgsProcessingLayerPostProcessorInterface
 
 from geosgpl.qgis import _layers, _styles
-from geosgpl.qgis._work import Scale
+from geosgpl.qgis._work import Style
 
 
 def _stack(root: Any, ids: list[str]) -> None:
@@ -26,24 +26,26 @@ class _Finisher(QgsProcessingLayerPostProcessorInterface):
 
     alive: list[_Finisher] = []  # QGIS does not keep the Python object alive
 
-    def __init__(self, scale: Scale | None, depth: int, loaded: dict[int, str] | None) -> None:
+    def __init__(self, style: Style, depth: int, loaded: dict[int, str] | None) -> None:
         super().__init__()
-        self.scale, self.depth, self.loaded = scale, depth, loaded
+        self.style, self.depth, self.loaded = style, depth, loaded
         self.alive.append(self)
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
-        _styles.apply(layer, self.scale)
+        _styles.apply(layer, self.style.scale)
+        if node := context.project() and context.project().layerTreeRoot().findLayer(layer.id()):
+            node.setItemVisibilityChecked(self.style.shown)
         if self.loaded is not None and context.project():
             self.loaded[self.depth] = layer.id()
             _stack(context.project().layerTreeRoot(), [self.loaded[depth] for depth in sorted(self.loaded)])
 
 
-def arrange(context: Any, written: dict[str, tuple[str, Scale | None]], title: str) -> None:
+def arrange(context: Any, written: dict[str, tuple[str, Style]], title: str) -> None:
     loaded: dict[int, str] = {}
-    for depth, (kind, (target, scale)) in enumerate(written.items()):
+    for depth, (kind, (target, style)) in enumerate(written.items()):
         if context.willLoadLayerOnCompletion(target):
             details = context.layerToLoadOnCompletionDetails(target)
             details.name, details.forceName = _layers.layer_name(kind, title), True
             if sorts := hasattr(details, "layerSortKey"):  # from QGIS 3.32
                 details.layerSortKey = len(written) - depth
-            details.setPostProcessor(_Finisher(scale, depth, None if sorts else loaded))
+            details.setPostProcessor(_Finisher(style, depth, None if sorts else loaded))

@@ -66,6 +66,7 @@ class Predict(Algorithm):
 
     def work(self, job: Job) -> dict[str, Any]:
         from geosgpl._core import fitting, prediction, registry
+        from geosgpl._errors import SGPLError
         from geosgpl._options import Options
         from geosgpl._progress import reporting
         from geosgpl._results.result import finish
@@ -80,7 +81,7 @@ class Predict(Algorithm):
         effects = bool(_features.parsed(layer, formula, Options()).effects)
         method = registry.choose(list(_METHODS)[job.choice("METHOD")], given, "kriging", effects)
         options = method.parse(given)
-        names, parsed = _features.to_fit(layer, formula, options), _features.parsed(layer, formula, options)
+        names, parsed = _features.to_fit(layer, formula, method, options), _features.parsed(layer, formula, options)
         table, new = job.read(layer, 0, 15).table(names), job.read(new_layer, 15, 15)
         new_table = new.table(_features.to_predict(new_layer, parsed))
         spatial, interval = list(_SPATIAL)[job.choice("SPATIAL")], list(_INTERVALS)[job.choice("INTERVAL")]
@@ -91,13 +92,20 @@ class Predict(Algorithm):
             fit = fitting.fit(_work.frame(table), formula, method, watched)
             job.title = _work.title(fit)
             job.pages.append(finish(fit)._repr_html_())
-            with reporting(_work.part(progress, 0.5, 1)):
-                return prediction.as_table(fit, _work.frame(new_table), spatial, interval, alpha)
+            try:
+                with reporting(_work.part(progress, 0.5, 1)):
+                    return prediction.as_table(fit, _work.frame(new_table), spatial, interval, alpha)
+            except SGPLError as error:
+                raise SGPLError(f"In the layer to predict: {error}") from None
 
         found = job.compute(compute)
         if found["fit"].isna().all():
             raise QgsProcessingException("No feature of the layer to predict can be predicted. See the warnings above.")
-        done = f"Predicted {parsed.response} for {found['fit'].count():,} of {len(found):,} features."
+        nearby = method.predicts_spatially if spatial is None else spatial
+        done = (
+            f"Predicted {parsed.response} for {found['fit'].count():,} of {len(found):,} features by {method.name}, "
+            + ("with what nearby residuals add." if nearby else "from the trend alone, without nearby residuals.")
+        )
         job.feedback.pushInfo(done)
         job.pages.append(f"<p>{html.escape(done)}</p>")
         return job.write({"predictions": _layers.Output(_work.of_predictions(found), new)})
