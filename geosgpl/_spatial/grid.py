@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import h3ronpy
 import numpy as np
@@ -11,20 +11,81 @@ from arro3.core import list_flatten, list_offsets
 from h3ronpy.vector import cells_to_coordinates, cells_to_wkb_polygons, coordinates_to_cells
 
 from .. import _threads
+from .._progress import stage
+from . import lattice
 
 _RESOLUTION_BITS = 15 << 52
+_PENTAGONS = np.array(
+    [1 << 59 | base << 45 | 2**45 - 1 for base in (4, 14, 24, 38, 49, 58, 63, 72, 83, 97, 107, 117)], np.uint64
+)
+_FEW = 5000  # points, for which the library alone is as quick
+_IN_CACHE = 1 << 14
+
+
+def _by_library(lon: np.ndarray, lat: np.ndarray, resolution: int) -> np.ndarray:
+    def work(part: slice) -> np.ndarray:
+        y, x = np.ascontiguousarray(lat[part]), np.ascontiguousarray(lon[part])
+        return np.asarray(coordinates_to_cells(y, x, resolution))
+
+    return np.concatenate(_threads.each(work, _threads.slices(len(lon), 1 << 13))) if len(lon) else np.zeros(0, "u8")
+
+
+@cache
+def _icosahedron() -> np.ndarray:
+    return lattice.faces(*centres(_PENTAGONS))
+
+
+def _ancestors(cells: np.ndarray, places: np.ndarray, plan: lattice.Lattice) -> tuple[np.ndarray, ...]:
+    """From the id of one cell of each ancestor: the bits that its cells share, its turn, and whether that is known."""
+    resolution = resolution_of(cells)
+    unused, last = np.uint64(_unused_bits(resolution)), np.uint64(8**plan.depth - 1)
+    matches = plan.digits[places] == (cells >> unused & last)[:, None]
+    # A pentagon lacks a child, and turns each of the others differently.
+    first = cells >> np.uint64(_unused_bits(resolution - plan.depth))
+    pentagons = (_PENTAGONS >> np.uint64(45) | np.uint64(resolution << 7)) << np.uint64(3 * (resolution - plan.depth))
+    known = (matches.sum(axis=1) == (1 if plan.depth else 6)) & ~np.isin(first, pentagons)
+    return cells & ~(last << unused), matches.argmax(axis=1), known
+
+
+def _by_lattice(lon: np.ndarray, lat: np.ndarray, resolution: int, out: np.ndarray) -> None:
+    """The library gives the id of one point in each ancestor, and of any point in doubt. The rest follow."""
+    plan, faces, parts = lattice.of(resolution), _icosahedron(), _threads.slices(len(lon), _IN_CACHE)
+    keys, places, mask = out.view(np.int64), np.empty(len(lon), np.int16), (1 << (len(lon) - 1).bit_length()) - 1
+    probes = np.full(mask + 1, -1, np.int32)  # a row for each slot of a hash table. Any will do, so threads may race.
+
+    def locate(part: slice) -> None:
+        keys[part], places[part] = plan.locate(lon[part], lat[part], faces)
+        probes[keys[part] & mask] = np.arange(part.start, part.stop, dtype=np.int32)
+
+    _threads.each(locate, parts)
+    slots = np.flatnonzero(probes >= 0)
+    if 3 * len(slots) > len(lon):  # too few share an ancestor to gain by it
+        out[:] = _by_library(lon, lat, resolution)
+        return
+    rows = probes[slots]
+    probes[slots] = np.arange(len(slots))
+    shared, turns, known = _ancestors(_by_library(lon[rows], lat[rows], resolution), places[rows], plan)
+    owners = np.where(known & (keys[rows] != lattice.UNSURE), keys[rows], 0)
+    digits, turns = (plan.digits.T << np.uint64(_unused_bits(resolution))).ravel(), turns * len(plan.digits)
+
+    def spell(part: slice) -> None:
+        at = probes.take(keys[part] & mask).astype(np.intp)
+        rest = np.flatnonzero(owners.take(at) != keys[part])
+        np.bitwise_or(shared.take(at), digits.take(turns.take(at) + places[part]), out=out[part])
+        out[part][rest] = _by_library(lon[part][rest], lat[part][rest], resolution)
+
+    _threads.each(spell, _threads.slices(len(lon), 4 * _IN_CACHE))
 
 
 def index(lon: np.ndarray, lat: np.ndarray, resolution: int) -> np.ndarray:
     """The cell that holds each point. The coordinates must be finite."""
+    if len(lon) < _FEW:
+        return _by_library(lon, lat, int(resolution))
     out = np.empty(len(lon), np.uint64)
-
-    def work(part: slice) -> None:
-        y, x = np.ascontiguousarray(lat[part]), np.ascontiguousarray(lon[part])
-        out[part] = np.asarray(coordinates_to_cells(y, x, int(resolution)))
-
-    if len(lon):
-        _threads.each(work, _threads.slices(len(lon), 1 << 13 if len(lon) < 100_000 else 1 << 15))
+    blocks = _threads.slices(len(lon), 1 << 21)
+    for i, block in enumerate(blocks):
+        with stage(i / len(blocks), (i + 1) / len(blocks), "indexing"):
+            _by_lattice(lon[block], lat[block], int(resolution), out[block])
     return out
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import os
 import statistics
 import threading
 import time
@@ -22,10 +23,25 @@ def median_seconds(work, repeats):
     return statistics.median(seconds(work) for _ in range(repeats))
 
 
+def _cpu():
+    """Of this process and the children that it has waited for."""
+    return sum(os.times()[:4])
+
+
+def clocked(works, rounds):
+    """Median seconds and CPU seconds, taking turns so that a slow spell of the machine falls on all alike."""
+    times = {name: [] for name in works}
+    for _ in range(rounds):
+        for name, work in works.items():
+            gc.collect()
+            start, used = time.perf_counter(), _cpu()
+            work()
+            times[name].append((time.perf_counter() - start, _cpu() - used))
+    return {name: [statistics.median(one) for one in zip(*pairs)] for name, pairs in times.items()}
+
+
 def interleaved(works, rounds):
-    """Median seconds, taking turns so that a slow spell of the machine falls on all alike."""
-    times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
-    return {name: statistics.median(one[name] for one in times) for name in works}
+    return {name: wall for name, (wall, _) in clocked(works, rounds).items()}
 
 
 def solving_seconds(result):
