@@ -1,4 +1,4 @@
-from ._cli import main
+from ._cli import as_program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(as_program())

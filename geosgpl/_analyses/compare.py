@@ -15,18 +15,17 @@ from .._core import fitting, registry
 from .._core.estimate import WithModel, WithPairCorrelation
 from .._core.fit import Fit
 from .._errors import SGPLError, warn
-from .._estimators import gram, resolvent
+from .._estimators import gram
 from .._estimators.likelihood import MODELS, Columns
 from .._estimators.within import Within
 from .._options import SPECS, Options
-from .._progress import stage, tick
+from .._progress import stage
 from .._reports.comparison import Column, Comparison
 from .._reports.tables import number
 from .._spatial.weights import Weights
-from . import peers
+from . import implied, peers
 
 ML_LIMIT = 3000
-_SIMULATIONS = 32
 
 
 def _column(fit: Fit[Any]) -> Column:
@@ -41,28 +40,6 @@ def _column(fit: Fit[Any]) -> Column:
         seconds=fit.seconds,
         note=" ".join(found.warnings + found.errors.warnings),
     )
-
-
-def _implied(column: Column, weights: Weights, paired: WithPairCorrelation) -> dict[str, float]:
-    """The pair correlation and marginal variance of errors simulated from a spatial error model."""
-    w, lam, rng = weights.matrix, column.stats["lam"], np.random.default_rng(0)
-    n, place = w.shape[0], np.argsort(weights.order)
-    a, b = (place[rows] for rows in paired.paired_rows(rng))
-    bound = resolvent.radius_bound(w)
-    reach = abs(lam) * bound
-    if reach >= 1 and not weights.standardised:
-        low, high = resolvent.extreme_eigenvalues(w)
-        if max(lam * low, lam * high) >= 1:
-            return {}
-    lu = resolvent.factorise(w, lam) if reach > 0.9 or n < 50_000 else None
-    squares = products = 0.0
-    batches = int(np.clip(1_000_000 // n, 1, _SIMULATIONS // 8))  # large data averages over its own rows
-    for _ in range(batches):
-        e = rng.normal(size=(n, 8))
-        u = lu.solve(e) if lu is not None else resolvent.neumann(w * (np.sign(lam) / bound), reach, e, 1e-3)
-        squares += (np.mean(u[a] ** 2) + np.mean(u[b] ** 2)) / 2
-        products += np.mean(u[a] * u[b])
-    return {"pair_corr": products / squares, "marginal_var": column.stats["sigma2"] * squares / batches}
 
 
 class _Table:
@@ -288,12 +265,16 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
     paired = (
         first.details if first and isinstance(first.details, WithPairCorrelation) and not table.beyond_spreg else None
     )
-    for key, label in table.labels.items():
-        tick(0.8)
-        column = table.columns.get(key)
-        if column and column.note:
-            notes.append(f"{label}: {column.note}")
-        elif column and key in ("ml", "gm") and weights and paired:
-            with stage(0.8, 1.0, "implied correlation"):
-                column.stats.update(_implied(column, weights, paired))
+    notes += [
+        f"{label}: {table.columns[key].note}"
+        for key, label in table.labels.items()
+        if key in table.columns and table.columns[key].note
+    ]
+    sound = [column for key, column in table.columns.items() if key in ("ml", "gm") and not column.note]
+    if weights and paired and sound:
+        with stage(0.8, 1.0, "implied correlation"):
+            found = implied.moments([column.stats["lam"] for column in sound], weights, paired)
+        for column, moments in zip(sound, found):
+            if moments is not None:
+                column.stats.update(pair_corr=moments[0], marginal_var=column.stats["sigma2"] * moments[1])
     return table.finished(notes)

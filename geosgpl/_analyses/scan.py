@@ -5,8 +5,10 @@ from __future__ import annotations
 import html
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import islice, zip_longest
 from typing import Any
 
+from .. import _threads
 from .._checks import whole
 from .._core import fitting, registry
 from .._core.rows import Rows
@@ -17,6 +19,8 @@ from .._progress import stage
 from .._spatial.sampling import FEW_PAIRS
 from .._types import Axes
 from .plotted import Plotted
+
+_MOST_AT_ONCE = 4  # each holds about 60 bytes a row
 
 
 class Scan(Plotted):
@@ -48,6 +52,23 @@ def _row(rows: Rows, options: Options) -> dict[str, Any]:
     return row | {"warning": " ".join(fit.estimate.warnings + fit.estimate.errors.warnings)}
 
 
+def _row_or_error(rows: Rows, options: Options) -> dict[str, Any] | SGPLError:
+    try:
+        return _row(rows, options)
+    except SGPLError as error:
+        return error
+
+
+def _reason_to_stop(row: dict[str, Any], earlier: dict[int, dict[str, Any]], middle: int) -> str:
+    resolution = row["resolution"]
+    # Once cells stop splitting, only repeated locations are left and finer rows say the same.
+    if resolution > middle + 1 and row["candidate_cells"] == earlier[resolution - 1]["candidate_cells"]:
+        return "Only rows at one location still share a cell"
+    if resolution != middle and row["n_pairs"] < FEW_PAIRS:
+        return f"A run has {row['n_pairs']:.0f} pairs, under {FEW_PAIRS}"
+    return ""
+
+
 def scan(source: Rows, resolutions: Iterable[int] | None, options: Options) -> Scan:
     data = source.in_memory("A scan")
     data.require_crs("A scan")
@@ -58,32 +79,31 @@ def scan(source: Rows, resolutions: Iterable[int] | None, options: Options) -> S
     else:
         asked = resolutions if isinstance(resolutions, Iterable) else [resolutions]
         routes = [[r] for r in sorted({whole("Each resolution", r, 0, 15) for r in asked})]
-    rows: list[dict[str, Any]] = []
-    problems, stopped = [], []
-    for route in routes:
-        for resolution in route:
-            try:
-                with stage(len(rows) / (len(rows) + 3), (len(rows) + 1) / (len(rows) + 4), f"resolution {resolution}"):
-                    row = _row(source, replace(options, resolution=resolution))
-            except SGPLError as error:
-                problems.append(f"Resolution {resolution}: {error}")
-                stopped.append(f"Stopped at resolution {resolution}. {str(error).split('. ')[0].rstrip('.')}.")
-                break
-            # Once cells stop splitting, only repeated locations are left and finer rows say the same.
-            repeats = (
-                resolution > middle + 1 and row["candidate_cells"] == rows[-1]["candidate_cells"] if rows else False
-            )
-            if resolutions is None and resolution != middle and (row["n_pairs"] < FEW_PAIRS or repeats):
-                why = f"A run has {row['n_pairs']:.0f} pairs, under {FEW_PAIRS}"
-                why = "Only rows at one location still share a cell" if repeats else why
-                stopped.append(f"Stopped at resolution {resolution}. {why}.")
-                break
-            rows.append(row)
+    rows: dict[int, dict[str, Any]] = {}
+    problems, stopped = {}, {}
+    while routes := [route for route in routes if route]:
+        # One fit cannot keep the cores busy, so the next few run side by side, though a route may end before them.
+        turns = (r for step in zip_longest(*routes) for r in step if r is not None)
+        wave = list(islice(turns, min(_threads.count(), _MOST_AT_ONCE)))
+        with stage(len(rows) / (len(rows) + 3), (len(rows) + 2) / (len(rows) + 5), f"resolution {wave[0]}"):
+            found = _threads.each(lambda r: _row_or_error(source, replace(options, resolution=r)), wave)
+        for resolution, row in zip(wave, found):
+            if not (route := next((route for route in routes if resolution in route), [])):
+                continue
+            if isinstance(row, SGPLError):
+                problems[resolution], why = f"Resolution {resolution}: {row}", str(row).split(". ")[0].rstrip(".")
+            else:
+                why = _reason_to_stop(row, rows, middle) if resolutions is None else ""
+            if why:
+                stopped[resolution] = f"Stopped at resolution {resolution}. {why}."
+                route.clear()
+            elif not isinstance(row, SGPLError):
+                rows[route.pop(0)] = row
     if not rows:
-        raise SGPLError(" ".join(problems[:1]) or "resolutions is empty. List some, or leave it out.")
-    for message in [*data.warnings, *(problems if resolutions is not None else [])]:
+        raise SGPLError(next(iter(problems.values()), "resolutions is empty. List some, or leave it out."))
+    for message in [*data.warnings, *(problems.values() if resolutions is not None else [])]:
         warn(message)
-    table = Scan(sorted(rows, key=lambda row: row["resolution"]))
+    table = Scan([rows[resolution] for resolution in sorted(rows)])
     table.insert(table.shape[1] - 1, "is_auto", table["resolution"] == middle, allow_duplicates=True)
-    table.attrs["stopped"] = stopped
+    table.attrs["stopped"] = [stopped[resolution] for resolution in sorted(stopped)]
     return table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import warnings
@@ -33,3 +34,11 @@ def main(argv: list[str] | None = None) -> int:
         _say("error", "Interrupted.")
         return 130
     return 0
+
+
+def as_program() -> int:
+    """`main`, in a process of its own, where hunting for cycles among the modules and at exit only costs time."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status

@@ -18,9 +18,11 @@ from .arguments import FIT, READ, for_shell, given
 
 if TYPE_CHECKING:
     import geopandas as gpd
+    import pandas as pd
 
     from .._core.fit import Fit
     from .._core.method import Method
+    from .._prepare.locations import Points
 
 
 def _is_many(file: str) -> bool:
@@ -31,8 +33,8 @@ def _is_many(file: str) -> bool:
     return bool(folder_files(path)) if path.exists() else any(c in file for c in "*?[")
 
 
-def _frame(args: argparse.Namespace) -> gpd.GeoDataFrame:
-    from .._files.read import read
+def _rows(args: argparse.Namespace, bare: bool) -> tuple[pd.DataFrame, Points | None]:
+    from .._files import read
     from .._prepare.formula import parse
 
     reading, example = given(args, READ), args.file == "king_county" and not os.path.exists(args.file)
@@ -40,13 +42,14 @@ def _frame(args: argparse.Namespace) -> gpd.GeoDataFrame:
         raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
     roles = list(given(args, ("weights", "exposure", "offset", "time")).values())
     keyed = "." in getattr(args, "w", "")  # a file of weights, whose ids may be in any column
-    frame = (
-        datasets.king_county()
-        if example
-        else read(args.file, None if keyed else args.formula, columns=roles, **reading)
-    )
+    formula = None if keyed else args.formula
+    frame, points = (datasets.king_county(), None) if example else read.rows(args.file, formula, roles, reading, bare)
     parse(args.formula, list(frame.columns), restricted=True)
-    return frame
+    return frame, points
+
+
+def _frame(args: argparse.Namespace) -> gpd.GeoDataFrame:
+    return _rows(args, bare=False)[0]
 
 
 def _in_pieces(args: argparse.Namespace, method: Method[Any], options: Options) -> Fit[Any] | None:
@@ -100,7 +103,8 @@ def fit(args: argparse.Namespace) -> str:
         targets.check(args.output, args.overwrite, None, method.layers)
     fit = _in_pieces(args, method, options)
     if fit is None:
-        fit = fitting.fit(frame := _frame(args), args.formula, method, options)
+        frame, points = _rows(args, bare=True)
+        fit = fitting.fit(frame, args.formula, method, options, points)
         if "w" in comparing:  # here, where its id column is still at hand
             comparing["w"] = neighbours.build(fit.rows.in_memory("--compare"), Options.k, None, comparing["w"], frame)
     result = finish(fit)

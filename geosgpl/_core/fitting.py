@@ -7,12 +7,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import geopandas as gpd
 import numpy as np
+import pandas as pd
 
 from .._errors import SGPLError, warned_on_failure
 from .._options import Options
 from .._prepare.frame import prepare
+from .._prepare.locations import Points
 from .._progress import reporting, stage
 from .._spatial import neighbours
 from . import calibration, registry
@@ -48,14 +49,21 @@ def estimated(method: Method[Any], options: Options, rows: Rows) -> Fit[Any]:
 
 
 def in_memory(
-    frame: gpd.GeoDataFrame, formula: str, options: Options, needs_crs: bool, held_out: np.ndarray | None = None
+    frame: pd.DataFrame,
+    formula: str,
+    options: Options,
+    needs_crs: bool,
+    held_out: np.ndarray | None = None,
+    points: Points | None = None,
 ) -> tuple[InMemory, Options]:
     """A frame's usable rows, and the options with any `w` aligned to them."""
-    data = prepare(frame, formula, options, needs_crs, held_out)
+    data = prepare(frame, formula, options, needs_crs, held_out, points)
     if options.w is not None:
         options = replace(options, w=neighbours.build(data, options.k, None, options.w, frame))
     return InMemory(data), options
 
 
-def fit(frame: gpd.GeoDataFrame, formula: str, method: Method[Any], options: Options) -> Fit[Any]:
-    return run(method, options, lambda: in_memory(frame, formula, options, method.needs_crs(options)))
+def fit(
+    frame: pd.DataFrame, formula: str, method: Method[Any], options: Options, points: Points | None = None
+) -> Fit[Any]:
+    return run(method, options, lambda: in_memory(frame, formula, options, method.needs_crs(options), points=points))

@@ -38,9 +38,9 @@ def _check_family(options: Options) -> None:
 
 
 def _products(design: Design, fitted: np.ndarray) -> np.ndarray:
-    """Of one, the response and the fitted values, about a centre that all partitions share."""
-    z = np.array([np.ones(len(design)), design.response - design.layout.shift[-1], fitted - design.layout.shift[-1]])
-    return z @ z.T
+    """The count, sums and products of the response and fitted values, about a centre that all partitions share."""
+    y, f = design.response - design.layout.shift[-1], fitted - design.layout.shift[-1]
+    return np.array([len(y), y.sum(), f.sum(), *(np.einsum("i,i", a, b) for a, b in ((y, y), (y, f), (f, f)))])
 
 
 def _products_of_design(scaled: np.ndarray, design: Design) -> np.ndarray:
@@ -101,7 +101,7 @@ class Method(ABC, Generic[D]):
             sums = fit.rows.over_designs(partial(_products_of_design, fit.estimate.scaled))
         else:
             sums = _products(fit.rows.local.design, fit.fitted)
-        (count, y, f), (_, yy, yf), (_, _, ff) = sums
+        count, y, f, yy, yf, ff = sums
         yy, yf, spread = yy - y * y / count, yf - y * f / count, ff - f * f / count
         return float(yf**2 / (yy * spread)) if spread > 1e-12 * ff + 1e-24 * yy else 0.0
 

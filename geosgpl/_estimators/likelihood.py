@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import brentq
 
 from .. import _threads
 from .._prepare.design import Design, Scaling
@@ -157,6 +156,8 @@ class Products:
 
 def _highest(slope: Callable[[float], float], low: float, high: float) -> float:
     """Where a function with one peak is highest in a range, given its derivative."""
+    from scipy.optimize import brentq
+
     return low if slope(low) <= 0 else high if slope(high) >= 0 else brentq(slope, low, high, xtol=1e-13 * (high - low))
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,9 +17,11 @@ import pyproj
 
 from .._prepare.columns import EXACT_FLOAT
 from .._prepare.coordinates import parse_shapes
+from .._prepare.locations import Points
 from .request import Request
 
 _DEFAULT_CRS = "OGC:CRS84"
+_WKB_POINT = np.dtype([("order", "u1"), ("kind", "<u4"), ("x", "<f8"), ("y", "<f8")])
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,24 @@ def _shapes(column: pa.ChunkedArray, geometry: Geometry) -> Any:
     field = pa.field("shapes", column.type, metadata={"ARROW:extension:name": f"geoarrow.{geometry.encoding}"})
     found = gpd.GeoDataFrame.from_arrow(pa.table([column], schema=pa.schema([field])))
     return found.set_crs(geometry.crs).geometry.array if geometry.crs else found.geometry.array
+
+
+def _coordinates(column: pa.ChunkedArray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray] | None:
+    """x and y, if every row is a plain point in little-endian WKB."""
+    if (
+        geometry.encoding != "wkb"
+        or isinstance(column.type, pa.BaseExtensionType)
+        or column.null_count
+        or not len(column)
+    ):
+        return None
+    try:
+        sized = column.cast(pa.binary(_WKB_POINT.itemsize)).combine_chunks()
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return None
+    points = np.frombuffer(sized.buffers()[1], _WKB_POINT, len(sized), sized.offset * _WKB_POINT.itemsize)
+    plain = (points["order"] == 1).all() and (points["kind"] == 1).all()
+    return (points["x"].copy(), points["y"].copy()) if plain else None
 
 
 def to_frame(table: pa.Table, geometry: Geometry | None, keep_index: bool) -> pd.DataFrame:
@@ -120,5 +141,7 @@ def read(path: Path, request: Request, parquet: bool) -> pd.DataFrame:
         columns, geometry = wanted(visible(schema), geometry, request)
         stored = list(dict.fromkeys([*columns, *_index_columns(schema)]))
         table = file.read(stored) if parquet else table.select(stored)
+    if request.bare and geometry and geometry.crs and (found := _coordinates(table[geometry.column], geometry)):
+        request.points, table, geometry = Points(*found, geometry.crs), table.drop_columns([geometry.column]), None
     frame = to_frame(table, geometry, keep_index=True)
     return frame[[name for name in frame.columns if str(name) in columns]]

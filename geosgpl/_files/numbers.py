@@ -22,6 +22,7 @@ _OTHER = {".": ",", ",": "."}
 _UNIT = r"%|[A-Z]{0,3}\p{Sc}|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|BRL|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč|Ft"
 _SPACE = "[ \u00a0\u202f]*"
 _SAMPLE = 200
+_LABEL = "^(0[0-9]+|[0-9]{19,})$"  # digits that are no number, such as 01234
 
 
 def _class(characters: str) -> str:
@@ -66,24 +67,55 @@ def _without_unit(text: pa.Array) -> tuple[pa.Array, str]:
     return replace(bare, "^-$", "0"), found[0]  # and their zero
 
 
+def _whole_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    whole = text.cast(pa.int64())
+    small = max(abs(end) for end in pc.min_max(whole).as_py().values()) < EXACT_FLOAT
+    return whole if small and pc.all(pc.equal(whole.cast(text.type), text)).as_py() else None  # 01234 is a label
+
+
+def _decimal_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    floats = text.cast(pa.float64())
+    labels = pc.match_substring_regex(text.filter(pc.equal(pc.floor(floats), floats)), _LABEL)
+    return floats if pc.all(pc.is_finite(floats)).as_py() and not pc.any(labels).as_py() else None
+
+
+def _as_programs_write(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray | None, set[str]]:
+    """The usual column, of bare numbers and blanks, at the cost of one cast; and the decimal marks that it allows."""
+    text = _without(text, pc.equal(text, ""))
+    first = pc.drop_null(text[:_SAMPLE])
+    with suppress(pa.ArrowInvalid):
+        if len(first) and _all_match(first, "^-?[0-9]+$"):
+            return _whole_numbers(text), {".", ","}
+        if _all_match(first, _pattern(".", None)) and not _all_match(first, _pattern(",", None)):
+            return _decimal_numbers(text), {"."}
+    return None, set()
+
+
+def _in_one_piece(text: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+
+
 class _Column:
     """A column's texts, and the decimal marks under which they all read as numbers."""
 
     def __init__(self, text: pa.Array, thousands: str | None) -> None:
-        text = pc.utf8_trim_whitespace(text)
+        self.bare, self.marks = (None, set()) if thousands else _as_programs_write(text)
+        text = pc.utf8_trim_whitespace(_in_one_piece(text if self.bare is None else text[:0]))
         self.text = _without(text, pc.is_in(pc.ascii_lower(text), pa.array(_MISSING)))
         # "None" is a gap among numbers, but an ordinary level among words.
         self.digits, self.unit, self.thousands = _without(self.text, pc.equal(text, "None")), "", thousands
-        self.marks = self._marks()
+        self.marks = self._marks() if self.bare is None else self.marks
         if not self.marks:
             self.digits, self.unit = _without_unit(self.digits)
             self.marks = self._marks() if self.unit else set()
 
     def _marks(self) -> set[str]:
         marks = {mark for mark in ".," if _all_match(self.digits, _pattern(mark, self.thousands))}
-        return set() if marks and _first(self.digits, "^(0[0-9]+|[0-9]{19,})$") else marks  # 01234 is a label
+        return set() if marks and _first(self.digits, _LABEL) else marks
 
     def numbers(self, decimal: str) -> pd.Series:
+        if self.bare is not None:
+            return self.bare.to_pandas()
         text, stray = self.digits, _class((self.thousands or "") + _GAPS + _OTHER[decimal])
         if decimal == "," or _first(text, f"{stray}|[−+]"):
             text = pc.replace_substring_regex(text, rf"{stray}|^\+", "")
@@ -119,7 +151,7 @@ def convert(
         raise SGPLError(f"decimal must be '.' or ',', and differ from thousands, not {decimal!r}.")
     decimal = decimal or _OTHER.get(thousands or "")
     columns = dict(zip(texts, _threads.each(partial(_Column, thousands=thousands), list(texts.values()))))
-    if len(coordinates) == 1:  # shapes, or both coordinates in one
+    if len(coordinates) == 1 and columns[min(coordinates)].bare is None:  # shapes, or both coordinates in one
         columns[min(coordinates)].marks = set()
     by_place = _certain(column for name, column in columns.items() if name in coordinates)
     by_rest = _certain(

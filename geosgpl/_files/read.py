@@ -24,7 +24,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from .._checks import whole
 from .._errors import SGPLError, SGPLWarning, optional
 from .._prepare import dates
-from .._prepare.locations import earth_crs
+from .._prepare.locations import Points, earth_crs
 from . import archives, arrow, blanks, folders, paths, text, vector
 from .request import Dialect, Request
 
@@ -90,7 +90,7 @@ def folder_files(path: Path) -> list[Path]:
     return folders.parquet_files(path)
 
 
-def _read(path: Path, request: Request, stack: ExitStack) -> gpd.GeoDataFrame:
+def _read(path: Path, request: Request, stack: ExitStack) -> pd.DataFrame:
     ending = path.suffix.lower()
     if files := folder_files(path):
         return request.place(folders.read(files, request))
@@ -116,7 +116,7 @@ def _read(path: Path, request: Request, stack: ExitStack) -> gpd.GeoDataFrame:
     return request.place(frame if request.verbatim else blanks.as_missing(frame))
 
 
-def _checked(path: Path, request: Request) -> gpd.GeoDataFrame:
+def _checked(path: Path, request: Request) -> pd.DataFrame:
     try:
         with ExitStack() as stack:
             return _read(path, request, stack)
@@ -164,39 +164,51 @@ def read(
     dayfirst
         Whether 01/02/2023 is the first of February. If given, text that spells dates is returned as timestamps.
     """
-    path = paths.literal(path)
-    if not (path.exists() or folder_files(path)):
-        raise SGPLError(f"There is no file {path}. Check the name and the folder.")
+    dialect = {"encoding": encoding, "sep": sep, "decimal": decimal, "thousands": thousands, "skiprows": skiprows}
+    options = {"layer": layer, "crs": crs, "x": x, "y": y, "wkt": wkt, "dayfirst": dayfirst, **dialect}
+    return rows(path, formula, [columns] if isinstance(columns, str) else list(columns), options)[0]
+
+
+def _request(path: Path, options: Mapping[str, Any], **more: Any) -> Request:
+    """`options` are those of `read`."""
+    crs, encoding = options.get("crs"), options.get("encoding")
     try:
         codecs.lookup(encoding or "utf-8")
     except LookupError as error:
         raise SGPLError(f"{encoding!r} is not a known encoding. Use a name such as 'utf-8' or 'cp1252'.") from error
+    dialect = Dialect(**{field.name: options.get(field.name) for field in dataclasses.fields(Dialect)})
+    if dialect.skiprows is not None:
+        dialect = dataclasses.replace(dialect, skiprows=whole("skiprows", dialect.skiprows, 0))
+    named = tuple(options.get(name) for name in ("x", "y", "wkt"))
+    return Request(
+        name=path.name, crs=crs and earth_crs(crs), named=named, layer=options.get("layer"), dialect=dialect, **more
+    )
+
+
+def rows(
+    name: str | os.PathLike[str],
+    formula: str | None,
+    columns: list[str],
+    options: Mapping[str, Any],
+    bare: bool = False,
+) -> tuple[pd.DataFrame, Points | None]:
+    """What `read` gives. If they may be `bare`, points may come beside a plain frame."""
+    path, dayfirst = paths.literal(name), options.get("dayfirst")
+    if not (path.exists() or folder_files(path)):
+        raise SGPLError(f"There is no file {path}. Check the name and the folder.")
     if not isinstance(dayfirst, bool | None):
         raise SGPLError(f"dayfirst must be True or False, not {dayfirst!r}.")
-    dialect = Dialect(encoding, sep, decimal, thousands, None if skiprows is None else whole("skiprows", skiprows, 0))
-    request = Request(
-        path.name,
-        formula,
-        crs and earth_crs(crs),
-        (x, y, wkt),
-        layer,
-        dialect,
-        [columns] if isinstance(columns, str) else list(columns),
-    )
+    request = _request(path, options, formula=formula, also=columns, bare=bare)
     frame = dates.converted(_checked(path, request), dayfirst)
     files = [path, *(folder_files(path) or (path.iterdir() if path.is_dir() else []))]
     source = {"paths": [str(file.resolve()) for file in files], "layer": request.layer}
     frame.attrs["geosgpl_source"] = source | {"rows": len(frame), "unread": request.unread}
-    return frame
+    return frame, request.points
 
 
 def verbatim(path: str | os.PathLike[str], options: Mapping[str, Any]) -> gpd.GeoDataFrame:
     """The rows that `read` gave with these options, with every column, and no value changed to suit a formula."""
-    path, crs = paths.literal(path), options.get("crs")
-    dialect = Dialect(**{field.name: options.get(field.name) for field in dataclasses.fields(Dialect)})
-    named = tuple(options.get(name) for name in ("x", "y", "wkt"))
+    path = paths.literal(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SGPLWarning)  # `read` has said it all
-        return _checked(
-            path, Request(path.name, None, crs and earth_crs(crs), named, options.get("layer"), dialect, verbatim=True)
-        )
+        return _checked(path, _request(path, options, verbatim=True))

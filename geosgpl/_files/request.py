@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import geopandas as gpd
@@ -14,7 +14,7 @@ import shapely
 from .._errors import SGPLError, listing, suggest, warn
 from .._prepare.coordinates import Position
 from .._prepare.formula import parse
-from .._prepare.locations import blanked, earth_crs
+from .._prepare.locations import Points, blanked, earth_crs
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ class Request:
     also: Sequence[str] = ()  # columns to keep beside the formula's
     position: Position | None = None  # set by a reader that found no geometry
     verbatim: bool = False  # for rows that are to be written out again: no value may change
+    bare: bool = False  # whether points may stay coordinates, which then go to `points` and not into the frame
+    points: Points | None = None
     unread: int = 0  # features that the reader had to pass over
 
     def attributes(self, columns: list[str]) -> list[str]:
@@ -70,8 +72,11 @@ class Request:
         wanted = {*self.attributes(columns), *self.position.columns}
         return [name for name in columns if name in wanted]
 
-    def place(self, frame: pd.DataFrame, beside: Any = None) -> gpd.GeoDataFrame:
+    def place(self, frame: pd.DataFrame, beside: Any = None) -> pd.DataFrame:
         """The frame with its geometry and CRS. `beside` is the CRS of a .prj file next to a table."""
+        if self.points is not None:
+            self.points = replace(self.points, crs=relabelled(self.name, self.points.crs, self.crs))
+            return frame
         if self.position is None:
             return frame.set_crs(relabelled(self.name, frame.crs, self.crs), allow_override=True)
         position, own = self.position.settled(frame), None
@@ -79,12 +84,16 @@ class Request:
             shapes, own = position.shapes(frame)
             frame, x, y = frame.drop(columns=list(position.columns)), None, None
         else:
-            x, y = position.xy(frame)
-            shapes = blanked(shapely.points(x, y), np.isnan(x) | np.isnan(y))
+            shapes, (x, y) = None, position.xy(frame)
         # Degrees are not what a projected .prj describes: that belongs to a Shapefile, or to another column.
         if own is None and beside is not None and not (beside.is_projected and position.in_degrees(x, y)):
             own = beside
         crs = relabelled(self.name, own, self.crs) or position.assumed_crs(x, y)
+        if shapes is None and x is not None and y is not None:
+            if self.bare:
+                self.points = Points(x, y, earth_crs(crs))
+                return frame
+            shapes = blanked(shapely.points(x, y), np.isnan(x) | np.isnan(y))
         name = "geometry" if "geometry" not in frame else "sgpl_geometry"
         frame = frame.copy(deep=False)
         frame[name] = gpd.array.GeometryArray(shapes, earth_crs(crs))

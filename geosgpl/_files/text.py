@@ -10,11 +10,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from .. import _threads
 from .._errors import SGPLError, warn
 from .._prepare.columns import is_number
 from . import encodings
@@ -104,10 +106,23 @@ def _careful(text: str, shape: _Shape, line: int) -> Iterator[list[str]]:
         warn(f"Line {short} has fewer fields than the header. Its last ones were taken as missing.")
 
 
-def _quick(body: bytes, shape: _Shape, width: int, picks: list[int]) -> dict[int, pa.Array] | None:
+def _marks(body: memoryview) -> tuple[int, int, int]:
+    """How many line ends and quotation marks there are, and how many of those follow a space."""
+    values = np.frombuffer(body, np.uint8)
+
+    def count(part: slice) -> np.ndarray:
+        quotes = part.start + np.flatnonzero(values[part] == ord('"'))
+        padded = values.take(quotes - 1, mode="clip") == ord(" ")
+        return np.array([np.count_nonzero(values[part] == ord("\n")), len(quotes), np.count_nonzero(padded)])
+
+    ends, quotes, padded = _threads.total(count, _threads.slices(len(values), 1 << 20)).tolist()
+    return ends, quotes, padded
+
+
+def _quick(body: memoryview, shape: _Shape, width: int, picks: list[int]) -> dict[int, pa.ChunkedArray] | None:
     """The columns by Arrow, for rows of `width` fields. None if any row needs `_careful`."""
-    quoted, skipped = b'"' in body, []
-    if quoted and b' "' in body and re.search(b"(^|[" + re.escape(shape.sep.encode()) + b'\n]) +"', body):
+    (line_ends, quoted, padded), skipped = _marks(body), []
+    if padded and re.search(b"(^|[" + re.escape(shape.sep.encode()) + b'\n]) +"', body):
         return None  # Arrow would keep the quotes round a padded value
 
     def odd(row: Any) -> str:
@@ -116,12 +131,25 @@ def _quick(body: bytes, shape: _Shape, width: int, picks: list[int]) -> dict[int
 
     def columns(wanted: Sequence[int]) -> pa.Table:
         skipped.clear()
+        try:
+            return parsed(wanted, None)
+        except pa.ArrowInvalid:
+            return parsed(wanted, odd)
+
+    def parsed(wanted: Sequence[int], handler: Any) -> pa.Table:
+        """Arrow's threads cannot safely call Python."""
+        threads = handler is None and _threads.count() > 1 and len(body) > 1 << 24
         names = [str(j) for j in range(width)]
         return arrow_csv.read_csv(
             pa.BufferReader(body),
-            arrow_csv.ReadOptions(column_names=names, block_size=1 << 24, use_threads=False),
+            arrow_csv.ReadOptions(
+                column_names=names, block_size=1 << (22 if handler is None else 24), use_threads=threads
+            ),
             arrow_csv.ParseOptions(
-                delimiter=shape.sep, newlines_in_values=quoted, ignore_empty_lines=False, invalid_row_handler=odd
+                delimiter=shape.sep,
+                newlines_in_values=bool(quoted),
+                ignore_empty_lines=False,
+                invalid_row_handler=handler,
             ),
             arrow_csv.ConvertOptions(
                 check_utf8=False,
@@ -140,7 +168,7 @@ def _quick(body: bytes, shape: _Shape, width: int, picks: list[int]) -> dict[int
 
     try:
         table = columns([*picks, *range(shape.width, width)])
-        spanning = quoted and table.num_rows + sum(skipped) != body.count(b"\n") + (not body.endswith(b"\n"))
+        spanning = quoted and table.num_rows + sum(skipped) != line_ends + (body[-1:] != b"\n")
         if spanning or (pc.any(blank(table, picks)).as_py() and table.num_columns < width):
             table = columns(range(width))
     except pa.ArrowInvalid:
@@ -151,7 +179,7 @@ def _quick(body: bytes, shape: _Shape, width: int, picks: list[int]) -> dict[int
         return None
     if table.num_columns == width and pc.any(empty := blank(table, range(width))).as_py():
         table = table.filter(pc.invert(empty))
-    return {j: table[str(j)].combine_chunks() for j in picks}
+    return {j: table[str(j)] for j in picks}
 
 
 def _of_several_lines(table: pa.Table) -> Iterator[Sequence[str]]:
@@ -181,14 +209,17 @@ def read(raw: bytes, request: Request) -> pd.DataFrame:
     rows = [row for row, _ in head]
     header = Header.find(rows, request)
     shape, picks, above = _Shape.of(rows[header.row :], sep), list(header.places.values()), head[header.row][1]
-    body = b"".join(raw.split(b"\n", above)[above:])
-    del raw
+    start = 0
+    for _ in range(above):
+        start = raw.find(b"\n", start) + 1 or len(raw)
+    body = memoryview(raw)[start:]
     # Some programs end every row but the header with a separator.
     width = max(shape.named, len(rows[(header.row + len(rows)) // 2]))
     columns = _quick(body, shape, width, picks) if sep.isascii() and sep != " " else None
     if columns is None:
-        cells = [[row[j] for j in picks] for row in _careful(body.decode(), shape, above)]
+        cells = [[row[j] for j in picks] for row in _careful(str(body, "utf-8"), shape, above)]
         columns = {j: pa.array([row[i] for row in cells], pa.large_string()) for i, j in enumerate(picks)}
+    del raw, body
     frame = header.typed(columns, request, sep == ";", request.verbatim)
     if guess:
         encodings.warn_of_guess(request.name, guess, encodings.words_of(frame))

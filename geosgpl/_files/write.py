@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import re
 import shutil
 import sqlite3
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping
@@ -54,6 +56,12 @@ def write_layer(frame: pd.DataFrame, path: Path, **options: Any) -> None:
         pyogrio.write_dataframe(frame, path, **options)
 
 
+def _suits_arrow(frame: pd.DataFrame) -> bool:
+    """Arrow halves the time, but cannot type a column that holds nothing. QGIS may lack it."""
+    typed = all(column.dtype != object or column.notna().any() for _, column in frame.items())
+    return typed and pyogrio.__gdal_version__ >= (3, 8) and sys.modules.get("pyarrow") is not None
+
+
 def _drop_layer(path: Path, name: str) -> None:
     """pyogrio cannot delete a layer, so remove its table and its entries in the GeoPackage's catalogues."""
     with closing(sqlite3.connect(path)) as db, db:
@@ -68,6 +76,13 @@ def _drop_layer(path: Path, name: str) -> None:
         for catalogue in ("metadata_reference", "geometry_columns", "extensions", "ogr_contents", "contents"):
             if f"gpkg_{catalogue}" in tables:
                 db.execute(f"DELETE FROM gpkg_{catalogue} WHERE table_name = ?", [name])
+
+
+def _list_in_order(path: Path, names: list[str]) -> None:
+    """A reader that names no layer gets the first in the catalogues."""
+    with closing(sqlite3.connect(path)) as db, db:
+        for name, table in itertools.product(names, ("gpkg_contents", "gpkg_geometry_columns")):
+            db.execute(f"UPDATE {table} SET rowid = (SELECT max(rowid) + 1 FROM {table}) WHERE table_name = ?", [name])
 
 
 def _check_package(staged: Path, written: dict[str, pd.DataFrame]) -> None:
@@ -93,15 +108,18 @@ def _stage_package(content: Content, target: targets.Target, record: str, folder
         shutil.copyfile(target.path, staged)
         for name in set(target.earlier) - set(frames):  # of another method; it would be read as part of this fit
             _drop_layer(staged, name)
-    for name, frame in frames.items():
+    # GDAL builds the spatial index on a second core, but only for a file's first layer.
+    for name, frame in sorted(frames.items(), key=lambda item: (item[0] == "estimates", -len(item[1]))):
         write_layer(
             frame,
             staged,
             layer=name,
             driver="GPKG",
+            use_arrow=_suits_arrow(frame),
             layer_metadata={targets.RECORD_KEY: record},
             dataset_options={"VERSION": "1.2"},  # older QGIS warns about later versions
         )
+    _list_in_order(staged, list(frames))
     _check_package(staged, frames)
     return {staged: target.path}
 

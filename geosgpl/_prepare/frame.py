@@ -21,7 +21,7 @@ from .design import PERIODS, Design
 from .effects import Groupings, absorb
 from .factors import RowFilter, State
 from .formula import Formula, parse
-from .locations import Locations, Plane, active_geometry, earth_crs, locate, review
+from .locations import Locations, Plane, Points, active_geometry, earth_crs, locate, review
 from .model import Model, date_orders, learn
 from .periods import Periods
 from .roles import Roles
@@ -69,7 +69,7 @@ class Prepared(Description):
     lat: np.ndarray
     index: pd.Index  # of the whole frame
     keep: np.ndarray
-    geometry: gpd.array.GeometryArray | None = None  # of the rows, unless they were gathered from partitions
+    geometry: gpd.array.GeometryArray | None = None  # of the rows, unless they came as coordinates
     has_shapes: bool = False  # whether some are more than points
     periods: Periods | None = None
 
@@ -171,15 +171,20 @@ def context_columns(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[str
 
 
 def prepare(
-    frame: gpd.GeoDataFrame,
+    frame: pd.DataFrame,
     text: str,
     options: Options = _DEFAULTS,
     needs_crs: bool = True,
     held_out: np.ndarray | None = None,
+    points: Points | None = None,
 ) -> Prepared:
-    geometry = active_geometry(frame)
-    shapes = np.asarray(geometry.array)
-    crs = Plane.of(shapes) if geometry.crs is None and not needs_crs else earth_crs(geometry.crs)
+    """`frame` is a GeoDataFrame, unless its `points` are given."""
+    crs: pyproj.CRS | Plane
+    if points is None:
+        geometry = active_geometry(frame).array
+        crs = Plane.of(np.asarray(geometry)) if geometry.crs is None and not needs_crs else earth_crs(geometry.crs)
+    else:
+        geometry, crs = None, earth_crs(points.crs)
     extra = context_columns(frame, options.context or {})
     names = [
         *column_names(frame),
@@ -190,7 +195,7 @@ def prepare(
     data = columns_of(frame, [name for name in formula.columns() if name not in extra])
     data |= {name: fresh(extra[name], name) for name in formula.columns() if name in extra}
     formula = replace(formula, date_orders=date_orders(formula, data))
-    where = locate(shapes, crs)
+    where = locate(np.asarray(geometry) if points is None else (points.x, points.y), crs)
     warnings = review(where.evidence, crs)
     rows = placed_rows(where)
     if held_out is not None:
@@ -239,6 +244,6 @@ def prepare(
         lat=lat,
         index=frame.index.copy(deep=True),
         keep=rows.keep,
-        geometry=gpd.array.GeometryArray(shapes[rows.keep] if rows.dropped else shapes.copy(), geometry.crs),
+        geometry=None if geometry is None else geometry[rows.keep] if rows.dropped else geometry.copy(),
         has_shapes=where.has_shapes,
     )

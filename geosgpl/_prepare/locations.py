@@ -13,8 +13,10 @@ import shapely
 
 from .. import _advice, _binding, _threads
 from .._errors import SGPLError
+from . import interior
 
 WGS84 = "EPSG:4326"
+_MOST_VERTICES = 200  # beyond which making a polygon again costs little beside projecting it
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,15 @@ class Locations:
     absent: np.ndarray  # null or empty geometry, as opposed to a failed projection
     evidence: np.ndarray  # counts for `review`, which add up across partitions
     has_shapes: bool  # some rows are more than points
+
+
+@dataclass(frozen=True)
+class Points:
+    """A table's positions as bare coordinates, since making a million geometries takes longer than fitting them."""
+
+    x: np.ndarray
+    y: np.ndarray
+    crs: pyproj.CRS
 
 
 @dataclass(frozen=True)
@@ -163,8 +174,40 @@ def _middle_on_sphere(shape: Any) -> tuple[float, float]:
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
+def _ring_points(shapes: np.ndarray, transform: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Of polygons that are one ring, away from the antimeridian. NaN for any other shape."""
+    found, counts = np.full((2, len(shapes)), np.nan), shapely.get_num_coordinates(shapes)
+    rows = np.flatnonzero(np.isin(shapely.get_type_id(shapes), (3, 6)) & (counts > 3) & (counts <= _MOST_VERTICES))
+    if not len(rows):
+        return found[0], found[1]
+    counts, xy = counts[rows], shapely.get_coordinates(shapes[rows]).view(complex).ravel()
+    ends = np.cumsum(counts)
+    closing = xy == np.repeat(xy[ends - 1], counts)
+    # A ring's last vertex is its first, and one that is met only at the two ends shows that there is no other ring.
+    single = closing[ends - counts] & (np.add.reduceat(closing, ends - counts, dtype=np.intp) == 2)
+    wanted = np.repeat(single, counts)
+    wanted[ends - 1] = False
+    x, y, counts = xy.real[wanted], xy.imag[wanted], counts[single] - 1
+    lon, lat = (x, y) if transform is None else transform(x, y)
+    if len(lon) and np.isfinite(lon.sum() + lat.sum()):
+        middle, level = interior.of_rings(lon, lat, counts)
+        if np.ptp(lon) > 180:
+            starts = np.cumsum(counts) - counts
+            middle[np.maximum.reduceat(lon, starts) - np.minimum.reduceat(lon, starts) > 180] = np.nan
+        found[:, rows[single]] = middle, level
+    return found[0], found[1]
+
+
 def _shape_points(shapes: np.ndarray, transform: Any) -> tuple[np.ndarray, np.ndarray]:
     """Interior points found in degrees, so that they do not depend on the CRS."""
+    pieces = [_ring_points(shapes[part], transform) for part in _threads.slices(len(shapes), 1 << 13)]
+    lon, lat = np.concatenate(pieces, axis=1)
+    if len(rest := np.flatnonzero(np.isnan(lon))):
+        lon[rest], lat[rest] = _any_points(shapes[rest], transform)
+    return lon, lat
+
+
+def _any_points(shapes: np.ndarray, transform: Any) -> tuple[np.ndarray, np.ndarray]:
     try:
         degrees = project(shapes, transform)
     except shapely.errors.GEOSException:  # a ring that failed to project no longer closes

@@ -49,8 +49,10 @@ def _ancestors(cells: np.ndarray, places: np.ndarray, plan: lattice.Lattice) -> 
 
 def _by_lattice(lon: np.ndarray, lat: np.ndarray, resolution: int, out: np.ndarray) -> None:
     """The library gives the id of one point in each ancestor, and of any point in doubt. The rest follow."""
-    plan, faces, parts = lattice.of(resolution), _icosahedron(), _threads.slices(len(lon), _IN_CACHE)
-    keys, places, mask = out.view(np.int64), np.empty(len(lon), np.int16), (1 << (len(lon) - 1).bit_length()) - 1
+    # Fine cells need distant ancestors for many points to share one, and those need a table that takes time to make.
+    depth = 6 if resolution > 11 and len(lon) > 300_000 else 4 if resolution > 4 else 0
+    plan, faces, parts = lattice.of(resolution, depth), _icosahedron(), _threads.slices(len(lon), _IN_CACHE)
+    keys, places, mask = out.view(np.int64), np.empty(len(lon), np.int32), (1 << (len(lon) - 1).bit_length()) - 1
     probes = np.full(mask + 1, -1, np.int32)  # a row for each slot of a hash table. Any will do, so threads may race.
 
     def locate(part: slice) -> None:
@@ -240,7 +242,12 @@ def sort_keys(keys: np.ndarray, key_bits: int) -> np.ndarray:
     keys <<= row_bits
     for part in _threads.slices(len(keys)):
         keys[part] |= np.arange(part.start, part.stop, dtype=np.uint64)
-    keys.sort()
+    halves = _threads.slices(
+        len(keys), -(-len(keys) // 2) if len(keys) > 100_000 and _threads.count() > 1 else len(keys)
+    )
+    if len(halves) > 1:
+        keys.partition(halves[0].stop)
+    _threads.each(lambda half: keys[half].sort(), halves)
     order = (keys & (np.uint64(1) << row_bits) - np.uint64(1)).view(np.int64)
     keys >>= row_bits
     return order

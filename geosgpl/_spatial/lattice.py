@@ -3,7 +3,7 @@
 On each face of the icosahedron, seen from the Earth's centre, the cells of a resolution are a regular hexagonal
 lattice. Its points are a + b w with w = exp(i pi / 3), and the face's corners are at 2, 2 w^2 and 2 w^4 at resolution
 0. Each finer resolution multiplies these by 3 - w and by 2 + w in turn. So four steps multiply them by 49, and a cell's
-place within its ancestor four steps up depends only on a and b modulo 49.
+place within its ancestor four steps up depends only on a and b modulo 49; and six steps up, modulo 343.
 """
 
 from __future__ import annotations
@@ -101,8 +101,8 @@ class Lattice:
 
 
 @cache
-def of(resolution: int) -> Lattice:
-    depth = 4 if resolution > 4 else 0
+def of(resolution: int, depth: int) -> Lattice:
+    """`depth` must be even."""
     period = 7 ** (depth // 2)
     a, b = np.divmod(np.arange(period**2), period)
     cells, digits = np.array([a, b], float), np.zeros((period**2, 6), np.uint64)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import geosgpl
 from geosgpl import SGPLError
+from geosgpl._analyses import implied
 
 
 @pytest.fixture
@@ -163,3 +164,17 @@ def test_a_note_says_what_disagreement_suggests(town):
     cause = 3 * np.sin(60 * town.geometry.x)
     confounded = town.assign(x=town.x + cause, y=town.y + 4 * cause)
     assert "disagree on 'x'" in fit(confounded).compare(ml_limit=0).notes[0]
+
+
+def test_the_series_of_large_data_equals_solving():
+    w = make_weights(geosgpl.simulate(400), "knn")[0].sparse.tocsr()
+    e, rows = np.random.default_rng(0).normal(size=(400, 4)), np.arange(0, 400, 3)
+    for lam, found in zip((0.85, -0.4), implied._by_series(w.astype(np.float32), [0.85, -0.4], rows, e)):
+        assert_allclose(found, np.linalg.solve(np.eye(400) - lam * w.toarray(), e)[rows], atol=1e-3)
+
+
+def test_large_data_implies_the_correlation_that_it_has():
+    result = fit(geosgpl.simulate(60_000, lam=0.6, k=5), runs=40)
+    stats = result.compare().stats
+    assert_allclose(stats.loc["pair_corr", ["ml", "gm"]], result.pair_corr, atol=3 * result.pair_corr_se)
+    assert_allclose(stats.loc["marginal_var", ["ml", "gm"]], result.marginal_var, rtol=0.03)

@@ -6,8 +6,11 @@ python tests/benchmarks/scale.py FOLDER      (about 3.3 GB of disk, and as much 
 import argparse
 import contextlib
 import json
+import os
 import subprocess
 import sys
+import tempfile
+from functools import partial
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -19,6 +22,7 @@ from timing import markdown, peak_bytes, seconds
 import geosgpl.dask  # noqa: F401
 
 FILE_ROWS = 1_000_000
+RELEASE = "04cee4d"  # 0.1.0, which takes turns with this one
 
 
 def write(folder, millions):
@@ -47,6 +51,14 @@ def one(folder, millions, method, workers):
     print(json.dumps([f"{took:.1f}", f"{peak / 1e9:.2f}", *estimates]))
 
 
+def in_a_process(folder, millions, method, workers, package=None):
+    command = [sys.executable, __file__, folder, "--one", json.dumps([millions, method, workers])]
+    said = subprocess.check_output(command, env=os.environ | ({"PYTHONPATH": package} if package else {}))
+    row = [method, millions, f"cluster of {workers}" if workers else "threads", *json.loads(said)]
+    print(*row, file=sys.stderr)
+    return row
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -57,10 +69,14 @@ if __name__ == "__main__":
         one(args.folder, *json.loads(args.one))
         sys.exit()
     write(args.folder, args.millions)
-    cases = [(m, method, 0) for method in ("pairs", "blocks") for m in (args.millions // 10, args.millions)]
-    rows = []
-    for case in cases + [(args.millions, "pairs", 1), (args.millions, "pairs", 2)]:
-        said = subprocess.check_output([sys.executable, __file__, args.folder, "--one", json.dumps(case)])
-        rows.append([case[1], case[0], f"cluster of {case[2]}" if case[2] else "threads", *json.loads(said)])
-        print(*rows[-1], file=sys.stderr)
-    print(markdown(["method", "million rows", "scheduler", "seconds", "peak GB", "intercept (1)", "slope (1.5)"], rows))
+    run = partial(in_a_process, args.folder)
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "geosgpl"], cwd=Path(__file__).parents[2])
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        turns = [[run(args.millions, "pairs", 0, path) for path in (None, old)] for _ in range(3)]
+    rows = [sorted(found, key=lambda row: float(row[3]))[1] for found in zip(*turns)]
+    rows[1][0] = "pairs in release 0.1.0"
+    rows += [run(args.millions, "pairs", 2), run(args.millions // 10, "pairs", 0)]
+    rows += [run(millions, "blocks", 0) for millions in (args.millions, args.millions // 10)]
+    header = ["method", "million rows", "scheduler", "seconds", "peak GB", "intercept (1)", "slope (1.5)"]
+    print(markdown(header, rows))

@@ -9,8 +9,6 @@ import time
 
 import psutil
 
-from geosgpl._estimators import pairs
-
 
 def seconds(work):
     gc.collect()
@@ -46,6 +44,8 @@ def interleaved(works, rounds):
 
 def solving_seconds(result):
     """The paper's measure: from pairs already drawn to one run's estimates, with all runs solved as a batch."""
+    from geosgpl._estimators import pairs
+
     design, draws = result._fit.details.data.design, result._fit.details.draws
     return median_seconds(lambda: pairs.each_run(design, draws), 9) / len(draws.sizes)
 

@@ -5,7 +5,9 @@ import shlex
 import subprocess
 import sys
 
+import geopandas as gpd
 import pytest
+import shapely
 from helpers import ROOT, example, fit, plain
 
 import geosgpl
@@ -152,3 +154,18 @@ def test_scan(town, table, capsys):
     assert main(["scan", table, "y ~ x", "--runs", "4"]) == 0
     said = capsys.readouterr().out
     assert "(auto)" in said and "Stopped at resolution" in said and f"{expected.x[1]:.4f}" in said
+
+
+@pytest.mark.parametrize("change", ["none", "empty point", "no geometry", "heights", "one polygon"])
+def test_points_read_as_bare_coordinates_give_the_same_fit_and_layers(town, tmp_path, capsys, change):
+    frame = town.to_crs(2285)
+    odd = {"empty point": shapely.Point(), "no geometry": None, "one polygon": frame.geometry[3].buffer(5)}
+    frame.loc[3, "geometry"] = odd.get(change, frame.geometry[3])
+    frame = frame.set_geometry(frame.force_3d()) if change == "heights" else frame
+    frame.to_parquet(tmp_path / "a.parquet", row_group_size=500)
+    assert (
+        main(["fit", str(tmp_path / "a.parquet"), "y ~ x", "--runs", "10", "--json", "-o", f"{tmp_path}/b.gpkg"]) == 0
+    )
+    assert json.loads(capsys.readouterr().out) == fit(frame).to_dict()
+    written = gpd.read_file(tmp_path / "b.gpkg", layer="observations")
+    assert written.crs == frame.crs and written.distance(frame.geometry[written.label], align=False).max() < 1e-4

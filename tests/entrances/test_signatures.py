@@ -32,7 +32,7 @@ def test_every_entrance_has_the_tables_options(town):
     flags = arguments.build()._subparsers._group_actions[0].choices["fit"].format_help()
     plain = {name for name, spec in SPECS.items() if spec.kind}
     assert all(f"--{name.replace('_', '-')} " in flags for name in plain)
-    assert {option["name"] for option in _dialog()["options"]} == plain
+    assert set(_dialog()["options"]) == plain
     assert set(SPECS) == {*COMMON, *(name for method in registry.NAMES for name in registry.lookup(method).options)}
 
 

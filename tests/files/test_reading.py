@@ -215,3 +215,44 @@ def test_faults_far_below_the_head_are_found_with_their_line(tmp_path):
             write(tmp_path, "\n".join([*rows[:2000], fault, *rows[2000:]]), formula="p ~ 1")
     with pytest.warns(SGPLWarning, match="Line 3002 has fewer"):
         assert len(write(tmp_path, "\n".join([*rows, "1.5"]))) == 3001
+
+
+@pytest.mark.parametrize("usual", ["12", "0.25", "1.234"])
+@pytest.mark.parametrize(
+    "odd",
+    [
+        "",
+        "7",
+        "-0",
+        "+3",
+        "007",
+        "0x1F",
+        "1e3",
+        "2.5",
+        "1,5",
+        " 4",
+        "nan",
+        "-nan",
+        "inf",
+        "NA",
+        "None",
+        "1e999",
+        "9" * 17,
+        "9" * 19,
+    ],
+)
+def test_the_quick_cast_of_numbers_equals_the_careful_one(tmp_path, monkeypatch, usual, odd):
+    (tmp_path / "a.csv").write_text("lon,lat,v\n" + f"1.5,2.5,{usual}\n" * 300 + f'1.5,2.5,"{odd}"\n')
+    quick = read(tmp_path / "a.csv")
+    monkeypatch.setattr("geosgpl._files.numbers._as_programs_write", lambda text: (None, set()))
+    pd.testing.assert_series_equal(quick.v, read(tmp_path / "a.csv").v, check_exact=True)
+
+
+@pytest.mark.parametrize("ending", ["", "A note under the table\n"])
+def test_a_file_large_enough_for_threads(tmp_path, ending):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((200_000, 3)), columns=["lon", "lat", "v"]).assign(text="a, " * 15 + "\nand b")
+    (tmp_path / "a.csv").write_text(table.to_csv(index=False) + ending)
+    assert (tmp_path / "a.csv").stat().st_size > 2**24
+    found = read(tmp_path / "a.csv", "v ~ 1")
+    assert np.array_equal(found.v, table.v) and np.array_equal(found.geometry.x, table.lon)

@@ -36,7 +36,7 @@ def test_geopackage(town, method, tmp_path):
     frame, path = town.to_crs(2285).set_index(["g", "count"]), tmp_path / "fit.gpkg"
     result = fit(frame, method=method, seed=3)
     assert result.to_file(path) == [path]
-    assert layers_in(path) == {*LAYERS[method], "observations", "estimates"}
+    assert list(pyogrio.list_layers(path)[:, 0]) == [*LAYERS[method], "observations", "estimates"]
     rows = gpd.read_file(path, layer="observations")
     assert rows.crs == frame.crs
     assert_allclose(rows[["fitted", "resid"]].T, [result.fittedvalues, result.resid])

@@ -226,3 +226,21 @@ def test_every_cell_on_the_antimeridian_has_its_area(resolution):
     ordinary = [max(abs(lat) for lat, _ in h3.cell_to_boundary(name)) < 75 for name in names]
     assert shapes.is_valid.all()
     assert_allclose(shapely.area(np.array(shapes))[ordinary], shapely.area(whole)[ordinary], rtol=1e-6)
+
+
+@pytest.mark.parametrize("crs", [4326, 2285, 3832])
+def test_interior_points_are_those_of_geos(crs):
+    """Stars, lattice shapes whose vertices and stretches tie, slivers, holes, parts that touch, and closed lines."""
+    rng, shapes = np.random.default_rng(0), []
+    for count in rng.integers(3, 30, 1500):
+        angles = np.sort(rng.uniform(0, 2 * np.pi, count))
+        ring = np.column_stack([np.cos(angles), np.sin(angles)]) * rng.uniform(1, 9, (count, 1))
+        shapes += [shapely.Polygon(ring), shapely.MultiPolygon([shapely.Polygon(ring.round())])]
+    square, corner = [(0, 0), (9, 0), (9, 9), (0, 9)], [(0, 0), (8, 2), (2, 8)]
+    shapes += [shapely.Polygon(square, [corner]), shapely.Polygon(square, [[(2, 2), (7, 2), (5, 8)]])]
+    shapes += [shapely.MultiPolygon([shapely.Polygon(corner), shapely.Polygon(-np.array(square))])]
+    shapes += [shapely.LineString([*square, (0, 0)]), shapely.Polygon([(0, 0), (1, 0), (2, 0)]), shapely.Polygon()]
+    frame = gpd.GeoSeries(shapes, crs=4326).scale(1 / 128, 1 / 128, origin=(0, 0)).translate(-122, 47).to_crs(crs)
+    found, expected = locate(frame.array.to_numpy(), frame.crs), frame.to_crs(4326).representative_point()
+    assert_allclose([found.lon[:-1], found.lat[:-1]], [expected.x[:-1], expected.y[:-1]], rtol=0, atol=1e-12)
+    assert found.absent[-1] and np.isnan(found.lon[-1])
