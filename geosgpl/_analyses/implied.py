@@ -19,8 +19,7 @@ _TOLERANCE = 1e-3
 
 def _by_series(w: Sparse, reaches: list[float], rows: np.ndarray, e: np.ndarray) -> np.ndarray:
     """(reaches, rows, columns): the sums of (reach W)^j e, which share the powers of W."""
-    most = max(map(abs, reaches))
-    terms = int(np.ceil(np.log(_TOLERANCE * (1 - most)) / np.log(most))) if most else 0
+    terms = resolvent.terms_needed(max(reaches, key=abs), _TOLERANCE)
     power = np.ascontiguousarray(e, np.float32)
     sums = np.array([power.take(rows, axis=0)] * len(reaches))
     for j in range(1, terms + 1):

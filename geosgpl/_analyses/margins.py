@@ -93,7 +93,7 @@ def _sums(model: Model, scaled: np.ndarray, changes: list[_Change], design: Desi
 
     def work(part: slice) -> np.ndarray:
         rows, out = design.take(part), np.zeros((len(changes), design.width + 1))
-        weights = np.ones(len(rows)) if design.layout.roles.weights is None else rows.weights
+        weights = rows.weights
         for sums, change in zip(out, changes):
             before, after, size = change.apply(rows, model)
             for state, share in ((after, weights / size), (before, -weights / size)):

@@ -48,7 +48,7 @@ def variogram(fit: Fit[Any], bins: int, max_distance: float | None) -> Variogram
         max_distance = min(places.width_m / 3, 2 * kernel.range_m or np.inf)
     reach = min(number("max_distance", max_distance, 0), np.pi * sphere.EARTH_RADIUS_M)
     points = sphere.jitter_repeats(sphere.unit_vectors(data.lon[places.order], data.lat[places.order]))
-    a, b, chord = _pairs(points, 2 * np.sin(reach / sphere.EARTH_RADIUS_M / 2), fit.options.seed)
+    a, b, chord = _pairs(points, sphere.chord(reach), fit.options.seed)
     if not len(a):
         raise SGPLError(f"No two rows are within {reach:,g} m of each other. Raise max_distance, which is in metres.")
     resid, metres = fit.resid[places.order], sphere.metres(chord)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from .._core.fit import Fit
     from .._core.method import Method
-    from .._prepare.locations import Points
+    from .._prepare.locations import Coordinates
 
 
 def _is_many(file: str) -> bool:
@@ -33,7 +33,7 @@ def _is_many(file: str) -> bool:
     return bool(folder_files(path)) if path.exists() else any(c in file for c in "*?[")
 
 
-def _rows(args: argparse.Namespace, bare: bool) -> tuple[pd.DataFrame, Points | None]:
+def _rows(args: argparse.Namespace, bare: bool) -> tuple[pd.DataFrame, Coordinates | None]:
     from .._files import read
     from .._prepare.formula import parse
 

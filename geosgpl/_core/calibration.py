@@ -17,10 +17,7 @@ _SHARE_OF_EVENTS, _SHARE_OF_SPREAD = 0.1, 0.2
 
 
 def _sums(scaled: np.ndarray, design: Design) -> np.ndarray:
-    errors, weights = (
-        design.errors(scaled),
-        np.ones(len(design)) if design.layout.roles.weights is None else design.weights,
-    )
+    errors, weights = design.errors(scaled), design.weights
     weighted = weights * errors
     return np.array(
         [

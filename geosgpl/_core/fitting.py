@@ -13,7 +13,7 @@ import pandas as pd
 from .._errors import SGPLError, warned_on_failure
 from .._options import Options
 from .._prepare.frame import prepare
-from .._prepare.locations import Points
+from .._prepare.locations import Coordinates
 from .._progress import reporting, stage
 from .._spatial import neighbours
 from . import calibration, registry
@@ -54,7 +54,7 @@ def in_memory(
     options: Options,
     needs_crs: bool,
     held_out: np.ndarray | None = None,
-    points: Points | None = None,
+    points: Coordinates | None = None,
 ) -> tuple[InMemory, Options]:
     """A frame's usable rows, and the options with any `w` aligned to them."""
     data = prepare(frame, formula, options, needs_crs, held_out, points)
@@ -64,6 +64,6 @@ def in_memory(
 
 
 def fit(
-    frame: pd.DataFrame, formula: str, method: Method[Any], options: Options, points: Points | None = None
+    frame: pd.DataFrame, formula: str, method: Method[Any], options: Options, points: Coordinates | None = None
 ) -> Fit[Any]:
     return run(method, options, lambda: in_memory(frame, formula, options, method.needs_crs(options), points=points))

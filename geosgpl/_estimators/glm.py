@@ -164,7 +164,7 @@ def log_likelihood(scaled: np.ndarray, dispersion: float, design: Design) -> flo
 
     def work(part: slice) -> float:
         some = design.take(part)
-        weights = np.ones(len(some)) if roles.weights is None else some.weights
+        weights = some.weights
         if roles.family is None:
             return float(np.log(weights).sum() / 2)
         return float(roles.family.log_density(some.response, some.linear(scaled), weights, dispersion).sum())

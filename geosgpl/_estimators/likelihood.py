@@ -20,7 +20,7 @@ from .. import _threads
 from .._prepare.design import Design, Scaling
 from .._spatial.weights import Weights
 from .._types import Matrix, Sparse
-from .gram import cross, least_squares, quadratic
+from .gram import cross, dense, least_squares, quadratic
 from .logdet import Curve
 
 Range = tuple[float, float]
@@ -87,8 +87,7 @@ class Columns:
             return cls(values=z, scaling=layout, own=own, lagged=[], has_wy=False)
         # The lag of a centred column is not the centred lag, unless every row of W has the same sum.
         sums = np.asarray(weights.matrix.sum(axis=1))
-        lags = weights.matrix @ z[:, sources]
-        lags = lags if isinstance(lags, np.ndarray) else lags.toarray()
+        lags = dense(weights.matrix @ z[:, sources])
         lags += (sums - sums.mean()) * (layout.shift / layout.scale)[sources]
         stack = np.hstack if isinstance(z, np.ndarray) else lambda parts: sp.csr_array(sp.hstack(parts))
         names = [*layout.names, layout.blocks[-1][0].key]

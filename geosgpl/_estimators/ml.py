@@ -74,9 +74,8 @@ def solve(
     model, n, count = likelihood.model, likelihood.sums.n, len(peak.point)
     m, v = likelihood.residual(peak.point)
     k, lam = len(v) - 1, likelihood.split(peak.point)[1]
-    sigma2 = float(quadratic(m, v)) / (
-        within.free - (0 if count else k)
-    )  # with neither parameter this is least squares
+    # With neither parameter this is least squares.
+    sigma2 = float(quadratic(m, v)) / (within.free - (0 if count else k))
     information, trace = np.zeros((k + model.lam,) * 2), np.zeros(k + model.lam)
     information[:k, :k] = m[:k, :k] / sigma2
     resolvents = [Resolvent(w, a) for a in peak.point]

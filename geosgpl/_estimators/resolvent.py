@@ -27,9 +27,14 @@ def factorise(w: Sparse, a: complex) -> Any:
     return splu(matrix, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options={"SymmetricMode": True})
 
 
+def terms_needed(a: float, tolerance: float) -> int:
+    """Of the series of (I - a W)^-1, for weights whose spectral radius is at most one."""
+    return int(np.ceil(np.log(tolerance * (1 - abs(a))) / np.log(abs(a)))) if a else 0
+
+
 def neumann(w: Sparse, a: float, z: np.ndarray, tolerance: float) -> np.ndarray:
     """(I - a W)^-1 z by its series, with enough terms that those left out are below `tolerance`."""
-    terms = int(np.ceil(np.log(tolerance * (1 - abs(a))) / np.log(abs(a)))) if a else 0
+    terms = terms_needed(a, tolerance)
     out = z
     for j in range(terms):
         out = w @ out

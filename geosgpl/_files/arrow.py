@@ -17,7 +17,7 @@ import pyproj
 
 from .._prepare.columns import EXACT_FLOAT
 from .._prepare.coordinates import parse_shapes
-from .._prepare.locations import Points
+from .._prepare.locations import Coordinates
 from .request import Request
 
 _DEFAULT_CRS = "OGC:CRS84"
@@ -142,6 +142,6 @@ def read(path: Path, request: Request, parquet: bool) -> pd.DataFrame:
         stored = list(dict.fromkeys([*columns, *_index_columns(schema)]))
         table = file.read(stored) if parquet else table.select(stored)
     if request.bare and geometry and geometry.crs and (found := _coordinates(table[geometry.column], geometry)):
-        request.points, table, geometry = Points(*found, geometry.crs), table.drop_columns([geometry.column]), None
+        request.points, table, geometry = Coordinates(*found, geometry.crs), table.drop_columns([geometry.column]), None
     frame = to_frame(table, geometry, keep_index=True)
     return frame[[name for name in frame.columns if str(name) in columns]]

@@ -24,7 +24,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from .._checks import whole
 from .._errors import SGPLError, SGPLWarning, optional
 from .._prepare import dates
-from .._prepare.locations import Points, earth_crs
+from .._prepare.locations import Coordinates, earth_crs
 from . import archives, arrow, blanks, folders, paths, text, vector
 from .request import Dialect, Request
 
@@ -191,7 +191,7 @@ def rows(
     columns: list[str],
     options: Mapping[str, Any],
     bare: bool = False,
-) -> tuple[pd.DataFrame, Points | None]:
+) -> tuple[pd.DataFrame, Coordinates | None]:
     """What `read` gives. If they may be `bare`, points may come beside a plain frame."""
     path, dayfirst = paths.literal(name), options.get("dayfirst")
     if not (path.exists() or folder_files(path)):

@@ -14,7 +14,8 @@ import shapely
 from .._errors import SGPLError, listing, suggest, warn
 from .._prepare.coordinates import Position
 from .._prepare.formula import parse
-from .._prepare.locations import Points, blanked, earth_crs
+from .._prepare.geometries import blanked
+from .._prepare.locations import Coordinates, earth_crs
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Request:
     position: Position | None = None  # set by a reader that found no geometry
     verbatim: bool = False  # for rows that are to be written out again: no value may change
     bare: bool = False  # whether points may stay coordinates, which then go to `points` and not into the frame
-    points: Points | None = None
+    points: Coordinates | None = None
     unread: int = 0  # features that the reader had to pass over
 
     def attributes(self, columns: list[str]) -> list[str]:
@@ -91,7 +92,7 @@ class Request:
         crs = relabelled(self.name, own, self.crs) or position.assumed_crs(x, y)
         if shapes is None and x is not None and y is not None:
             if self.bare:
-                self.points = Points(x, y, earth_crs(crs))
+                self.points = Coordinates(x, y, earth_crs(crs))
                 return frame
             shapes = blanked(shapely.points(x, y), np.isnan(x) | np.isnan(y))
         name = "geometry" if "geometry" not in frame else "sgpl_geometry"

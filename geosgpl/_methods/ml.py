@@ -308,10 +308,7 @@ class ML(Method[Findings]):
 
     def error_variance(self, fit: Fit[Findings]) -> tuple[float, float]:
         """A row's weight shrinks its own innovation, and not what reaches it from its neighbours."""
-        total, design = (
-            float(fit.resid @ fit.resid / fit.residual_df),
-            fit.rows.in_memory("This").design,
-        )
+        total, design = float(fit.resid @ fit.resid / fit.residual_df), fit.rows.in_memory("This").design
         if design.layout.roles.weights is None:
             return 0.0, total
         own = fit.estimate.variance.value

@@ -60,7 +60,7 @@ def _by_site(fit: gram.LeastSquares, design: Design, sites: np.ndarray, member: 
 def _weighted_sums(scaled: np.ndarray, design: Design) -> np.ndarray:
     """The products of one, the response and the residual."""
     z = np.array([np.ones(len(design)), design.response - design.layout.shift[-1], design.residuals(scaled)])
-    return (z if design.layout.roles.weights is None else z * design.weights) @ z.T
+    return z * design.weights @ z.T
 
 
 class OLSResult(Result):

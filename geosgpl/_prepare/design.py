@@ -222,7 +222,9 @@ class Design:
 
     @property
     def weights(self) -> np.ndarray:
-        return self.arrays[self.layout.roles.key("weights")]
+        """Ones, if the fit has none."""
+        roles = self.layout.roles
+        return np.ones(len(self)) if roles.weights is None else self.arrays[roles.key("weights")]
 
     @property
     def periods(self) -> np.ndarray:

@@ -21,7 +21,7 @@ from .design import PERIODS, Design
 from .effects import Groupings, absorb
 from .factors import RowFilter, State
 from .formula import Formula, parse
-from .locations import Locations, Plane, Points, active_geometry, earth_crs, locate, review
+from .locations import Coordinates, Locations, Plane, active_geometry, earth_crs, locate, review
 from .model import Model, date_orders, learn
 from .periods import Periods
 from .roles import Roles
@@ -176,7 +176,7 @@ def prepare(
     options: Options = _DEFAULTS,
     needs_crs: bool = True,
     held_out: np.ndarray | None = None,
-    points: Points | None = None,
+    points: Coordinates | None = None,
 ) -> Prepared:
     """`frame` is a GeoDataFrame, unless its `points` are given."""
     crs: pyproj.CRS | Plane

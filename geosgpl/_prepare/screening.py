@@ -70,10 +70,8 @@ class _Codes:
 
     @classmethod
     def of(cls, values: np.ndarray, is_date: bool) -> _Codes:
-        is_code, made = (
-            _DATE_CODES.__contains__ if is_date else _is_code,
-            partial(cls, rows=len(values), is_date=is_date),
-        )
+        is_code = _DATE_CODES.__contains__ if is_date else _is_code
+        made = partial(cls, rows=len(values), is_date=is_date)
         counts: Counter[float] = Counter()
         near: Counter[float] = Counter()
         low, high = values.min(initial=np.inf), values.max(initial=-np.inf)

@@ -29,6 +29,10 @@ def as_numbers(labels: pd.Index) -> pd.Index:
     return numbers if numbers.nunique() == labels.nunique() else labels
 
 
+def may_hold_ids(column: pd.Series) -> bool:
+    return column.dtype.kind in "iufOU" and column.dtype.name != "geometry"
+
+
 def _by_label(ids: pd.Index, labels: pd.Index, keep: np.ndarray) -> np.ndarray | None:
     """Where the kept rows are in w, if its ids hold all the labels or the labels hold all its ids."""
     if not (labels.is_unique and ids.is_unique and ids.nlevels == labels.nlevels):
@@ -60,7 +64,7 @@ def _by_column(ids: pd.Index, frame: pd.DataFrame, keep: np.ndarray) -> Iterator
     known, probe = {*ids, *as_numbers(ids)}, np.flatnonzero(keep)[:20]
     levels = frame.index.to_frame().items() if frame.index.nlevels > 1 else ()
     for name, column in (*frame.items(), *levels):
-        if column.dtype.kind not in "iufOU" or column.dtype.name == "geometry":
+        if not may_hold_ids(column):
             continue
         first = column.iloc[probe].tolist()
         if not all(isinstance(value, str | int | float) for value in first):
@@ -89,9 +93,7 @@ def with_islands(ids: pd.Index, count: int, index: pd.Index, frame: pd.DataFrame
     """The ids of a file that has no line for an island, filled up to `count` from labels that hold them all."""
     if len(ids) == count:
         return ids
-    columns = (
-        [] if frame is None else [c for _, c in frame.items() if c.dtype.kind in "iufOU" and c.dtype.name != "geometry"]
-    )
+    columns = [] if frame is None else [c for _, c in frame.items() if may_hold_ids(c)]
     known = as_numbers(ids)
     for labels in (*columns, pd.RangeIndex(1, count + 1), index, pd.RangeIndex(count)):
         labels = as_numbers(pd.Index(labels))

@@ -66,7 +66,7 @@ def _check_links(points: np.ndarray, index: Any, chord: float, radius: float) ->
 
 def _chord(radius: float) -> float:
     """With the margin of a tie, so that rounding does not split a lattice's equal distances."""
-    return 2 * np.sin(min((radius + nearest.TIE_M) / sphere.EARTH_RADIUS_M, np.pi) / 2)
+    return sphere.chord(radius + nearest.TIE_M)
 
 
 def _within(data: Prepared, radius: float) -> Weights:
@@ -125,10 +125,8 @@ def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weight
     known: dict[bytes, Weights] = {}
     blocks, orders, warned, ordered = [], [], [], panels.in_order(data)
     for i, rows in enumerate(ordered):
-        places, label = (
-            location_keys(data.lon[rows], data.lat[rows]).tobytes(),
-            data.periods.labels[data.design.periods[rows[0]]],
-        )
+        places = location_keys(data.lon[rows], data.lat[rows]).tobytes()
+        label = data.periods.labels[data.design.periods[rows[0]]]
         if places not in known:
             try:
                 with stage(i / len(ordered), (i + 1) / len(ordered), "finding neighbours"):

@@ -14,7 +14,7 @@ from .._prepare import periods
 from .._prepare.frame import Prepared
 from .._types import Sparse
 from . import sphere
-from .alignment import Reading, as_numbers
+from .alignment import Reading, as_numbers, may_hold_ids
 from .resolution import location_keys
 
 _MOST_ORDERS = 20  # periods whose order of rows is tried as that of the weights' ids
@@ -47,7 +47,7 @@ def _by_labels(ids: pd.Index, data: Prepared, frame: pd.DataFrame | None) -> Ite
     """The ids as the values of a column, or of a level of the index, that names the place."""
     levels = [(None, pd.Series(data.index.get_level_values(i))) for i in range(data.index.nlevels)]
     for name, column in (*levels, *(() if frame is None else frame.items())):
-        if column.dtype.kind in "iufOU" and column.dtype.name != "geometry":
+        if may_hold_ids(column):
             try:
                 codes, values = pd.factorize(column[data.keep])
             except TypeError:  # lists

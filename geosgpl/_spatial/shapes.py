@@ -9,7 +9,8 @@ import pandas as pd
 import pyproj
 import shapely
 
-from .._prepare.locations import Plane, label_of, project, transformer
+from .._prepare.geometries import project
+from .._prepare.locations import Plane, label_of, transformer
 from . import grid
 
 _WORLD = (-180.0, -90.0, 180.0, 90.0)

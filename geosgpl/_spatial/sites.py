@@ -49,7 +49,7 @@ def _points(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 
 def chord_of(metres: float) -> float:
-    return float(2 * sphere.EARTH_RADIUS_M * np.sin(min(metres / sphere.EARTH_RADIUS_M, np.pi) / 2))
+    return sphere.EARTH_RADIUS_M * sphere.chord(metres)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,6 +31,11 @@ def metres(chord: np.ndarray) -> np.ndarray:
     return 2 * EARTH_RADIUS_M * np.arcsin(np.minimum(chord / 2, 1.0))
 
 
+def chord(metres: float) -> float:
+    """Between unit vectors that are so many great-circle metres apart."""
+    return float(2 * np.sin(min(metres / EARTH_RADIUS_M, np.pi) / 2))
+
+
 def distances(lon: np.ndarray, lat: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Great-circle metres between the rows a and the rows b."""
     return metres(np.linalg.norm(unit_vectors(lon[a], lat[a]) - unit_vectors(lon[b], lat[b]), axis=1))

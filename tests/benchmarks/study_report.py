@@ -1,5 +1,7 @@
 """The study's tables and figures."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import scenarios
@@ -15,6 +17,9 @@ AUTHORS = {
     25_000: (-0.050, -0.001, 0.088, 0.327),
 }
 
+# From the tables of Arbia, Nardelli and Salvini (2025): one run's efficiency against GM, and GM's time over its.
+PUBLISHED = pd.read_csv(Path(__file__).with_name("published.csv"), index_col=KEYS).add_prefix("paper_")
+
 
 def _table(title, frame, formats):
     """`formats` maps a column to its heading and format."""
@@ -22,6 +27,12 @@ def _table(title, frame, formats):
     cells = [[form.format(row[c]) for c, (_, form) in formats.items()] for _, row in frame.iterrows()]
     header = [*frame.index.names, *(heading for heading, _ in formats.values())]
     return f"### {title}\n\n" + markdown(header, [k + c for k, c in zip(keys, cells)]) + "\n"
+
+
+def _csv(file, frame, formats):
+    """A row for each scenario. `formats` maps a column to its heading and format."""
+    cells = {heading: frame[column].map(form.format) for column, (heading, form) in formats.items()}
+    pd.DataFrame(cells).rename_axis(KEYS).to_csv(file)
 
 
 def _figure(table, columns, label, file, limits=None):
@@ -52,15 +63,26 @@ def paper(table, out):
     _figure(
         table, {"solve_ratio": "one run", "call_ratio": "whole call"}, "GM time / SG-PL time", out / "paper_time.png"
     )
-    efficiency = {"pairs": ("pairs", "{:.0f}")} | {c: (name, "{:.2g}") for c, name in parts.items()}
+    table = table.join(PUBLISHED)
+    efficiency = {c: (c, "{:.2g}") for name in parts for c in (name, f"paper_{name}")}
+    _csv(out / "one_run_efficiency.csv", table, {"pairs": ("pairs", "{:.0f}")} | efficiency)
     times = {
-        "gm_seconds": ("GM, s", "{:.2f}"),
-        "solve_us": ("one run, µs", "{:.0f}"),
-        "solve_ratio": ("ratio", "{:,.0f}"),
-        "call_seconds": ("whole call, s", "{:.3f}"),
-        "call_ratio": ("ratio", "{:.1f}"),
+        "gm_seconds": ("gm_seconds", "{:.2f}"),
+        "solve_us": ("one_run_microseconds", "{:.0f}"),
+        "solve_ratio": ("one_run_ratio", "{:.0f}"),
+        "paper_time_ratio": ("paper_ratio", "{:.0f}"),
+        "call_seconds": ("whole_call_seconds", "{:.3f}"),
+        "call_ratio": ("whole_call_ratio", "{:.1f}"),
     }
-    return _table("Relative efficiency of one run", table, efficiency) + _table("Time", table, times)
+    _csv(out / "time.csv", table, times)
+    summary = {
+        "slope": ("slope efficiency of one run", "{:.2g}"),
+        "paper_slope": ("the paper's", "{:.2g}"),
+        "solve_ratio": ("GM's time over one run's", "{:,.0f}"),
+        "paper_time_ratio": ("the paper's", "{:,.0f}"),
+        "call_ratio": ("GM's time over the whole call's", "{:.1f}"),
+    }
+    return _table("Medians over the four lambdas", table.groupby(["pattern", "n"], sort=False).median(), summary)
 
 
 def _means(raw, keys):
@@ -82,27 +104,11 @@ def sound(raw, out):
     _figure(ratio, {m: m for m in methods}, "slope: MSE of GM / MSE", out / "sound_efficiency.png", (0, 1.08))
 
     pairs = every.loc["pairs"].join(every.loc["pairs7"], rsuffix="7")
-    text = _table(
-        "SG-PL: bias, RMSE and coverage",
-        pairs,
-        {
-            "error": ("slope bias", "{:.4f}"),
-            "rmse": ("RMSE", "{:.4f}"),
-            "covers_slope": ("slope", "{:.1%}"),
-            "covers_intercept": ("intercept", "{:.1%}"),
-            "rejects_zero": ("rejects zero correlation", "{:.1%}"),
-            "covers_slope7": ("slope, res. 7", "{:.1%}"),
-            "covers_intercept7": ("intercept, res. 7", "{:.1%}"),
-            "rejects_zero7": ("rejects, res. 7", "{:.1%}"),
-        },
-    )
-    text += _table(
-        "Relative efficiency against GM_Error",
-        ratio,
-        {m: (f"slope: {m}", "{:.2f}") for m in methods}
-        | {"pairs7": ("slope: pairs, res. 7", "{:.2f}")}
-        | {"spatial": ("its spatial parameter", "{:.2g}"), "variance": ("its variance", "{:.2g}")},
-    )
+    shown = {"covers_slope": "slope_covered", "covers_intercept": "intercept_covered", "rejects_zero": "rejects_zero"}
+    coverage = {c + at: (name + at.replace("7", "_res7"), "{:.3f}") for at in ("", "7") for c, name in shown.items()}
+    _csv(out / "coverage.csv", pairs, {"error": ("slope_bias", "{:.4f}"), "rmse": ("rmse", "{:.4f}")} | coverage)
+    slopes = {m: (m.replace("7", "_res7"), "{:.2f}") for m in [*methods, "pairs7"]}
+    _csv(out / "efficiency.csv", ratio, slopes | {c: (f"{c}_res7", "{:.2g}") for c in ("spatial", "variance")})
     by_method = every.groupby("estimator")
     overall = by_method.mean().assign(
         efficiency=ratio.mean(), worst=ratio.min(), low=by_method.covers_slope.min(), high=by_method.covers_slope.max()
@@ -113,7 +119,7 @@ def sound(raw, out):
         "high": "highest",
         "covers_intercept": "intercept covered",
     }
-    text += _table(
+    text = _table(
         "Means over the 24 scenarios",
         overall.loc[[*methods, "pairs7"]],
         {"efficiency": ("slope efficiency", "{:.3f}"), "worst": ("lowest", "{:.2f}")}
