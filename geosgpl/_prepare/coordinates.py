@@ -169,6 +169,8 @@ def parse_shapes(column: pd.Series) -> tuple[np.ndarray, Any]:
 
 def _numbers(column: pd.Series, name: str) -> np.ndarray:
     column = plain(column, name)
+    if column.dtype == np.float64:
+        return column.to_numpy()
     values = pd.to_numeric(column, errors="coerce") if column.dtype.kind == "O" else column
     if (odd := column[values.isna() & column.notna()]).size or values.dtype.kind not in "iuf":
         example = odd.iloc[0] if odd.size else column.iloc[0]

@@ -129,6 +129,10 @@ def placed_rows(where: Locations) -> RowFilter:
     return rows
 
 
+def kept_points(where: Locations, rows: RowFilter) -> tuple[np.ndarray, np.ndarray]:
+    return (where.lon[rows.keep], where.lat[rows.keep]) if rows.dropped else (where.lon, where.lat)
+
+
 def causes(dropped: Mapping[str, int], blamed: Collection[tuple[str, str]] = ()) -> str:
     def where(cause: str) -> str:
         columns = sorted(column for why, column in blamed if why == cause)
@@ -229,7 +233,7 @@ def prepare(
             model = replace(model, layout=design.layout, effects=effects)
     if periods is not None:
         design.arrays[PERIODS] = periods.codes[rows.keep]
-    lon, lat = (where.lon[rows.keep], where.lat[rows.keep]) if rows.dropped else (where.lon, where.lat)
+    lon, lat = kept_points(where, rows)
     return Prepared(
         model=model,
         crs=crs,

@@ -141,6 +141,8 @@ def _count_swapped(x: np.ndarray, y: np.ndarray, transform: Any, area: Any) -> f
 
 def _settle(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray, elsewhere: float) -> list[Any]:
     """Wrap longitudes and blank impossible positions in place. Returns the counts that `review` reads."""
+    if len(x) and all(-most <= v.min() and v.max() <= most for v, most in ((x, 180), (y, 90), (lon, 180), (lat, 90))):
+        return [len(x), 0, 0, elsewhere, len(x), np.count_nonzero(y[x == 0] == 0)]  # plain degrees, as is usual
     size_x, size_y = np.abs(x), np.abs(y)
     valid = (np.abs(lon) <= 360) & (np.abs(lat) <= 90)
     present = np.count_nonzero(valid)

@@ -93,10 +93,13 @@ class Lattice:
             sure = (least > _FACE_MARGIN * total) & (least < (1 / 3 - _CENTRE_MARGIN) * total)
             if sure.all() and len(rows) == len(lon):
                 return self._on_face(weights / total, face)
-            keys[rows[sure]], places[rows[sure]] = self._on_face(weights.compress(sure, axis=1) / total[sure], face)
-            if not (elsewhere := least < -_FACE_MARGIN * np.abs(total)).any():
+            # Positions, since a mask that changes at random is slow to index by.
+            here, elsewhere = np.flatnonzero(sure), np.flatnonzero(least < -_FACE_MARGIN * np.abs(total))
+            found = rows.take(here)
+            keys[found], places[found] = self._on_face(weights.take(here, axis=1) / total.take(here), face)
+            if not len(elsewhere):
                 break
-            left, rows = left.compress(elsewhere, axis=1), rows[elsewhere]
+            left, rows = left.take(elsewhere, axis=1), rows.take(elsewhere)
         return keys, places
 
 

@@ -57,8 +57,11 @@ class Partitioned(Rows):
         return fold(self.parts, partial(_on_usable, self.reader, self.layout, work))
 
     def automatic_resolution(self) -> int:
+        all_usable = not self.survey.dropped
+        parts = self.frame[list(self.reader.position.columns)].to_delayed() if all_usable else self.parts
+
         def select(windows: resolution.Windows | None) -> resolution.Points:
-            return fold(self.parts, partial(self.reader.points, windows)).points
+            return fold(parts, partial(self.reader.points, windows, all_usable)).points
 
         return resolution.decide(self.nobs, lambda: self.survey.pilot.points, select)
 

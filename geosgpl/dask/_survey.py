@@ -21,7 +21,7 @@ from .._prepare.design import Design, Layout
 from .._prepare.expressions import MOMENTS, ROW_WISE
 from .._prepare.factors import RowFilter, State, Values, arrange, evaluate, stateful_call, too_many_levels
 from .._prepare.formula import Formula, moment_state
-from .._prepare.frame import Description, account, is_binary, placed_rows, require_variation
+from .._prepare.frame import Description, account, is_binary, kept_points, placed_rows, require_variation
 from .._prepare.layout import lay_out
 from .._prepare.locations import Locations, locate, review
 from .._prepare.model import Model, date_orders, types_of
@@ -76,9 +76,12 @@ class Reader:
             stateful_call(self.state)(key, function, data, *args, **kwargs) if key in self.state else dates.days(data)
         )
 
+    def _locate(self, part: pd.DataFrame) -> Locations:
+        position = self.position
+        return locate(position.shapes(part)[0] if position.holds_shapes else position.xy(part), self.crs)
+
     def load(self, part: pd.DataFrame, stateful: Any = None) -> tuple[Locations, RowFilter, dict[str, Values]]:
-        position, formula = self.position, self.formula
-        where = locate(position.shapes(part)[0] if position.holds_shapes else position.xy(part), self.crs)
+        where, formula = self._locate(part), self.formula
         rows, data = placed_rows(where), columns_of(part, formula.columns())
         values = evaluate_all(formula, data, rows, self.state, self._provisional)
         if stateful and values:  # again, on exactly the rows that stay
@@ -89,8 +92,8 @@ class Reader:
         where, rows, values = self.load(part)
         if not values:
             return None
-        keep = np.flatnonzero(rows.keep)
-        return Usable(design=layout.design(values), lon=where.lon[rows.keep], lat=where.lat[rows.keep], position=keep)
+        lon, lat = kept_points(where, rows)
+        return Usable(design=layout.design(values), lon=lon, lat=lat, position=np.flatnonzero(rows.keep))
 
     def date_orders(self, part: pd.DataFrame) -> _DateOrders:
         return _DateOrders(date_orders(self.formula, columns_of(part, self.formula.columns())))
@@ -120,14 +123,15 @@ class Reader:
             evidence=where.evidence,
             levels={k: (set(v.used_levels()), v.declared) for k, v in values.items() if v.levels is not None},
             sample={k: v.take(np.arange(0, len(y), max(1, len(y) // _SAMPLE))) for k, v in values.items()},
-            pilot=Located(resolution.pilot(where.lon[rows.keep], where.lat[rows.keep])),
+            pilot=Located(resolution.pilot(*kept_points(where, rows))),
             extremes=(y.min(initial=np.inf), y.max(initial=-np.inf)),
             binary=is_binary(y),
         )
 
-    def points(self, windows: resolution.Windows | None, part: pd.DataFrame) -> Located:
-        where, rows, _ = self.load(part)
-        lon, lat = where.lon[rows.keep], where.lat[rows.keep]
+    def points(self, windows: resolution.Windows | None, all_usable: bool, part: pd.DataFrame) -> Located:
+        """If all rows are usable, the partition needs only its positions."""
+        where, rows = (self._locate(part), RowFilter(len(part))) if all_usable else self.load(part)[:2]
+        lon, lat = kept_points(where, rows)
         return Located(windows.select(lon, lat) if windows else (lon, lat))
 
 
