@@ -13,7 +13,7 @@ from geosgpl import SGPLError, read
 METHODS = st.sampled_from(["pairs", "blocks", "kdtree", "ml", "ols"])
 FACTORS = st.floats(1e-8, 1e8) | st.floats(-1e8, -1e-8)
 BASE = at(*np.random.default_rng(0).uniform([10, 45], [10.3, 45.3], (400, 2)).T).assign(g=list("abcd") * 100)
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
 def seeded(examples):

@@ -114,6 +114,7 @@ def test_what_needs_memory_says_so(town):
 
 
 @pytest.mark.parametrize("how", ["pairs", "blocks", "ols"])
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_answer_though_a_worker_dies(large, client, how):
     frame, killed = dd.from_pandas(plain(large), npartitions=8), []
 
@@ -130,6 +131,7 @@ def test_a_cluster_gives_the_same_answer_though_a_worker_dies(large, client, how
 
 
 @pytest.mark.parametrize("kind", ["plain", "geo"])
+@pytest.mark.slow
 def test_parquet_folders_on_the_command_line(town, tmp_path, capsys, client, kind):
     frame = town.to_crs(2285) if kind == "geo" else plain(town)
     for i in range(12):

@@ -17,6 +17,7 @@ def covers(result, term="x", truth=1.5):
     return low <= truth <= high
 
 
+@pytest.mark.slow
 def test_intervals_cover_where_the_spread_over_runs_does_not():
     results = [fit(geosgpl.simulate(2000, lam=0.5, seed=seed), runs=30) for seed in range(SETS)]
     assert LOW <= np.mean([covers(r) for r in results]) <= HIGH
@@ -27,12 +28,14 @@ def test_intervals_cover_where_the_spread_over_runs_does_not():
     assert np.mean([r.bse["x"] for r in results]) == pytest.approx(spread, rel=3 / np.sqrt(2 * SETS))
 
 
+@pytest.mark.slow
 def test_the_size_of_the_test_of_no_correlation():
     tables = [fit(geosgpl.simulate(2000, lam=0, seed=seed)).tidy(spatial=True) for seed in range(SETS)]
     assert LOW <= np.mean([table.p_value.iloc[-1] > 0.05 for table in tables]) <= HIGH
 
 
 @pytest.mark.parametrize("how", ["blocks", "ols"])
+@pytest.mark.slow
 def test_smooth_fields_are_covered(how):
     fits = [fit(scenarios.hard("smooth fields, 5%", seed, 2000), method=how) for seed in range(SETS)]
     assert LOW <= np.mean([covers(result) for result in fits]) <= HIGH

@@ -318,6 +318,7 @@ def test_the_summary_says_when_the_models_errors_are_too_small():
 @pytest.mark.parametrize(
     ("model", "value"), [("error", 0.8), ("error", 0.97), ("error", -0.8), ("lag", 0.9), ("sac", 0.7)]
 )
+@pytest.mark.slow
 def test_the_series_against_the_exact_log_determinant(model, value):
     frame = scenarios.autoregressive(model, 32_000, rho=value, lam=value)[0]
     exact = frame.sgpl.fit("y ~ x + z", model=model, logdet="exact")
@@ -333,6 +334,7 @@ def test_the_series_against_the_exact_log_determinant(model, value):
     assert_allclose(fits[0].fittedvalues, exact.fittedvalues, atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_series_with_weights_that_are_not_standardised():
     frame = tiles(geosgpl.simulate(31_000, lam=0))
     w = libpysal.graph.Graph.build_contiguity(frame, rook=False)

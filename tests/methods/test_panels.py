@@ -203,6 +203,7 @@ def test_diagnose_finds_the_model(model):
     assert found.models.bic[model] == pytest.approx(fit(panel, FORMULA, "ml", model=model, time="year").bic)
 
 
+@pytest.mark.slow
 def test_diagnose_keeps_its_size_with_effects():
     """Few periods and many effects in small areas, where tests that ignored them would nearly always reject."""
     panel = scenarios.panel(0, 150, 2)

@@ -37,6 +37,7 @@ def sales(town):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_dates_compare_and_count_in_days(sales, form):
     frame = sales.assign(sold=FORMS[form](sales.sold))
     for dated, counted in (
