@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 import pyproj
+import shapely
 
 from .. import _memory
 from .._prepare.frame import Prepared
@@ -64,6 +66,9 @@ def observations(fit: Fit[Any], crs: pyproj.CRS | None = None) -> gpd.GeoDataFra
         data.require_crs("A format in longitude and latitude")
     table = {"label": data.labels(slice(None)).to_flat_index().array, **_of_rows(fit, data)}
     table |= _periods(data, slice(None))
+    own = data.geometry if crs is None and not data.has_shapes else None
+    if own is not None and shapely.get_coordinate_dimension(np.asarray(own)).max() == 2:
+        return gpd.GeoDataFrame(table, geometry=own.copy())  # making the points again takes longer than the fit
     return gpd.GeoDataFrame(table, geometry=shapes.points(data.lon, data.lat, crs or data.crs))
 
 

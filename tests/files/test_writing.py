@@ -5,6 +5,7 @@ import sys
 from contextlib import closing
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pyogrio
 import pytest
@@ -241,3 +242,13 @@ def test_a_users_own_layer_of_features_is_kept(town, tmp_path):
         fit(tiles(town), method="ols").to_file(tmp_path / "fit.gpkg", overwrite=True)
     assert len(gpd.read_file(tmp_path / "fit.gpkg", layer="features")) == 5
     assert layers_in(tmp_path / "fit.gpkg") == {"features", "observations", "estimates"}
+
+
+@pytest.mark.parametrize("height", [None, 30.0])
+def test_observations_are_the_frames_own_points_in_two_dimensions(town, tmp_path, height):
+    flat = town.to_crs(2285)
+    flat.loc[3, "x"] = np.nan
+    fit(flat if height is None else flat.set_geometry(flat.force_3d(height))).to_file(tmp_path / "fit.gpkg")
+    written = gpd.read_file(tmp_path / "fit.gpkg", layer="observations")
+    assert written.crs == flat.crs and not written.has_z.any()
+    assert np.abs(written.get_coordinates().to_numpy() - flat.drop(3).get_coordinates().to_numpy()).max() < 1e-3
