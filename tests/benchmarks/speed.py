@@ -58,15 +58,14 @@ def small(args):
 def kinds(args):
     plain, formula = geosgpl.simulate(MILLION, lam=0.8, pattern="clustered"), "y ~ x"
     boxes = shapely.box(*(plain.bounds + [-1e-4, -1e-4, 1e-4, 1e-4]).to_numpy().T)
+    strips = pd.qcut(plain.geometry.x, 10, False)
+    zipcodes = 7 * strips + plain.geometry.y.groupby(strips).transform(pd.qcut, 7, False)  # each with as many rows
     cases = {
         "clustered points": lambda: (plain, formula),
         "uniform points": lambda: (geosgpl.simulate(MILLION, lam=0.8), formula),
         "projected CRS": lambda: (plain.to_crs(32631), formula),
         "squares in degrees": lambda: (plain.set_geometry(boxes, crs=4326), formula),
-        "`C(zipcode)`, 70 areas": lambda: (
-            plain.assign(zipcode=pd.qcut(plain.geometry.x, 10, False) * 7 + pd.qcut(plain.geometry.y, 7, False)),
-            "y ~ x + C(zipcode)",
-        ),
+        "`C(zipcode)`, 70 areas": lambda: (plain.assign(zipcode=zipcodes), "y ~ x + C(zipcode)"),
     }
     rows = []
     for name, make in cases.items():

@@ -41,7 +41,9 @@ def _figure(table, columns, label, file, limits=None):
     for row, pattern in zip(panels, ("uniform", "clustered")):
         for ax, (column, title) in zip(row, columns.items()):
             for lam, (colour, marker) in STYLES.items():
-                ax.plot(table.loc[pattern, column].loc[lam], color=colour, marker=marker, label=f"lambda = {lam}")
+                ax.plot(
+                    table[column].sort_index().loc[pattern, lam], color=colour, marker=marker, label=f"lambda = {lam}"
+                )
             ax.axhline(1, color="black", ls="--", lw=0.8)
             ax.set(**({"ylim": limits} if limits else {"yscale": "log"}))
             ax.set(title=f"{title}, {pattern}", xticks=[5000, 10_000, 25_000])
