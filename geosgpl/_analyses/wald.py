@@ -67,7 +67,7 @@ def wald_test(fit: Fit[Any], hypothesis: object) -> WaldTest:
     brought = (matrix * np.nan_to_num(table.std_error.to_numpy())) ** 2
     each = brought.sum(axis=1) / (brought @ (1 / np.minimum(errors.df, 1e15)))
     df = _shared_df(each)
-    if each.min() < min(_LONE_DF, each.max() / 3):
+    if lone := each.min() < min(_LONE_DF, each.max() / 3):
         warn(
             f"The error of {table.term[int(brought[each.argmin()].argmax())]!r} rests on very few clusters, which "
             "weakens the whole test. List the other coefficients without it, or merge that level with another."
@@ -77,6 +77,11 @@ def wald_test(fit: Fit[Any], hypothesis: object) -> WaldTest:
         raise SGPLError(
             f"The standard errors of these terms rest on about {df + 1:.0f} independent parts of the area, too few to "
             f"test {count} restrictions at once. Test fewer, or merge levels that are rare or lie in one place."
+        )
+    if errors.sandwich and count > 1 and denominator < _LONE_DF and not lone:
+        warn(
+            f"The errors rest on about {df + 1:.0f} independent parts of the area, so a test of {count} restrictions "
+            "has little power: it can fail to reject where each alone would. Test fewer at once."
         )
     gap = (matrix @ table.estimate.to_numpy() - target) / size
     statistic = float(np.sum((gap @ axes / lengths) ** 2) / count * denominator / df)

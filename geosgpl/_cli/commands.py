@@ -111,6 +111,11 @@ def fit(args: argparse.Namespace) -> str:
     comparison = result.compare(progress=args.progress, **comparing) if args.compare else None
     if args.output:
         result.to_file(args.output, overwrite=args.overwrite)
+        if fit.rows.local is None:
+            warn(
+                f"The files were read in pieces, so {args.output} has no layer of observations, and no cells but those "
+                "that were sampled. For those, join the files into one."
+            )
     if not args.json:
         reports = [summary.report(fit), *([comparison._report()] if comparison else [])]
         return "\n\n".join(report.reworded(for_shell).text() for report in reports)

@@ -164,7 +164,8 @@ def robust_errors(
         if gram.independent(t[None])[0]:
             errors = errors.raised(local, model_errors(layout, gram.ols(t, n).cov))
         if found.effective >= covariance.LEAST_SUPPORT:
-            names, unit = listing((layout.names[j] for j in local), 3), "locations" if options.cutoff else "clusters"
+            names = listing((layout.names[j] for j in local), 3)
+            unit = "separate places" if options.cutoff else "clusters"
             errors.warnings.append(
                 f"Fewer than {covariance.LEAST_SUPPORT} {unit} determine {names}, so those standard errors are "
                 "rough. The usual cause is a category, or a reference level, that is rare or lies in one place: "

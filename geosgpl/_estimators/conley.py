@@ -15,7 +15,7 @@ from .. import _threads
 from .._errors import distance
 from .._spatial import sphere
 from .._spatial.sites import Sites, chord_of
-from .covariance import Sandwich, Scores, effective
+from .covariance import LEAST_SUPPORT, Sandwich, Scores, effective
 from .gram import compact, sum_by
 
 _BLOCK = 192  # sites
@@ -121,7 +121,10 @@ def sandwich(scores: Scores, sites: Sites, cutoff: float, kernel: str, unit_m: f
     root = (np.sqrt(np.where(negative, 1.0, values)) * vectors).T * lengths @ turn * size
     by_district = sum_by(sites.district, sites.district.max() + 1, np.column_stack([scores.shares, scores.sizes]))
     support = effective(np.column_stack([scores.shares, scores.sizes]))
-    counts = np.minimum(effective(by_district) / _AREA[kernel], support)
+    districts = effective(by_district)
+    counts = np.minimum(districts / _AREA[kernel], support)
+    if districts[-1] >= LEAST_SUPPORT:  # residuals cancel within a term that one kernel covers, as within one cluster
+        support = np.where(districts < 2, districts, support)
     return Conley(
         root=compact(root.T),
         df=np.maximum(counts[:-1] - 1, 1.0),

@@ -87,3 +87,9 @@ def test_a_rare_level_that_weakens_the_test_is_named(town):
     town.loc[:1, "g"] = "rare"
     with pytest.warns(SGPLWarning, match=r"'g\[T.rare\]' rests on very few"):
         fit(town, FORMULA, "ols").wald_test("g")
+
+
+def test_a_test_with_little_power_says_so(king):
+    result = king.sgpl.fit("np.log(price) ~ np.log(sqft_living) + C(view) + waterfront", method="ols")
+    with pytest.warns(SGPLWarning, match="4 restrictions has little power"):
+        assert result.wald_test("C(view)").df_denom < 3

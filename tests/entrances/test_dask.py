@@ -3,6 +3,7 @@ import os
 import pickle
 import signal
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,6 +148,15 @@ def test_parquet_folders_on_the_command_line(town, tmp_path, capsys, client, kin
         victim.write_bytes(damaged)
         assert main(["fit", str(tmp_path), "y ~ x"]) == 2
         assert "part7.parquet" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("default::geosgpl.SGPLWarning")
+def test_a_folders_output_says_which_layers_it_lacks(town, tmp_path, capsys):
+    (tmp_path / "rows").mkdir()
+    town.to_parquet(tmp_path / "rows" / "a.parquet")
+    assert main(["fit", str(tmp_path / "rows"), "y ~ x", "-o", str(tmp_path / "fit.gpkg")]) == 0
+    assert "no layer of observations" in capsys.readouterr().err
+    assert "observations" not in gpd.list_layers(tmp_path / "fit.gpkg").name.tolist()
 
 
 def test_dates_and_warnings_do_not_depend_on_the_partitions(town):

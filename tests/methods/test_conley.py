@@ -111,3 +111,17 @@ def test_a_doubtful_cutoff_gets_a_warning(town, cutoff, message):
 def test_bad_options(town, options, message):
     with pytest.raises(SGPLError, match=message):
         fit(town, **options)
+
+
+def test_a_level_that_one_kernel_covers_gets_its_ols_error_and_a_warning():
+    gdf = spread_over("town")
+    gdf["hamlet"] = np.arange(len(gdf)) < 8
+    gdf.loc[gdf.hamlet, "geometry"] = at(0.1 + np.arange(8) * 1e-5, np.full(8, 47.1)).geometry.to_numpy()
+    result, said = warnings_of(lambda: fit(gdf, "y ~ x + hamlet", method="ols", cutoff=2500))
+    classical = fit(gdf, "y ~ x + hamlet", method="ols", cov_type="model")
+    assert result.bse["hamlet"] == pytest.approx(classical.bse["hamlet"], rel=1e-6)
+    assert any("separate places determine 'hamlet'" in message for message in said)
+    x = np.column_stack([np.ones(len(gdf)), gdf["x"], gdf["hamlet"]])
+    plain = scenarios.conley_sum(gdf, x * result.resid.to_numpy()[:, None] @ np.linalg.inv(x.T @ x), 2500, "bartlett")
+    assert np.sqrt(plain[2, 2]) < result.bse["hamlet"] / 3
+    assert result.bse["x"] == pytest.approx(np.sqrt(plain[1, 1]), rel=1e-8)

@@ -29,7 +29,7 @@ def test_only_the_names_differ(town, term, our_name, their_name):
     assert (ours.index[1], theirs.index[1]) == (our_name, their_name)
 
 
-@pytest.mark.parametrize("term", ["x:flag", "flag - 1"])
+@pytest.mark.parametrize("term", ["x:flag", "flag / x", "flag - 1"])
 def test_a_boolean_is_one_column_unless_it_is_made_a_category(town, term):
     ours, theirs = both(town, term)
     assert len(ours) == len(theirs) - 1
