@@ -130,8 +130,12 @@ class Reader:
 
     def points(self, windows: resolution.Windows | None, all_usable: bool, part: pd.DataFrame) -> Located:
         """If all rows are usable, the partition needs only its positions."""
-        where, rows = (self._locate(part), RowFilter(len(part))) if all_usable else self.load(part)[:2]
-        lon, lat = kept_points(where, rows)
+        if all_usable:
+            where = self._locate(part)
+            lon, lat = where.lon, where.lat
+        else:
+            where, rows, _ = self.load(part)
+            lon, lat = kept_points(where, rows)
         return Located(windows.select(lon, lat) if windows else (lon, lat))
 
 
