@@ -5,6 +5,7 @@ from pathlib import Path
 import geopandas as gpd
 import pandas as pd
 import program_0_1_0
+import program_0_2_0
 import pyogrio
 import pytest
 
@@ -50,3 +51,9 @@ def test_format_1_opens_whole_and_is_still_what_is_written(tmp_path, name):
         fields = [field for field in table if field != "geometry"]
         pd.testing.assert_frame_equal(pd.DataFrame(new[layer][fields]), pd.DataFrame(table[fields]), rtol=1e-6)
         assert layer == "estimates" or new[layer].geom_equals_exact(table, 1e-9).all()
+
+
+def test_a_program_for_0_2_0_gives_its_numbers():
+    found = program_0_2_0.run()
+    for key, expected in json.loads((WRITTEN.with_name("written_by_0_2_0") / "numbers.json").read_text()).items():
+        assert holds(found[key], expected), (key, found[key], expected)
