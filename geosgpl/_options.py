@@ -132,6 +132,9 @@ class Options:
     cutoff: float | None = _option(None, "Metres beyond which Conley errors take rows as independent", kind="number")
     kernel: str = _option("bartlett", "Kernel of Conley errors", kind="choice", choices=("bartlett", "uniform"))
     cluster_resolution: int | Literal["auto"] = _option("auto", "H3 resolution of the errors' clusters", **_H3)
+    cluster: str | None = _option(
+        None, "Column whose values are the clusters of the standard errors", kind="text", check=_column("cluster")
+    )
     seed: int = _option(0, "Random seed", kind="whole", words={"none": None, "all": None}, check=whole_seed)
     missing: str = _option("drop", "What to do with unusable rows", kind="choice", choices=("drop", "raise"))
     context: Mapping[str, Any] | None = _option(None, "Further names that the formula may use", check=_context)
@@ -142,7 +145,7 @@ class Options:
 
 SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}
 OF_FAMILIES = ("family", "exposure", "offset", "weights")
-COMMON = ("cov_type", "cutoff", "kernel", "cluster_resolution", "seed", "missing", "context", "progress")
+COMMON = ("cov_type", "cutoff", "kernel", "cluster_resolution", "cluster", "seed", "missing", "context", "progress")
 
 
 # What a caller may pass, for editors and type checkers. A test keeps these in step with the table.
@@ -180,6 +183,7 @@ class FitOptions(ScanOptions, DiagnoseOptions, total=False):
     cutoff: float | None
     kernel: Literal["bartlett", "uniform"]
     cluster_resolution: int | Literal["auto"]
+    cluster: str | None
 
 
 def only(options: type, given: Mapping[str, Any], command: str) -> None:

@@ -10,7 +10,7 @@ STEPS = [
     {"_errors", "_advice", "_memory", "_checks", "_options", "_progress", "_threads", "_types", "_binding", "_version"},
     {"_prepare", "_files", "datasets"},
     {"_spatial"},
-    {"_estimators"},
+    {"_estimators", "_inference"},
     {"_core", "_simulate"},
     {"_pictures"},
     {"_reports"},

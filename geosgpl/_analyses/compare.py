@@ -18,28 +18,53 @@ from .._errors import SGPLError, warn
 from .._estimators import gram
 from .._estimators.likelihood import MODELS, Columns
 from .._estimators.within import Within
+from .._inference.covariance import MAX_DF, Covariance
 from .._options import SPECS, Options
+from .._prepare.locations import Plane
 from .._progress import stage
-from .._reports.comparison import Column, Comparison
+from .._reports.comparison import Column, Comparison, StandardErrors
 from .._reports.tables import number
 from .._spatial.weights import Weights
 from . import implied, peers
 
 ML_LIMIT = 3000
+_TIMES = (
+    "Seconds: a fit of your own is timed whole. The other columns start from its design matrix, and ML and GM include "
+    "finding the neighbours. The times of OLS and of spreg leave out the robust standard errors."
+)
+
+
+def _errors(fit: Fit[Any], covariance: Covariance) -> StandardErrors:
+    count, names = len(fit.names), [parameter.name for parameter in fit.estimate.spatial]
+    errors = replace(fit.estimate, covariance=covariance).standard_errors
+    return StandardErrors(
+        bse=errors[:count],
+        df=covariance.df[:count],
+        spatial=dict(zip(names, errors[count:])),
+        spatial_df=dict(zip(names, covariance.df[count:])),
+        kind=covariance.sandwich.named()[0] if covariance.sandwich else StandardErrors.kind,
+    )
 
 
 def _column(fit: Fit[Any]) -> Column:
-    found, table = fit.estimate, fit.table(spatial=False)
+    found = fit.estimate
     return Column(
-        params=table.estimate.to_numpy(),
-        bse=table.std_error.to_numpy(),
+        params=fit.table(spatial=False).estimate.to_numpy(),
         stats={parameter.name: parameter.value for parameter in (*found.spatial, found.variance)},
-        errors={parameter.name: found.error(parameter.name) for parameter in found.spatial},
-        df=table.df.to_numpy(),
-        spatial_df={parameter.name: df for parameter, df in zip(found.spatial, found.errors.df[len(table) :])},
+        errors=_errors(fit, fit.covariance),
+        other_errors=_errors(fit, found.model_based) if found.model_based and fit.covariance.sandwich else None,
         seconds=fit.seconds,
-        note=" ".join(found.warnings + found.errors.warnings),
+        note=" ".join(found.warnings + fit.covariance.warnings),
     )
+
+
+def _robust_options(fit: Fit[Any]) -> dict[str, Any] | None:
+    """The options that give another estimator robust standard errors like the fit's; None if there can be none."""
+    options = fit.options
+    if options.cov_type != "model":
+        names = ("cov_type", "cluster", "cluster_resolution", "cutoff", "kernel")
+        return {name: getattr(options, name) for name in names}
+    return None if isinstance(fit.rows.about.crs, Plane) else {"cov_type": "cluster"}
 
 
 class _Table:
@@ -57,6 +82,10 @@ class _Table:
         self.beyond_spreg = (
             "absorbed effects" if layout.absorbed else "weights for rows" if layout.roles.weights else ""
         )
+        if isinstance(fit.details, WithModel) and fit.details.has_controls and not self.beyond_spreg:
+            self.beyond_spreg = "unbalanced panels"
+        self.robust = _robust_options(fit)
+        self.doubtful: list[str] = []  # columns whose added robust errors came with a warning
 
     def attempt(self, name: str, work: Callable[[], Column], before: float = 0.0) -> None:
         """Fill a column, or say why it is blank. `before` is the time spent on its neighbours."""
@@ -81,7 +110,7 @@ class _Table:
         self.columns[key], self.fits[key] = column, fit
 
     def sgpl(self) -> Column:
-        self.fits["sgpl"] = self.refit("pairs")
+        self.fits["sgpl"] = self.refit("pairs", cluster=self.fit.options.cluster)
         return _column(self.fits["sgpl"])
 
     def finished(self, notes: list[str]) -> Comparison:
@@ -98,6 +127,28 @@ class _Table:
 
     def refit(self, name: str, **given: Any) -> Fit[Any]:
         return fitting.estimated(registry.lookup(name), Options(seed=self.fit.options.seed, **given), self.fit.rows)
+
+    def _robust_refit(self, key: str, name: str, **given: Any) -> Fit[Any] | None:
+        if self.robust is None:
+            return None
+        try:
+            fit = self.refit(name, **self.robust, **given)
+        except SGPLError as error:
+            self.failures.append(f"{self.labels[key]} has no robust standard errors. {error}")
+            return None
+        if fit.covariance.warnings:
+            self.doubtful.append(key)
+        return fit
+
+    def add_robust(self, key: str, name: str, **given: Any) -> None:
+        """Give a column that has only model-based standard errors robust ones too, from geosgpl's fit of its model."""
+        column = self.columns.get(key)
+        if column is not None and not column.of_kind(robust=True) and (fit := self._robust_refit(key, name, **given)):
+            self.columns[key] = replace(column, other_errors=_errors(fit, fit.covariance))
+
+    def model_options(self, weights: Weights, model: str) -> dict[str, Any]:
+        options = self.fit.options
+        return {"w": replace(weights, warnings=[]), "model": model, "lagged": options.lagged, "logdet": options.logdet}
 
     def ml(self, columns: Columns, weights: Weights) -> Column:
         model, fit, found = MODELS[self.model], self.fit, None
@@ -118,10 +169,16 @@ class _Table:
             return found
         self.labels["ml"] = f"{self.ml_name} (sparse)"
         same = isinstance(fit.details, WithModel) and fit.details.model == self.model and fit.details.weights is weights
-        if same and not fit.estimate.errors.sandwich:
+        if same and not fit.covariance.sandwich:
             return _column(fit)
-        options = {"model": self.model, "lagged": fit.options.lagged, "logdet": fit.options.logdet}
-        return _column(self.refit("ml", w=replace(weights, warnings=[]), cov_type="model", **options))
+        options = self.model_options(weights, self.model)
+        refit = self._robust_refit("ml", "ml", **options)
+        if refit is None:
+            return _column(self.refit("ml", cov_type="model", **options))
+        column = _column(refit)  # which has both kinds. As for spreg's, the column's own are the model-based ones.
+        assert column.other_errors is not None
+        note = " ".join(refit.estimate.warnings)
+        return replace(column, errors=column.other_errors, other_errors=column.errors, note=note)
 
 
 def _neighbours(table: _Table, asked: dict[str, Any]) -> Weights | None:
@@ -150,7 +207,7 @@ def _place_fit(table: _Table, weights: Weights | None) -> None:
     key = fit.method.compared_as(fit)
     if key == "ml" and isinstance(fit.details, WithModel) and weights is not fit.details.weights:
         key = "fit"  # the ML column has other neighbours
-    if key != "ml" or fit.estimate.errors.sandwich:  # or else spreg gives the same numbers, as a check
+    if key != "ml" or fit.covariance.sandwich:  # or else spreg gives the same numbers, as a check
         table.show(key)
     else:
         table.notes.append("This fit is the ML column.")
@@ -160,16 +217,15 @@ def _place_fit(table: _Table, weights: Weights | None) -> None:
 
 def _explanations(table: _Table, weights: Weights | None) -> list[str]:
     notes, first = [], table.fits.get("sgpl")
-    robust: dict[str, list[str]] = {}
-    for key, label in table.labels.items():
-        if (fit := table.fits.get(key)) and (sandwich := fit.estimate.errors.sandwich):
-            robust.setdefault(sandwich.named()[0], []).append(label)
-    if robust:
-        whose = ", and ".join(f"{kind} for {' and '.join(labels)}" for kind, labels in robust.items())
-        notes.append(
-            f"Standard errors are in brackets: {whose}. The others trust their model and equal variances, and can be "
-            "much smaller."
+    explanation = "Standard errors are in brackets."
+    if any(column.of_kind(robust=True) for column in table.columns.values()):
+        explanation += (
+            " Compare those of one kind. Clustered and Conley ones allow for spatial dependence and unequal variances. "
+            "Model-based ones trust their model, and can be much smaller."
         )
+    if doubtful := [table.labels[key] for key in dict.fromkeys(table.doubtful)]:
+        explanation += f" The robust ones of {' and '.join(doubtful)} are rough: fit that alone to see its warning."
+    notes += [explanation, _TIMES]
     paired = first is not None and isinstance(first.details, WithPairCorrelation)
     if weights is not None and paired and not table.beyond_spreg:
         notes.append(
@@ -192,7 +248,7 @@ def _disagreement(table: _Table) -> list[str]:
         return []
     columns, names = [table.columns[key] for key in keys], table.fit.names
     values = np.array([column.params for column in columns])
-    margins = np.array([column.bse * stdtrit(np.minimum(column.df, 1e15), 0.975) for column in columns])
+    margins = np.array([column.errors.bse * stdtrit(np.minimum(column.errors.df, MAX_DF), 0.975) for column in columns])
     with np.errstate(invalid="ignore", divide="ignore"):
         apart = np.nan_to_num(np.ptp(values, axis=0) / margins.max(axis=0)) * (np.array(names) != "Intercept")
     if apart.max() <= 2:
@@ -220,6 +276,7 @@ def _with_family(fit: Fit[Any], neighbours: dict[str, Any]) -> Comparison:
     if "ols" not in table.columns:
         with stage(0.5, 1.0, "ordinary fit"):
             table.attempt("ols", lambda: _column(table.refit("ols", cov_type="model")))
+    table.add_robust("ols", "ols")
     notes = _disagreement(table) + _explanations(table, None) + table.failures
     notes.append(f"ML and GM are blank: they are for Gaussian responses, and spreg has none for {fit.options.family}.")
     notes += [f"{table.labels[key]}: {column.note}" for key, column in table.columns.items() if column.note]
@@ -248,15 +305,23 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
         _place_fit(table, weights)
     if "ols" not in table.columns and not model.theta:
         table.attempt("ols", lambda: peers.ols(design.layout, gram.gram(design), free))
+    if not model.theta:
+        table.add_robust("ols", "ols")
     if weights is not None:
         columns = Columns.of(design, weights, lagged, model.rho, Within.of(data, weights).sweep)
-        if model.theta:
+        if model.theta and fit.details.has_controls:  # which only geosgpl's own fit adds
+            slx_options = table.model_options(weights, "slx")
+            table.attempt("ols", lambda: _column(table.refit("ml", cov_type="model", **slx_options)))
+        elif model.theta:
             slx = columns.of_model(MODELS["slx"])
             table.attempt("ols", lambda: peers.ols(slx.scaling, gram.cross(slx.values), free))
+        if model.theta:
+            table.add_robust("ols", "ml", **table.model_options(weights, "slx"))
         peers.load_spreg()
         with stage(0.2, 0.6, "maximum likelihood"):
             if "ml" not in table.columns:
                 table.attempt("ml", lambda: table.ml(columns, weights), seconds)
+            table.add_robust("ml", "ml", **table.model_options(weights, name))
         with stage(0.6, 0.8, "generalised moments"):
             if not table.beyond_spreg:
                 table.attempt("gm", lambda: peers.spreg_gm(model, columns, weights), seconds)

@@ -9,7 +9,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from .._core import fitting, registry
+from .._core import fitting, lag_warnings, registry
 from .._core.autoregression import Autoregression
 from .._core.rows import Rows
 from .._errors import warn, warned_on_failure
@@ -61,7 +61,9 @@ def _diagnose(rows: Rows, options: Options) -> Diagnosis:
     errors = np.sqrt(np.diag(layout.unscale @ fit.cov @ layout.unscale.T))
     vif = pd.Series(diagnostics.variance_inflation(total, layout.constant, rows.nobs), layout.names, name="vif")
     warnings = data.warnings + shared.weights.warnings
-    if shared.candidates[shared.ranking[0]].peak.at_bound:
+    best = shared.candidates[shared.ranking[0]]
+    warnings += lag_warnings.origin(shared, shared.columns.among(best.positions))
+    if best.peak.at_bound:
         warnings.append("The best model's spatial parameter is at the edge of its range. Look for duplicated rows.")
     for message in warnings:
         warn(message)

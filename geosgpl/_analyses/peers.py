@@ -15,7 +15,7 @@ from .._errors import SGPLError
 from .._estimators import gram, resolvent
 from .._estimators.likelihood import Columns, Model
 from .._prepare.design import Scaling
-from .._reports.comparison import Column
+from .._reports.comparison import Column, StandardErrors
 from .._spatial.weights import Weights
 
 _ML_BYTES_PER_ENTRY = 64  # measured: spreg holds several n by n matrices, stored as sparse ones
@@ -23,11 +23,11 @@ _ML_BYTES_PER_ENTRY = 64  # measured: spreg holds several n by n matrices, store
 
 def ols(scaling: Scaling, total: np.ndarray, n: int) -> Column:
     found = gram.ols(total, n)
+    bse = np.sqrt(np.diag(scaling.unscale @ found.cov @ scaling.unscale.T))
     return Column(
         params=scaling.coefficients(found.beta),
-        bse=np.sqrt(np.diag(scaling.unscale @ found.cov @ scaling.unscale.T)),
         stats={"marginal_var": found.variance * scaling.response_scale**2},
-        df=found.df,
+        errors=StandardErrors(bse=bse, df=found.df, spatial={}),
     )
 
 
@@ -75,10 +75,9 @@ class _Inputs:
         errors = np.sqrt(np.diag(jacobian @ vm[:size, :size] @ jacobian.T))
         return Column(
             params=values[:count],
-            bse=errors[:count],
             stats={"sigma2": float(np.squeeze(sig2)) * (self.unit * scaling.response_scale) ** 2}
             | dict(zip(["rho"], values[count:])),
-            errors=dict(zip(["rho"], errors[count:])),
+            errors=StandardErrors(bse=errors[:count], spatial=dict(zip(["rho"], errors[count:]))),
         )
 
 
@@ -144,5 +143,6 @@ def spreg_ml(model: Model, columns: Columns, weights: Weights) -> Column | None:
     if abs(found.betas[-1, 0]) > 0.9999:
         return None
     column, name = given.column(scaling, found.betas, found.vm, found.sig2), "rho" if model.rho else "lam"
-    column.stats[name], column.errors[name] = np.array([found.betas[-1, 0], np.sqrt(found.vm[-1, -1])]) / given.radius
+    column.stats[name] = found.betas[-1, 0] / given.radius
+    column.errors.spatial[name] = np.sqrt(found.vm[-1, -1]) / given.radius
     return column

@@ -49,7 +49,7 @@ def _row(rows: Rows, options: Options) -> dict[str, Any]:
         if any(term.term + suffix in row for suffix in values):
             raise SGPLError(f"The term {term.term!r} clashes with another column of the scan. Rename it.")
         row |= {term.term + suffix: value for suffix, value in values.items()}
-    return row | {"warning": " ".join(fit.estimate.warnings + fit.estimate.errors.warnings)}
+    return row | {"warning": " ".join(fit.estimate.warnings + fit.covariance.warnings)}
 
 
 def _row_or_error(rows: Rows, options: Options) -> dict[str, Any] | SGPLError:

@@ -2,6 +2,7 @@
 
 With errors that trust the model, F = Q / q. A sandwich V is itself noisy, so Q is nearer Hotelling's T squared on d
 degrees of freedom, and F = Q (d - q + 1) / (d q) has q and d - q + 1. For one coefficient either is its t test.
+d belongs to the space that R spans (Pustejovsky and Tipton 2018), so it does not depend on any coding.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from scipy import special
 
 from .._core.fit import Fit
 from .._errors import SGPLError, warn
+from .._inference.covariance import MAX_DF
 from .hypotheses import restrictions
 
 _LONE_DF = 3
@@ -33,59 +35,38 @@ class WaldTest:
         return f"Wald test: F({self.df_num}, {df}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
 
 
-def _shared_df(each: np.ndarray) -> float:
-    """d, from that of each restriction, by matching the variance of V's entries to that of a Wishart matrix.
-
-    An entry off the diagonal is given the largest variance that it can have, 1 / sqrt(d_s d_t).
-    """
-    count = len(each)
-    return float(count * (count + 1) / (np.sum(1 / each) + np.sum(each**-0.5) ** 2))
-
-
-def _root(fit: Fit[Any], matrix: np.ndarray) -> np.ndarray:
-    """A root of R V R'."""
-    errors, used = fit.estimate.errors, np.flatnonzero(matrix.any(axis=0))
-    if len(used) > 1 and used[-1] < len(fit.names):  # this root keeps its digits where errors cancel
-        return matrix[:, : len(fit.names)] @ errors.root[: len(fit.names)]
-    cov = errors.cov[np.ix_(used, used)]
-    size = np.sqrt(np.diag(cov))
-    values, vectors = np.linalg.eigh(cov / np.outer(size, size))
-    return matrix[:, used] * size @ vectors * np.sqrt(np.maximum(values, 0))
-
-
 def wald_test(fit: Fit[Any], hypothesis: object) -> WaldTest:
-    table, errors = fit.table(), fit.estimate.errors
+    table, covariance = fit.table(), fit.covariance
     testable = [*fit.names, *(parameter.name for parameter in fit.estimate.spatial if not parameter.positive)]
     # A coefficient wins over a term, and both over a spatial parameter, of the same name.
     columns = {name: [at] for at, name in enumerate(testable)} | fit.terms
     matrix, target = restrictions(hypothesis, columns | {name: [at] for at, name in enumerate(fit.names)}, len(table))
-    count, root = len(matrix), _root(fit, matrix)
+    count, root = len(matrix), matrix @ covariance.root
     size = np.linalg.norm(root, axis=1)
     axes, lengths, _ = np.linalg.svd(root / size[:, None], full_matrices=False)
 
-    # A restriction has the degrees of freedom of its coefficients, each counting by the variance that it brings.
-    brought = (matrix * np.nan_to_num(table.std_error.to_numpy())) ** 2
-    each = brought.sum(axis=1) / (brought @ (1 / np.minimum(errors.df, 1e15)))
-    df = _shared_df(each)
+    df = min(covariance.joint_degrees_of_freedom(matrix), MAX_DF)
+    each = covariance.degrees_of_freedom(matrix)
     if lone := each.min() < min(_LONE_DF, each.max() / 3):
+        contributions = np.abs(matrix[each.argmin()]) * covariance.standard_errors
         warn(
-            f"The error of {table.term[int(brought[each.argmin()].argmax())]!r} rests on very few clusters, which "
+            f"The error of {table.term[int(contributions.argmax())]!r} rests on very few clusters, which "
             "weakens the whole test. List the other coefficients without it, or merge that level with another."
         )
-    denominator = df - count + 1 if errors.sandwich else df
+    denominator = df - count + 1 if covariance.sandwich else df
     if denominator < 1 - 1e-9 or len(lengths) < count or lengths[-1] < 1e-12 * lengths[0]:
         raise SGPLError(
             f"The standard errors of these terms rest on about {df + 1:.0f} independent parts of the area, too few to "
             f"test {count} restrictions at once. Test fewer, or merge levels that are rare or lie in one place."
         )
-    if errors.sandwich and count > 1 and denominator < _LONE_DF and not lone:
+    if covariance.sandwich and count > 1 and denominator < _LONE_DF and not lone:
         warn(
             f"The errors rest on about {df + 1:.0f} independent parts of the area, so a test of {count} restrictions "
             "has little power: it can fail to reject where each alone would. Test fewer at once."
         )
     gap = (matrix @ table.estimate.to_numpy() - target) / size
     statistic = float(np.sum((gap @ axes / lengths) ** 2) / count * denominator / df)
-    if df > 1e14:
+    if df == MAX_DF:
         pvalue, denominator = special.chdtrc(count, count * statistic), np.inf
     else:
         pvalue = special.fdtrc(count, denominator, statistic)

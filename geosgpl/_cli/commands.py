@@ -36,11 +36,12 @@ def _is_many(file: str) -> bool:
 def _rows(args: argparse.Namespace, bare: bool) -> tuple[pd.DataFrame, Coordinates | None]:
     from .._files import read
     from .._prepare.formula import parse
+    from .._prepare.roles import COLUMN_OPTIONS
 
     reading, example = given(args, READ), args.file == "king_county" and not os.path.exists(args.file)
     if example and reading:
         raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
-    roles = list(given(args, ("weights", "exposure", "offset", "time")).values())
+    roles = list(given(args, COLUMN_OPTIONS).values())
     keyed = "." in getattr(args, "w", "")  # a file of weights, whose ids may be in any column
     formula = None if keyed else args.formula
     frame, points = (datasets.king_county(), None) if example else read.rows(args.file, formula, roles, reading, bare)
@@ -121,7 +122,7 @@ def fit(args: argparse.Namespace) -> str:
         return "\n\n".join(report.reworded(for_shell).text() for report in reports)
     record = result.to_dict()
     if comparison:
-        tables = ("params", "bse", "stats")
+        tables = ("params", "bse", "bse_robust", "stats")
         record["comparison"] = {name: with_nulls(getattr(comparison, name)).to_dict() for name in tables}
         record["comparison"] |= {"labels": comparison.labels, "notes": comparison.notes}
     return json.dumps(record, indent=2, allow_nan=False)

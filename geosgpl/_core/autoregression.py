@@ -11,8 +11,9 @@ import scipy.sparse as sp
 
 from .._errors import SGPLError, listing, suggest, warned_on_failure
 from .._estimators import gram
-from .._estimators.likelihood import MODELS, Columns, Likelihood, Products
+from .._estimators.likelihood import MODELS, Columns, Likelihood, Model, Products
 from .._estimators.search import Peak, Search
+from .._estimators.unbalanced import Gaps
 from .._estimators.within import Within
 from .._options import Options
 from .._prepare.design import Design
@@ -22,6 +23,8 @@ from .._progress import stage
 from .._spatial import neighbours
 from .._spatial.weights import Weights
 from .._types import Sparse
+
+_ABSORBED = 1e-18  # of the rows' count: a scaled column with a smaller sum of squares has been swept away
 
 
 def lagged_columns(data: Prepared, asked: str | Sequence[str] | None) -> list[int]:
@@ -46,6 +49,17 @@ def lagged_columns(data: Prepared, asked: str | Sequence[str] | None) -> list[in
     return sorted(found)
 
 
+def _with_intercept(lagged: list[int], data: Prepared, weights: Weights) -> list[int]:
+    """Under weights that are not row-standardised the intercept is lagged too, as in R's spatialreg.
+
+    Without its lag, the model would change with the origin of every lagged term.
+    """
+    if weights.standardised or not lagged:
+        return lagged
+    intercept = [j for term in data.model.layout.terms if not term.factors for j in term.columns]
+    return sorted([*intercept, *lagged])
+
+
 def _for_scaled_rows(weights: Weights, design: Design) -> Sparse:
     """D W D^-1, where D has the roots of the rows' weights: it does to DZ what W does to Z, and has W's determinant."""
     if design.layout.roles.weights is None:
@@ -59,6 +73,7 @@ class Candidate:
     """One model at its peak."""
 
     likelihood: Likelihood
+    positions: list[int]  # of its columns, among those of all the models
     peak: Peak
     llf: float
     parameters: int  # all of them but any fixed effects, the variance too
@@ -77,10 +92,14 @@ class Autoregression:
         lagged = lagged_columns(data, options.lagged) if any(model.theta for model in models) else []
         with stage(0.0, 0.35, "finding neighbours"):
             self.weights = neighbours.build(data, options.k, options.radius, options.w)
+        lagged = _with_intercept(lagged, data, self.weights)
         with stage(0.35, 0.45, "cross-products"):
             self.within = within = Within.of(data, self.weights)
             with_wy, with_lam = any(model.rho for model in models), any(model.lam for model in models)
-            self.columns = Columns.of(data.design, self.weights, lagged, with_wy, within.sweep)
+            sources = [*lagged, len(data.model.layout.names)] if with_wy else lagged
+            self.gaps = Gaps.of(data) if sources else None
+            self.controls = self.gaps.controls(data, self.weights, sources) if self.gaps else {}
+            self.columns = Columns.of(data.design, self.weights, lagged, with_wy, within.sweep, self.controls)
             self.matrix = _for_scaled_rows(self.weights, data.design)
             sums = Products.of(self.columns.values, self.matrix, within.sweep if with_lam else None)
             self.sums = replace(sums, n=within.rows - within.ones)
@@ -105,6 +124,7 @@ class Autoregression:
         self.candidates = {
             name: Candidate(
                 likelihood=likelihoods[name],
+                positions=self._positions(MODELS[name]),
                 peak=peak,
                 llf=self._constant + within.share * peak.value,
                 parameters=counts[name],
@@ -113,15 +133,35 @@ class Autoregression:
             for name, peak in peaks.items()
         }
 
+    def _positions(self, model: Model) -> list[int]:
+        """The model's columns, without the controls and the unasked-for lags that add nothing to those before them.
+
+        In a panel, for example, the lag of a trend over time is the trend itself.
+        """
+        columns, plain = self.columns, self.sums.plain
+        optional = set(columns.control_positions)
+        for position, source in zip(columns.lag_positions, columns.lagged):
+            if self.options.lagged is None or columns.scaling.names[source] == "Intercept":
+                optional.add(position)
+        at = [j for j in columns.positions(model) if j not in optional or plain[j, j] >= _ABSORBED * self.sums.n]
+        while (dependent := gram.first_dependent(plain[np.ix_(at, at)])) and at[dependent[0]] in optional:
+            del at[dependent[0]]
+        return at
+
     def _likelihood(self, name: str) -> Likelihood:
         model = MODELS[name]
         if model.theta and not self.columns.lagged:
             raise SGPLError("There is no numeric term to give a spatial lag. Name the terms with lagged=.")
-        at = self.columns.positions(model)
+        at = self._positions(model)
+        if model.theta and not set(at) & set(self.columns.lag_positions):
+            raise SGPLError(
+                "Every spatial lag of a term is collinear with the terms or the fixed effects. Use other neighbours, "
+                "or a model without lagged terms."
+            )
         sums, names = self.sums.among(at), self.columns.scaling.of(at).names
         if len(set(names[: len(names) - model.rho])) < len(names) - model.rho:
             raise SGPLError("A term of the formula has the name of a spatial lag, which starts with W_. Rename it.")
-        lost = [name for name, size in zip(names, np.diag(sums.plain)) if size < 1e-18 * sums.n]
+        lost = [name for name, size in zip(names, np.diag(sums.plain)) if size < _ABSORBED * sums.n]
         if self.within.sweep is not None and lost:
             raise SGPLError(
                 f"The fixed effects absorb {listing(lost)}. Use other neighbours, or name the terms with lagged=."

@@ -11,12 +11,12 @@ import geopandas as gpd
 import numpy as np
 import pyproj
 
+from .._inference.covariance import Covariance
 from .._prepare.design import Layout
 from .._prepare.frame import Prepared
 from .._spatial.sampling import Draws
 from .._spatial.weights import Weights
 from .field import Field
-from .standard_errors import Errors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,16 +28,20 @@ class Parameter:
     value: float
     bounds: tuple[float, float] = (-math.inf, math.inf)  # which its interval does not pass
     positive: bool = False  # such as a variance: it has no test of zero, and its interval is that of its logarithm
+    has_standard_error: bool = True
 
-    def interval(self, half: float) -> tuple[float, float]:
+    def interval(self, standard_error: float, half: float) -> tuple[float, float]:
         """Given its half-width on the parameter's own scale."""
         if math.isnan(half):
             return half, half
         if not self.positive:
             return max(self.value - half, self.bounds[0]), min(self.value + half, self.bounds[1])
-        if half >= 2 * self.value:  # it may be zero, and then has no logarithm to speak of
-            return 0.0, self.value + half
-        return self.value * math.exp(-half / self.value), self.value * math.exp(half / self.value)
+        # The scale must not depend on the level of confidence, or a wider interval might not hold a narrower one.
+        if standard_error >= self.value:  # it may be zero, and then has no logarithm to speak of
+            return max(self.value - half, 0.0), self.value + half
+        with np.errstate(over="ignore"):
+            factor = float(np.exp(half / self.value))
+        return self.value / factor, self.value * factor
 
 
 def variance_of(layout: Layout, scaled: float, name: str, label: str) -> Parameter:
@@ -115,6 +119,7 @@ class WithModel(WithNeighbours):
 
     model: str
     lagged: list[int]  # the design's columns that have a spatial lag
+    has_controls: bool  # for the gaps of an unbalanced panel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,13 +135,23 @@ D = TypeVar("D", bound=Details)
 @dataclass(frozen=True, kw_only=True)
 class Estimate(Generic[D]):
     scaled: np.ndarray  # (p,): the coefficients, on the design's scaled columns
-    spatial: list[Parameter]  # in the order that `errors` has them, after the coefficients
+    spatial: list[Parameter]  # in the order that `covariance` has them, after the coefficients
     variance: Parameter  # in the response's units
-    errors: Errors
+    covariance: Covariance
     details: D
-    mc_error: np.ndarray | None = None  # laid out as the errors, if the method samples
+    mc_error: np.ndarray | None = None  # laid out as the covariance, if the method samples
+    model_based: Covariance | None = (
+        None  # for a comparison to print beside robust standard errors; nothing else reads it
+    )
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """Of the coefficients and then the spatial parameters, with NaN for one that has none."""
+        coefficients = len(self.covariance) - len(self.spatial)
+        known = [True] * coefficients + [parameter.has_standard_error for parameter in self.spatial]
+        return np.where(known, self.covariance.standard_errors, np.nan)
 
     def value(self, name: str) -> float:
         """A spatial parameter, by its name."""
@@ -144,5 +159,5 @@ class Estimate(Generic[D]):
 
     def error(self, name: str) -> float:
         """The standard error of a spatial parameter."""
-        at = len(self.errors.cov) - len(self.spatial) + [parameter.name for parameter in self.spatial].index(name)
-        return float(np.sqrt(self.errors.cov[at, at]))
+        names = [parameter.name for parameter in self.spatial]
+        return float(self.standard_errors[names.index(name) - len(names)])

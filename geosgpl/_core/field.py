@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import _threads
-from .._estimators import gls
+from .._estimators import gls, gram
 from .._estimators.interpolation import Interpolator
 from .._estimators.kernels import Kernel
 from .._prepare.frame import Prepared
@@ -41,6 +41,7 @@ class Interpolated:
     value: np.ndarray
     variance: np.ndarray  # of the field there, if the coefficients were known
     of_trend: np.ndarray  # what their error adds to that of trend and field together; zero if it was not asked for
+    df: np.ndarray  # of `of_trend`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +85,7 @@ class Field:
         the difference between its slopes and theirs counts.
         """
         with stage(0.0, 0.05, "kriging"):
-            interpolator, order, out = self._interpolator, sphere.spatial_order(lon, lat), np.zeros((3, len(lon)))
+            interpolator, order, out = self._interpolator, sphere.spatial_order(lon, lat), np.zeros((4, len(lon)))
             points = in_metres(lon[order], lat[order])
             known = None if uncertainty is None else self._by_place(uncertainty)
 
@@ -92,12 +93,13 @@ class Field:
             at, found = order[part], interpolator.at(points[part])
             out[0, at], out[1, at] = found.weights @ self.resid, found.variance
             if uncertainty is not None:
-                moved = uncertainty.slopes(rows[at]) @ uncertainty.root - found.weights @ known @ uncertainty.root
-                out[2, at] = np.square(moved).sum(axis=1)
+                contrasts = gram.dense(uncertainty.slopes(rows[at])) - gram.dense(found.weights @ known)
+                out[2, at] = uncertainty.covariance.variances(contrasts)
+                out[3, at] = uncertainty.covariance.degrees_of_freedom(contrasts)
 
         with stage(0.05, 1.0, "kriging"):
             _threads.each(work, _threads.slices(len(lon), _CHUNK))
-        return Interpolated(value=out[0], variance=out[1], of_trend=out[2])
+        return Interpolated(value=out[0], variance=out[1], of_trend=out[2], df=out[3])
 
     def _by_place(self, uncertainty: Uncertainty) -> Matrix:
         return gls.Split.of(self.places, uncertainty.fitted_slopes(self.places.order)).means

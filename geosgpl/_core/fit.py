@@ -14,7 +14,7 @@ from scipy import special
 from .._checks import number
 from .._errors import SGPLError
 from .._estimators import residuals, within
-from .._estimators.conley import Conley
+from .._inference.covariance import MAX_DF, Covariance
 from .._options import SPECS, Options, one_kind_of_neighbours
 from .._prepare.families import Family
 from .._prepare.locations import label_of
@@ -33,9 +33,9 @@ _FAILURES = {"control", "no", "none", "absent", "false"}
 _RECORDED = ("numpy", "scipy", "pandas", "geopandas", "formulaic", "h3ronpy")
 
 
-def inference(value: np.ndarray, error: np.ndarray, df: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
+def inference(value: np.ndarray, error: np.ndarray, df: np.ndarray, alpha: float = 0.05) -> dict[str, np.ndarray]:
     """Tests against zero and intervals, by Student's t."""
-    finite = np.minimum(df, 1e15)
+    finite = np.minimum(df, MAX_DF)
     half = -special.stdtrit(finite, number("alpha", alpha, 0, 1) / 2) * error
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = value / error
@@ -68,6 +68,10 @@ class Fit(Generic[D]):
         return self.estimate.details
 
     @property
+    def covariance(self) -> Covariance:
+        return self.estimate.covariance
+
+    @property
     def formula(self) -> str:
         return self.rows.about.model.formula.text
 
@@ -85,22 +89,17 @@ class Fit(Generic[D]):
                 f"{outcomes[1]!r} counts as the success, since it comes after {outcomes[0]!r}. For the other, write "
                 f"I({response} == {outcomes[0]!r}) as the response."
             )
-        return found + self.estimate.errors.warnings
+        return found + self.covariance.warnings
 
     @property
     def notes(self) -> list[str]:
-        notes, sandwich = list(self.estimate.notes), self.estimate.errors.sandwich
+        notes = list(self.estimate.notes)
         if self.family is None and self.rows.about.binary_response:
             notes.append(
                 "The response is always 0 or 1, so this is a linear probability model, whose predictions can leave "
                 "that range. For a logit, pass family='binomial' to pairs, blocks or ols."
             )
-        if isinstance(sandwich, Conley) and sandwich.mended:
-            notes.append(
-                "Conley's sum gave some combination of the estimates a negative variance, which was replaced by that "
-                "of independent locations. The Bartlett kernel, or a smaller cutoff, makes that rarer."
-            )
-        return notes
+        return notes + self.covariance.notes
 
     @property
     def residual_df(self) -> int:
@@ -161,11 +160,12 @@ class Fit(Generic[D]):
         """Every coefficient and then the spatial parameters. All printed and stored tables come from this one."""
         found = self.estimate
         value = np.array([*self.method.coefficients(self).values(), *(p.value for p in found.spatial)])
-        table = pd.DataFrame(inference(value, np.sqrt(np.diag(found.errors.cov)), found.errors.df, alpha))
+        table = pd.DataFrame(inference(value, found.standard_errors, self.covariance.df, alpha))
         table.insert(0, "term", [*self.names, *(p.name for p in found.spatial)])
         table["mc_error"] = np.nan if found.mc_error is None else found.mc_error
         for row, parameter in enumerate(found.spatial, len(self.names)):
-            table.loc[row, ["conf_low", "conf_high"]] = parameter.interval(table.at[row, "conf_high"] - parameter.value)
+            half = table.at[row, "conf_high"] - parameter.value
+            table.loc[row, ["conf_low", "conf_high"]] = parameter.interval(table.at[row, "std_error"], half)
             if parameter.positive:
                 table.loc[row, ["statistic", "p_value"]] = np.nan
         return table if spatial else table.iloc[: len(self.names)].copy()
@@ -209,7 +209,7 @@ class Fit(Generic[D]):
 
     def record(self) -> dict[str, Any]:
         """The fit in plain JSON values, as docs/formats.md describes."""
-        found, sandwich, table = self.estimate, self.estimate.errors.sandwich, self.table()
+        found, sandwich, table = self.estimate, self.covariance.sandwich, self.table()
         rows = with_nulls(table).to_dict("records")
         effects = self.rows.about.model.effects
         coefficients = rows[: len(self.names)]

@@ -16,7 +16,7 @@ from .._prepare.frame import prepare
 from .._prepare.locations import Coordinates
 from .._progress import reporting, stage
 from .._spatial import neighbours
-from . import calibration, registry
+from . import calibration, events, registry
 from .fit import Fit
 from .method import Method
 from .rows import InMemory, Rows
@@ -35,7 +35,7 @@ def run(method: Method[Any], options: Options, load: Callable[[], tuple[Rows, Op
 
 def estimated(method: Method[Any], options: Options, rows: Rows) -> Fit[Any]:
     # Callbacks and the user's own objects would tie the result to things that can change.
-    options = replace(options, progress=None, context=None)
+    options = method.settled(replace(options, progress=None, context=None), rows)
     if rows.about.model.effects and not method.absorbs:
         able = " or ".join(f"method={name!r}" for name in registry.NAMES if registry.lookup(name).absorbs)
         raise SGPLError(
@@ -45,6 +45,7 @@ def estimated(method: Method[Any], options: Options, rows: Rows) -> Fit[Any]:
         found = method.estimate(rows, options)
     if found.spatial:
         found = replace(found, warnings=found.warnings + calibration.warnings(rows, found.scaled))
+    found = replace(found, warnings=found.warnings + events.warnings(rows))
     return Fit(method=method, options=options, rows=rows, estimate=found)
 
 

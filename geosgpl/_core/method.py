@@ -38,8 +38,15 @@ def _check_family(options: Options) -> None:
 
 
 def _products(design: Design, fitted: np.ndarray) -> np.ndarray:
-    """The count, sums and products of the response and fitted values, about a centre that all partitions share."""
-    y, f = design.response - design.layout.shift[-1], fitted - design.layout.shift[-1]
+    """The count, sums and products of the response and fitted values, about a centre that all partitions share.
+
+    With an exposure both are rates, since counts would agree merely because large places have more.
+    """
+    roles, centre = design.layout.roles, design.layout.shift[-1]
+    y, f = design.response - centre, fitted - centre
+    if roles.family is not None and not roles.family.binary:  # the link is the logarithm, so an offset is an exposure
+        exposure = np.exp(roles.shift(design.arrays))
+        y, f = y / exposure, f / exposure
     return np.array([len(y), y.sum(), f.sum(), *(np.einsum("i,i", a, b) for a, b in ((y, y), (y, f), (f, f)))])
 
 
@@ -69,6 +76,10 @@ class Method(ABC, Generic[D]):
     def needs_crs(self, options: Options) -> bool:
         """Whether the fit uses H3 cells or distances."""
         return True
+
+    def settled(self, options: Options, rows: Rows) -> Options:
+        """The options with any default that depends on the rows filled in."""
+        return options
 
     def coefficients(self, fit: Fit[D]) -> dict[str, float]:
         """By name, in the user's units."""
@@ -164,6 +175,11 @@ class Method(ABC, Generic[D]):
         kind = "model-based" if options.cov_type == "model" else "Conley"
         if options.cov_type != "cluster" and options.cluster_resolution != "auto":
             raise SGPLError(f"cluster_resolution has no effect on {kind} errors. Leave one of the two out.")
+        if options.cov_type != "cluster" and options.cluster is not None:
+            other = "cov_type" if options.cutoff is None else "cutoff="
+            raise SGPLError(f"cluster= has no effect on {kind} errors. Leave out either it or {other}.")
+        if options.cluster is not None and options.cluster_resolution != "auto":
+            raise SGPLError("Both cluster and cluster_resolution say what the clusters are. Pass only one of them.")
         if options.cov_type == "conley" and options.cutoff is None:
             raise SGPLError("Conley errors need the metres that the dependence reaches, as in cutoff=50000.")
         if options.cov_type != "conley" and (options.cutoff is not None or options.kernel != Options.kernel):
@@ -179,7 +195,8 @@ class Method(ABC, Generic[D]):
             given = {name: value for name, value in given.items() if name != "family"}
         self._check_names(given)
         one_kind_of_neighbours(given)
-        implied = "cluster" if isinstance(given.get("cluster_resolution"), Integral) else self.cov_type
+        names_clusters = "cluster" in given or isinstance(given.get("cluster_resolution"), Integral)
+        implied = "cluster" if names_clusters else self.cov_type
         implied = "conley" if "cutoff" in given else implied
         checked: dict[str, Any] = {name: SPECS[name].checked(name, value) for name, value in given.items()}
         options = Options(**{"cov_type": implied, **checked})
@@ -193,7 +210,7 @@ class Method(ABC, Generic[D]):
         """The options that shaped the estimates, as plain values."""
         return {
             name: getattr(options, name)
-            for name in (*self.options, "cov_type", "cutoff", "kernel", "cluster_resolution", "missing")
+            for name in (*self.options, "cov_type", "cutoff", "kernel", "cluster_resolution", "cluster", "missing")
         }
 
     def __reduce__(self) -> tuple[Any, tuple[str]]:

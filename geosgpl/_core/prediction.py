@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from .. import _threads
 from .._checks import number, one_of
 from .._errors import SGPLError, warn
+from .._inference.covariance import MAX_DF, Covariance
 from .._prepare.columns import column_names, columns_of
 from .._prepare.families import Family
 from .._prepare.model import Model
@@ -23,6 +24,7 @@ from .trend import Predictor, Trend
 
 COLUMNS = ["fit", "se_fit", "ci_low", "ci_high"]
 INTERVALS = ("prediction", "confidence")
+_NEARLY_NORMAL_DF = 10_000  # from here on a t quantile is within 0.02% of the normal's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,14 +33,13 @@ class Interval:
 
     of_row: bool  # for a new observation, and not for its mean
     alpha: float
-    root: np.ndarray  # of the estimates' covariance
-    df: float  # of that
+    covariance: Covariance  # of the estimates
     residual_df: float
     noise: tuple[float, float]  # the variance of an error about which nothing is known: see Method.error_variance
 
     @classmethod
     def of(cls, fit: Fit[Any], kind: str, alpha: float) -> Interval:
-        errors, of_row = fit.estimate.errors, one_of("interval", kind, INTERVALS) == "prediction"
+        of_row = one_of("interval", kind, INTERVALS) == "prediction"
         if not fit.method.predictor(fit).has_intervals:
             raise SGPLError(
                 "A model with both spatial lags and absorbed effects has no intervals. Leave out interval=."
@@ -50,22 +51,31 @@ class Interval:
         return cls(
             of_row=of_row,
             alpha=alpha,
-            root=errors.root,
-            df=errors.overall_df,
+            covariance=fit.covariance,
             residual_df=fit.residual_df,
             noise=fit.method.error_variance(fit),
         )
 
-    def table(self, values: np.ndarray, of_trend: np.ndarray, rest: np.ndarray | float) -> np.ndarray:
+    def needs_df(self, of_trend: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """Whether the trend is enough of each row's variance for its degrees of freedom to move the interval."""
+        share = np.divide(of_trend, of_trend + rest, out=np.zeros(len(rest)), where=of_trend > 0)
+        return share**2 * min(self.residual_df, _NEARLY_NORMAL_DF) > 1
+
+    def table(self, values: np.ndarray, of_trend: np.ndarray, trend_df: np.ndarray, rest: np.ndarray) -> np.ndarray:
         """`COLUMNS`. The degrees of freedom of a sum of two variances are Satterthwaite's."""
-        total, df = of_trend + rest, np.full(len(values), min(self.df, 1e15))
-        if np.any(rest):
-            with np.errstate(divide="ignore", invalid="ignore"):
-                df = np.fmin(df * (total / of_trend) ** 2, self.residual_df)
-        # Quantiles are slow, and all but a straight line in 1 / df.
-        knots = np.unique(np.linspace(1 / df.max(initial=1), 1 / df.min(initial=1e15), 2000))
-        half = np.interp(1 / df, knots, -stdtrit(1 / knots, self.alpha / 2)) * np.sqrt(total)
+        total = of_trend + rest
+        with np.errstate(divide="ignore", invalid="ignore"):
+            df = np.fmin(trend_df * (total / of_trend) ** 2, np.where(rest > 0, self.residual_df, MAX_DF))
+        half = _t_quantiles(df, self.alpha) * np.sqrt(total)
         return np.column_stack([values, np.sqrt(total), values - half, values + half])
+
+
+def _t_quantiles(df: np.ndarray, alpha: float) -> np.ndarray:
+    """The half-width of an interval in standard errors. Quantiles are slow, and their logarithm is smooth in 1 / df."""
+    knots = np.unique(np.linspace(1 / df.max(initial=1), 1 / df.min(initial=MAX_DF), 4000))
+    if len(df) <= len(knots):
+        return -stdtrit(df, alpha / 2)
+    return np.exp(np.interp(1 / df, knots, np.log(-stdtrit(1 / knots, alpha / 2))))
 
 
 def _labelled(values: np.ndarray, new: pd.DataFrame) -> pd.Series | pd.DataFrame:
@@ -104,28 +114,35 @@ def _as_means(found: np.ndarray, family: Family | None) -> np.ndarray:
 def _of_trend(model: Model, new: pd.DataFrame, trend: Trend, interval: Interval | None) -> np.ndarray:
     if interval is None:
         return _as_means(trend.values, model.formula.roles.family)
-    known, variance = np.flatnonzero(~np.isnan(trend.values)), np.full(len(trend.values), np.nan)
-    rest = _noise(model, new, interval)
+    known = np.flatnonzero(~np.isnan(trend.values))
+    variance = np.full(len(trend.values), np.nan)
+    df = np.full(len(trend.values), np.inf)
+    rest = _noise(model, new, interval) + np.zeros(len(trend.values))
     if len(known):
-        found = trend.uncertainty(interval.root)
-        rest = rest + sum(interval.noise) * found.of_effects
+        found = trend.uncertainty(interval.covariance)
+        rest += sum(interval.noise) * found.of_effects
 
         def work(part: slice) -> None:
-            variance[known[part]] = np.square(found.slopes(known[part]) @ found.root).sum(axis=1)
+            rows = known[part]
+            contrasts = found.slopes(rows)
+            variance[rows] = found.covariance.variances(contrasts)
+            if len(needed := np.flatnonzero(interval.needs_df(variance[rows], rest[rows]))):
+                df[rows[needed]] = found.covariance.degrees_of_freedom(contrasts[needed])
 
-        _threads.each(work, _threads.slices(len(known), max(1024, 500_000 // len(found.root))))
-    return _as_means(interval.table(trend.values, variance, rest), model.formula.roles.family)
+        _threads.each(work, _threads.slices(len(known), max(1024, 500_000 // len(found.covariance))))
+    return _as_means(interval.table(trend.values, variance, df, rest), model.formula.roles.family)
 
 
 def _with_field(trend: Trend, field: Field, lon: np.ndarray, lat: np.ndarray, interval: Interval | None) -> np.ndarray:
     known = np.flatnonzero(~np.isnan(trend.values + lon))
-    values, of_trend, rest = np.full((3, len(lon)), np.nan)
+    values, of_trend, df, rest = np.full((4, len(lon)), np.nan)
     if len(known):
-        found = field.at(lon[known], lat[known], trend.uncertainty(interval.root) if interval else None, known)
+        found = field.at(lon[known], lat[known], trend.uncertainty(interval.covariance) if interval else None, known)
         values[known], of_trend[known], rest[known] = trend.values[known] + found.value, found.of_trend, found.variance
+        df[known] = found.df
     if interval is None:
         return values
-    return interval.table(values, of_trend, rest + (field.kernel.nugget if interval.of_row else 0.0))
+    return interval.table(values, of_trend, df, rest + (field.kernel.nugget if interval.of_row else 0.0))
 
 
 def _of_partition(

@@ -23,6 +23,8 @@ from .._progress import stage
 from .._spatial import grid, resolution, shapes
 
 T = TypeVar("T")
+FEW_PLACES = 4000  # below this, standard errors get the further care that small data needs
+_CLEARLY_MORE = 1.1  # several times the error of `resolution.count_places`
 
 
 class Cells(ABC):
@@ -64,7 +66,7 @@ class Rows(ABC):
             )
         return self.local
 
-    def resolution(self, options: Options) -> int:
+    def cell_resolution(self, options: Options) -> int:
         """The H3 resolution that the options ask for."""
         self.about.require_crs("Using H3 cells")
         with stage(0.0, 0.07, "choosing a resolution"):
@@ -79,6 +81,20 @@ class Rows(ABC):
     def lazily(self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None) -> Any:
         """`work` on each partition of new rows that are not in memory. It gives these columns, or else a Series."""
         raise SGPLError(f"predict needs a DataFrame or GeoDataFrame, not {type(new).__name__}.")
+
+    def count_if_few_places(self) -> int | None:
+        """About how many distinct locations there are, or None if they are `FEW_PLACES` or more."""
+        if self.local is not None:  # a glance at some rows is usually enough
+            step = max(1, self.nobs // (2 * FEW_PLACES))
+            keys = resolution.location_keys(self.local.lon[::step], self.local.lat[::step])
+            if len(grid.firsts(np.sort(keys))) > _CLEARLY_MORE * FEW_PLACES:
+                return None
+        count = resolution.count_places(self.pilot())
+        return count if count < FEW_PLACES else None
+
+    @abstractmethod
+    def pilot(self) -> resolution.Points:
+        """A sample of the distinct locations, or all of them if they are few."""
 
     @abstractmethod
     def total(self, work: Callable[[Design, np.ndarray, np.ndarray], T]) -> T:
@@ -132,6 +148,9 @@ class InMemory(Rows):
 
     def by_row(self, work: Callable[[Design], np.ndarray]) -> pd.Series:
         return self.data.on_index(work(self.data.design))
+
+    def pilot(self) -> resolution.Points:
+        return resolution.pilot(self.data.lon, self.data.lat)
 
     def automatic_resolution(self) -> int:
         rows = slice(None) if self.data.periods is None else periods.typical(self.data.design.periods)

@@ -16,7 +16,9 @@ import pandas as pd
 
 from .. import _memory, _threads
 from .._errors import SGPLError, distance, warn
+from .._estimators.impacts import Quadrature
 from .._estimators.resolvent import Resolvent
+from .._inference.covariance import Covariance
 from .._prepare.design import EFFECTS, Design
 from .._prepare.frame import Placed, Prepared, causes
 from .._spatial import neighbours, sphere
@@ -43,7 +45,9 @@ class Spillover(Predictor):
     theta: np.ndarray
     rho: float
     lagged: list[int]  # the columns whose theta was estimated
-    has_rho: bool
+    quadrature: Quadrature  # over rho, for the standard errors of mean effects
+    control_terms: np.ndarray | float  # what the controls of an unbalanced panel add to each fitted row
+    knows_islands: bool  # whether the model has a level for rows with no neighbours
 
     def _parts(self, design: Design, beta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """(2, rows, m): X beta and X theta, for m columns of each."""
@@ -54,13 +58,17 @@ class Spillover(Predictor):
             found += design.layout.shift[:-1] @ both
         return np.array(np.hsplit(found, 2))
 
+    @property
+    def _controls(self) -> np.ndarray:
+        return np.reshape(self.control_terms, (-1, 1))
+
     @cached_property
     def _effects(self) -> np.ndarray:
         """(levels, 1): the fixed effects, which are part of what a row has of its own."""
         design, effects = self.data.design, self.data.model.effects
         assert effects is not None
         (own, lent), y = self._parts(design, self.beta[:, None], self.theta[:, None]), design.response[:, None]
-        return effects.absorber(design).coefficients(y - own - self.weights.lag(lent + self.rho * y))
+        return effects.absorber(design).coefficients(y - own - self._controls - self.weights.lag(lent + self.rho * y))
 
     def _estimated(self, design: Design) -> np.ndarray:
         """`_parts` at the estimates, with any effects."""
@@ -80,7 +88,18 @@ class Spillover(Predictor):
         return self.data.model.effects is None
 
     def fitted(self) -> np.ndarray:
-        return self._spread(*self._estimated(self.data.design))[:, 0]
+        own, lent = self._estimated(self.data.design)
+        return self._spread(own + self._controls, lent)[:, 0]
+
+    def mean_weights(self, rho: float) -> np.ndarray:
+        """(rows, 2): what one more unit of a row's X beta, and of its X theta, adds to the mean trend of all rows."""
+        matrix, n = self.weights.matrix, len(self.data.lon)
+        own = np.full(n, 1 / n)
+        if rho:
+            own = Resolvent(matrix, rho).solve(own, transposed=True)
+        found = np.empty((n, 2))
+        found[self.weights.order] = np.column_stack([own, matrix.T @ own])
+        return found
 
     def _fitted_rows(self, new: pd.DataFrame) -> np.ndarray:
         """For each new row, the fitted row with its label, or -1."""
@@ -156,16 +175,21 @@ class Spillover(Predictor):
             )
         if outside.any():
             self._review(place, outside, row)
-            lag = neighbours.lag_at(self.weights, data, place.lon[outside], place.lat[outside], place.shapes[outside])
+            lag = neighbours.lag_at(self.weights, data, place.among(outside), self.knows_islands)
         return _Arrangement(row=np.where(same, row, -1), outside=outside, lag=lag)
 
     def _reach(
-        self, where: _Arrangement, parts: np.ndarray, fitted_parts: np.ndarray, also_lent: np.ndarray | float = 0.0
+        self,
+        where: _Arrangement,
+        parts: np.ndarray,
+        fitted_parts: np.ndarray,
+        also_own: np.ndarray | float = 0.0,
+        also_lent: np.ndarray | float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The trends of the new rows and of all the fitted ones, from the `_parts` of each."""
         inside, out = where.row >= 0, np.full(parts.shape[1:], np.nan)
         fitted_parts[:, where.row[inside]] = parts[:, inside]
-        own, lent = fitted_parts[0], fitted_parts[1] + also_lent
+        own, lent = fitted_parts[0] + also_own, fitted_parts[1] + also_lent
         trend = self._spread(own, lent)
         out[inside] = trend[where.row[inside]]
         if where.lag is not None:
@@ -184,17 +208,21 @@ class Spillover(Predictor):
 
         own = parts(self._estimated)
         where = self._arrange(new, own[0][0, :, 0])
-        values, trend = self._reach(where, *own)
+        values, trend = self._reach(where, *own, also_own=self._controls)
 
-        def uncertainty(root: np.ndarray) -> Uncertainty:
+        def uncertainty(covariance: Covariance) -> Uncertainty:
             """The trend is linear in beta and theta, and its slope in rho is what W times the trend spreads to."""
-            count, width = len(self.beta), root.shape[1]
+            count, width = len(self.beta), len(covariance)
             need = 56 * width * (len(new) + len(trend))
             _memory.require(need, f"Intervals with spatial lags and {width} coefficients", "Predict without them.")
+            unit = np.eye(width)  # a change of one in each parameter in turn
             theta = np.zeros((count, width))
-            theta[self.lagged] = root[count : count + len(self.lagged)]
-            by_rho = trend * root[count + len(self.lagged)] if self.has_rho else 0.0
-            moved = self._reach(where, *parts(partial(self._parts, beta=root[:count], theta=theta)), by_rho)
-            return Uncertainty(slopes=moved[0].__getitem__, fitted_slopes=moved[1].__getitem__, root=np.eye(width))
+            theta[self.lagged] = unit[count : count + len(self.lagged)]
+            by_rho = 0.0 if self.quadrature.position is None else trend * unit[self.quadrature.position]
+            by_coefficients = parts(partial(self._parts, beta=unit[:count], theta=theta))
+            slopes, fitted_slopes = self._reach(where, *by_coefficients, also_lent=by_rho)
+            return Uncertainty(
+                slopes=slopes.__getitem__, fitted_slopes=fitted_slopes.__getitem__, covariance=covariance
+            )
 
         return Trend(values=values[:, 0], dropped=causes(rows.dropped, rows.blamed), uncertainty=uncertainty)

@@ -14,7 +14,7 @@ from .._errors import SGPLError
 from .._prepare.locations import earth_crs
 from .._spatial import grid, resolution, shapes
 from .fit import Fit
-from .trend import Uncertainty, on_scaled_columns
+from .trend import Uncertainty, for_scaled_rows
 
 _OCCUPIED = 3000  # cells with rows in them, by default
 _ROWS_A_CELL = 2
@@ -53,11 +53,11 @@ def table(fit: Fit[Any], asked: int | None = None) -> pd.DataFrame:
     data = fit.rows.in_memory("A surface")
     cells = _cells(fit, None if asked is None else whole("resolution", asked, 0, 15))
     rows = np.sort(grid.index(data.lon, data.lat, grid.resolution_of(cells)))
-    average, count = data.design.mean_row(), len(fit.names)
+    average = data.design.mean_row()
     uncertainty = Uncertainty(
         slopes=lambda chosen: average[None],
         fitted_slopes=data.design.matrix,
-        root=on_scaled_columns(data.design.layout, fit.estimate.errors.root[:count]),
+        covariance=for_scaled_rows(data.design.layout, fit.covariance),
     )
     found = fit.field.at(*grid.centres(cells), uncertainty, np.arange(len(cells)))
     return pd.DataFrame(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._inference.covariance import Covariance
 from .._prepare.design import EFFECTS, Design, Scaling
 from .._prepare.frame import causes
 from .._prepare.model import Model
@@ -17,11 +18,11 @@ from .._types import Matrix
 
 @dataclass(frozen=True, kw_only=True)
 class Uncertainty:
-    """The variance of a row's trend is the sum of the squares of its slopes times `root`."""
+    """A row's slopes are the contrast, in the parameters of `covariance`, that gives the error of its trend."""
 
     slopes: Callable[[np.ndarray], Matrix]  # of the new rows at these positions, which must have a trend
     fitted_slopes: Callable[[np.ndarray], Matrix]
-    root: np.ndarray
+    covariance: Covariance
     of_effects: np.ndarray | float = 0.0  # what fixed effects add to each new row's, over the variance of an error
 
 
@@ -29,7 +30,7 @@ class Uncertainty:
 class Trend:
     values: np.ndarray  # on the scale of the link; NaN where there is none
     dropped: str  # why not, in words
-    uncertainty: Callable[[np.ndarray], Uncertainty]  # given a root of the covariance of the estimates
+    uncertainty: Callable[[Covariance], Uncertainty]  # given the covariance of the estimates
 
 
 class Predictor(ABC):
@@ -48,6 +49,11 @@ def on_scaled_columns(layout: Scaling, changes: np.ndarray) -> np.ndarray:
     return np.vstack([scaled, np.zeros(scaled.shape[1])])
 
 
+def for_scaled_rows(layout: Scaling, covariance: Covariance) -> Covariance:
+    """The covariance for which a row of Z is the contrast that gives its trend."""
+    return covariance.mapped(on_scaled_columns(layout, np.eye(len(layout.names))))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Linear(Predictor):
     """X beta, with any offset, exposure and fixed effects."""
@@ -62,7 +68,7 @@ class Linear(Predictor):
         if design is not None:
             values[rows.keep] = design.linear(self.scaled) if design.layout.roles.family else design.means(self.scaled)
 
-        def uncertainty(root: np.ndarray) -> Uncertainty:
+        def uncertainty(covariance: Covariance) -> Uncertainty:
             of_effects = np.zeros(len(new))
             if design is not None and self.model.effects is not None:
                 of_effects[rows.keep] = self.model.effects.variance(design.arrays[EFFECTS])
@@ -70,7 +76,7 @@ class Linear(Predictor):
                 of_effects=of_effects,
                 slopes=lambda chosen: _slopes(design, position[chosen]),
                 fitted_slopes=lambda chosen: _slopes(self.fitted, chosen),
-                root=on_scaled_columns(self.model.layout, root[: len(self.scaled)]),
+                covariance=for_scaled_rows(self.model.layout, covariance),
             )
 
         return Trend(values=values, dropped=causes(rows.dropped, rows.blamed), uncertainty=uncertainty)

@@ -12,11 +12,12 @@ import numpy as np
 
 from .. import _threads
 from .._errors import SGPLError
-from .._prepare.design import Design
+from .._inference.membership import ByCell, Membership
+from .._inference.scores import Scores
+from .._prepare.design import CLUSTERS, Design
 from .._spatial.grid import Groups
 from .._types import Matrix
-from .covariance import Scores, influence_map, leverage_by, membership
-from .gram import cross, inverse, least_squares, quadratic, sum_by
+from .gram import cross, inverse, least_squares, quadratic, scale_rows, sum_by, sum_rows_by
 
 _EDGE = 1 - 1e-9
 _EDGE_OF_MOMENTS = 0.999
@@ -28,12 +29,11 @@ def _pieces(groups: Groups, rows: int) -> list[slice]:
     return [slice(a, b) for a, b in zip(cuts, [*cuts[1:], len(groups.cells)]) if a < b]
 
 
-def _load(design: Design, groups: Groups, cells: slice) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
-    """Z for these cells' rows, each row's cell, the cells' sizes, and their sums."""
+def _load(design: Design, groups: Groups, cells: slice) -> tuple[np.ndarray, Matrix, np.ndarray, np.ndarray]:
+    """The rows of these cells, their Z, each row's cell, and the cells' sizes."""
     counts, first = groups.counts[cells], groups.starts[cells.start]
-    z = design.matrix(groups.order[first : first + counts.sum()])
-    cell = np.repeat(np.arange(len(counts)), counts)
-    return z, cell, counts, sum_by(cell, len(counts), z)
+    rows = groups.order[first : first + counts.sum()]
+    return rows, design.matrix(rows), np.repeat(np.arange(len(counts)), counts), counts
 
 
 def _by_size(counts: np.ndarray, sums: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -59,7 +59,8 @@ class Sums:
     @classmethod
     def of(cls, design: Design, groups: Groups) -> Sums:
         def work(cells: slice) -> Sums:
-            z, cell, counts, sums = _load(design, groups, cells)
+            _, z, cell, counts = _load(design, groups, cells)
+            sums = sum_by(cell, len(counts), z)
             sized, moments = dict(_by_size(counts, sums)), None
             if design.point is not None:
                 moments = _moments(z @ np.append(-design.point, 1.0), cell, counts).sum(axis=1)
@@ -180,26 +181,43 @@ def solve(sums: Sums) -> Solution:
     )
 
 
-def scores(design: Design, groups: Groups, fit: Solution, resolution: int) -> Scores:
-    """Each cell's influence on beta and rho, summed within clusters at this resolution."""
-    rho = fit.rho
-    to_influence = influence_map(design, fit.bread)
+def _influence_on_rho(fit: Solution, e: np.ndarray, cell: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Of each cell, given the residuals of its rows."""
+    if fit.moments is not None:
+        return np.array([1, -fit.rho]) @ _moments(e, cell, counts) / fit.moments[1]
+    mean_squares = np.bincount(cell, e) ** 2 / counts
+    within_squares = np.bincount(cell, e * e) - mean_squares
+    within_excess = within_squares / (fit.variance * (1 - fit.rho)) - (counts - 1)
+    mean_excess = mean_squares / (fit.variance * (1 + (counts - 1) * fit.rho)) - 1
+    inner, outer = _slopes(counts, fit.rho)
+    return fit.rho_row @ inner * within_excess + fit.rho_row @ outer * mean_excess
+
+
+def scores(design: Design, groups: Groups, fit: Solution, rule: ByCell | None) -> Scores:
+    """The scores for beta, and the influence on rho. With no `rule`, the clusters are those of the design's column.
+
+    The working rows are (z - theta_c mean_c(z)) / sqrt(1 - rho), with 1 - theta_c the root of
+    (1 - rho) / (1 + (n_c - 1) rho). Their errors are independent under the model, so a cell may span clusters.
+    """
 
     def work(cells: slice) -> Scores:
-        z, cell, counts, sums = _load(design, groups, cells)
-        clusters, member = membership(groups.cells[cells], resolution)
-        count, spread = len(clusters), 1 + (counts - 1) * rho
-        e, total = z @ fit.v, sums @ fit.v
-        weight, of_row = rho / spread, member[cell]
-        beta = sum_by(of_row, count, z, (e - (weight * total)[cell]) / (1 - rho)) @ to_influence
-        share = leverage_by(of_row, count, z, to_influence) - leverage_by(member, count, sums, to_influence, weight)
-        mean_part = total**2 / counts
-        inside = (np.bincount(cell, e * e) - mean_part) / (fit.variance * (1 - rho)) - (counts - 1)
-        inner, outer = _slopes(counts, rho)
-        psi = fit.rho_row @ inner * inside + fit.rho_row @ outer * (mean_part / (fit.variance * spread) - 1)
-        if fit.moments is not None:
-            psi = np.array([1, -rho]) @ _moments(e, cell, counts) / fit.moments[1]
-        influence = np.column_stack([beta, np.bincount(member, psi)])
-        return Scores(clusters=clusters, influence=influence, leverage=np.abs(share), sizes=np.bincount(member, counts))
+        rows, z, cell, counts = _load(design, groups, cells)
+        x, e = z[:, :-1], z @ fit.v
+        theta = 1 - np.sqrt((1 - fit.rho) / (1 + (counts - 1) * fit.rho))
+        removed = scale_rows(sum_rows_by(cell, len(counts), x), theta / counts)
+        working = x - (removed.T.take(cell, axis=1).T if isinstance(removed, np.ndarray) else removed[cell])
+        working /= np.sqrt(1 - fit.rho)
+        residuals = (e - (theta / counts * np.bincount(cell, e))[cell]) / np.sqrt(1 - fit.rho)
+
+        # A cell's influence on rho is no sum over its rows, so one row carries it.
+        carriers = np.cumsum(counts) - counts
+        if rule is None:
+            membership = Membership.of_labels(design.arrays[CLUSTERS][rows])
+            carriers = np.lexsort((-np.abs(residuals), cell))[carriers]  # the same row in any order
+        else:
+            membership = rule.of_cells(groups.cells[cells]).take(cell)
+        on_rho = np.zeros(len(e))
+        on_rho[carriers] = _influence_on_rho(fit, e, cell, counts)
+        return Scores.of(membership, working, residuals, correlation=on_rho)
 
     return Scores.merge(_threads.stream(work, _pieces(groups, design.chunk)))

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from .. import _threads
+from .._inference.membership import Membership
+from .._inference.scores import Scores
 from .._progress import stage
 from .._spatial.places import Places
 from .._types import Matrix
 from . import conditionals, gram, vecchia
-from .covariance import Scores
 from .kernels import Kernel
 
 NEIGHBOURS = 12
@@ -64,9 +66,13 @@ class Whitened:
         members = np.column_stack([near, np.arange(len(near), dtype=near.dtype)])
         return cls(split=split, members=members, weights=weights, nugget=kernel.nugget)
 
-    def _means(self, part: slice) -> np.ndarray:
+    def _whitened_means(self, part: slice) -> Matrix:
         whiten = conditionals.as_matrix(self.weights[part], self.members[part], len(self.members))
-        return gram.dense(whiten @ self.split.means)
+        found = whiten @ self.split.means
+        return found if isinstance(found, np.ndarray) else sp.csr_array(found)
+
+    def _means(self, part: slice) -> np.ndarray:
+        return gram.dense(self._whitened_means(part))
 
     @property
     def parts(self) -> list[slice]:
@@ -91,19 +97,24 @@ class Whitened:
         of_means = np.log(places.counts).sum() - 2 * np.log(self.weights[:, -1]).sum()
         return float(of_means + places.repeats * np.log(self.nugget))
 
-    def scores(self, v: np.ndarray, to_influence: np.ndarray, clusters: np.ndarray, member: np.ndarray) -> Scores:
-        """Influence on the coefficients. `member` gives each place's position in `clusters`."""
-        count = len(clusters)
+    def scores(self, v: np.ndarray, membership: Membership) -> Scores:
+        """`membership` is that of the rows, in the places' order.
 
-        def moves(z: Matrix) -> list[np.ndarray]:
-            moved = z @ to_influence
-            return [moved * (z @ v)[:, None], moved**2]
+        A working row is its share of the place's whitened mean, plus its own deviation from that mean. So the rows of
+        one place may be in different clusters.
+        """
+        split, places = self.split, self.split.places
 
-        total = gram.sums_into(count, lambda part: moves(self._means(part)), member, self.parts)
-        for place, z in self.split.deviations():
-            total += [gram.sum_by(member[place], count, values) for values in moves(z / np.sqrt(self.nugget))]
-        sizes = np.bincount(member, self.split.places.counts, count)
-        return Scores(clusters=clusters, influence=total[0], leverage=total[1], sizes=sizes)
+        def work(part: slice) -> Scores:
+            z, counts = self._whitened_means(part), places.counts[part]
+            rows = slice(places.starts[part.start], places.starts[part.start] + counts.sum())
+            if counts.max() > 1:
+                place = np.repeat(np.arange(len(counts)), counts)
+                deviations = split.z[rows] - split.means[part][place]
+                z = gram.scale_rows(z, 1 / np.sqrt(counts))[place] + deviations / np.sqrt(self.nugget)
+            return Scores.of(membership.take(rows), z[:, :-1], z @ v)
+
+        return Scores.merge(_threads.stream(work, self.parts))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,34 +31,32 @@ def gram(design: Design) -> np.ndarray:
     return _threads.total(lambda part: cross(design.matrix(part)), parts)
 
 
-def sum_by(group: np.ndarray, groups: int, values: Matrix, weights: np.ndarray | None = None) -> np.ndarray:
-    """The rows of `values`, weighted and summed within each group."""
+def sum_rows_by(group: np.ndarray, groups: int, values: Matrix, weights: np.ndarray | None = None) -> Matrix:
+    """The rows of `values`, weighted and summed within each group. Sparse values give sparse sums."""
     n = len(group)
     if not sp.issparse(values) and values.shape[1] <= 8:
         columns = values.T if weights is None else values.T * weights
         return np.array([np.bincount(group, column, groups) for column in columns]).T
     adder = sp.csc_array((np.ones(n) if weights is None else weights, group, np.arange(n + 1)), shape=(groups, n))
-    return dense((adder.tocsr() if sp.issparse(values) else adder) @ values)
+    return (adder.tocsr() if sp.issparse(values) else adder) @ values
 
 
-def sums_into(
-    count: int, work: Callable[[slice], list[np.ndarray]], group: np.ndarray, parts: list[slice]
-) -> np.ndarray:
-    """(m, count, columns): the sums by group of the m arrays of rows that `work` gives for each part.
+def sum_by(group: np.ndarray, groups: int, values: Matrix, weights: np.ndarray | None = None) -> np.ndarray:
+    """`sum_rows_by` as a dense array."""
+    return dense(sum_rows_by(group, groups, values, weights))
 
-    A part costs only as much as the groups that it touches, which matters when there is one for every place.
-    """
 
-    def some(part: slice) -> tuple[np.ndarray, np.ndarray]:
-        used, at = (np.arange(count), group[part]) if count < 5000 else np.unique(group[part], return_inverse=True)
-        return used, np.stack([sum_by(at, len(used), values) for values in work(part)], axis=1)
+def stack_rows(parts: Sequence[Matrix]) -> Matrix:
+    """One below another. They are all dense or all sparse."""
+    return np.vstack(parts) if isinstance(parts[0], np.ndarray) else sp.csr_array(sp.vstack(parts))
 
-    total = None
-    for used, sums in _threads.stream(some, parts):
-        total = np.zeros((count, *sums.shape[1:])) if total is None else total
-        total[used] = total.take(used, axis=0) + sums
-    assert total is not None
-    return total.transpose(1, 0, 2)
+
+def scale_rows(values: Matrix, factors: np.ndarray) -> Matrix:
+    """Each row times its factor."""
+    if isinstance(values, np.ndarray):
+        return values * factors[:, None]
+    data = values.data * np.repeat(factors, np.diff(values.indptr))
+    return sp.csr_array((data, values.indices, values.indptr), shape=values.shape)
 
 
 def normalised(m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,26 +15,67 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from .._inference.covariance import Covariance
 from .._types import Sparse
 from .resolvent import Resolvent
 
 _SPLIT = np.array([[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]])  # from (direct, total) to (direct, indirect, total)
+_PRECISE = 0.01  # a standard error of rho below this share of its distance from the bound needs only two nodes
+_TOWARDS_BOUND = 0.85  # the impacts are infinite at the edge of rho's range, so the nodes stop this far towards it
 
 
 @dataclass(frozen=True, kw_only=True)
-class Multipliers:
-    """What multiplies beta and theta in each impact, at the estimate of rho and at some values round it."""
+class Quadrature:
+    """Gauss-Hermite nodes for the normal distribution of rho's estimate."""
 
-    at_estimate: np.ndarray  # (3, 2)
-    at_nodes: np.ndarray  # (nodes, 3, 2)
+    position: int | None  # of rho among the parameters; None if the model lacks it
+    rho: np.ndarray  # the estimate, and then the value at each node
     nodes: np.ndarray  # in standard errors from the estimate
     weights: np.ndarray
 
+    @classmethod
+    def without_rho(cls) -> Quadrature:
+        return cls(position=None, rho=np.zeros(2), nodes=np.zeros(1), weights=np.ones(1))
 
-def multipliers(
-    w: Sparse, rho: float, error: float, trace: Callable[[float], float], bounds: tuple[float, float]
-) -> Multipliers:
-    """`trace` gives tr(G) near the estimate, for G = W S, and `bounds` are those of rho."""
+    @classmethod
+    def of(cls, position: int, rho: float, standard_error: float, bounds: tuple[float, float]) -> Quadrature:
+        nodes, weights = hermegauss(7 if standard_error > _PRECISE * (bounds[1] - rho) else 2)
+        low, high = (rho + _TOWARDS_BOUND * (bound - rho) for bound in bounds)
+        values = np.clip(rho + standard_error * nodes, low, high)
+        return cls(position=position, rho=np.append(rho, values), nodes=nodes, weights=weights / weights.sum())
+
+    def effects(
+        self, contrasts: np.ndarray, values: np.ndarray, covariance: Covariance
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The estimates, standard errors and degrees of freedom of effects that are linear once rho is given.
+
+        `contrasts` is (values of rho, effects, parameters), and `values` are the parameters' estimates.
+        """
+        at_estimate, at_nodes = contrasts[0], contrasts[1:]
+        if self.position is None:
+            variances = covariance.variances(at_estimate)
+            return at_estimate @ values, np.sqrt(variances), covariance.degrees_of_freedom(at_estimate)
+
+        # Split the parameters' error into what moves with rho, and what is left given rho.
+        rho_error = covariance.standard_errors[self.position]
+        direction = covariance.root[self.position] / rho_error
+        with_rho = covariance.root @ direction
+        given_rho = covariance.root - np.outer(with_rho, direction)
+
+        means = np.einsum("nep,np->ne", at_nodes, values + np.outer(self.nodes, with_rho))
+        within = np.square(at_nodes @ given_rho).sum(axis=2)
+        variances = self.weights @ (within + (means - self.weights @ means) ** 2)
+
+        gradients = at_estimate.copy()
+        gradients[:, self.position] = (self.weights * self.nodes) @ (at_nodes @ values) / rho_error
+        return at_estimate @ values, np.sqrt(variances), covariance.degrees_of_freedom(gradients)
+
+
+def multipliers(w: Sparse, rho: np.ndarray, trace: Callable[[float], float]) -> np.ndarray:
+    """(values of rho, 3, 2): what multiplies a term's beta and theta in its direct, indirect and total impact.
+
+    `trace` gives tr(G) near the estimate, for G = W S.
+    """
     n, sums = w.shape[0], np.asarray(w.sum(axis=1)).ravel()
     even = np.ptp(sums) <= 1e-12 * np.abs(sums).max()  # as for row-standardised weights with no island
 
@@ -43,21 +84,4 @@ def multipliers(
         lags = np.array([trace(a) / n, spread])
         return _SPLIT @ np.column_stack([1 + a * lags, lags])  # S = I + a G
 
-    if not error:
-        return Multipliers(at_estimate=at(rho), at_nodes=at(rho)[None], nodes=np.zeros(1), weights=np.ones(1))
-    nodes, weights = hermegauss(7 if error > 0.01 * (bounds[1] - rho) else 2)
-    # The impacts have no bound at the edge of rho's range, so stop short of it.
-    low, high = (rho + 0.85 * (bound - rho) for bound in bounds)
-    values = np.clip(rho + error * nodes, low, high)
-    return Multipliers(
-        at_estimate=at(rho), at_nodes=np.array(list(map(at, values))), nodes=nodes, weights=weights / weights.sum()
-    )
-
-
-def of_term(found: Multipliers, values: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The three impacts and their errors, from a term's (beta, theta) and the covariance of those and rho."""
-    with_rho = cov[:2, 2] / np.sqrt(cov[2, 2]) if cov[2, 2] else np.zeros(2)
-    means = np.einsum("nij,nj->ni", found.at_nodes, values + np.outer(found.nodes, with_rho))
-    within = np.einsum("nij,jk,nik->ni", found.at_nodes, cov[:2, :2] - np.outer(with_rho, with_rho), found.at_nodes)
-    variance = found.weights @ (within + (means - found.weights @ means) ** 2)
-    return found.at_estimate @ values, np.sqrt(np.maximum(variance, 0))
+    return np.array([at(a) for a in rho])

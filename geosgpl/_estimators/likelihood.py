@@ -10,8 +10,8 @@ M(lambda) = V'(I - lambda W)'(I - lambda W) V,
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -67,19 +67,29 @@ MODELS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Columns:
-    """V, centred and scaled, with its rows in the weights' order."""
+    """V = [X, WX, controls, Wy, y], centred and scaled, with its rows in the weights' order."""
 
     values: Matrix
     scaling: Scaling
     own: int  # how many columns X has
     lagged: list[int]  # those of X that WX has
     has_wy: bool
+    controlled: list[int] = field(default_factory=list)  # the column of Z whose lag each control goes with
 
     @classmethod
     def of(
-        cls, design: Design, weights: Weights, lagged: list[int], with_wy: bool, sweep: Sweep | None = None
+        cls,
+        design: Design,
+        weights: Weights,
+        lagged: list[int],
+        with_wy: bool,
+        sweep: Sweep | None = None,
+        controls: Mapping[int, np.ndarray] | None = None,
     ) -> Columns:
-        """`sweep` takes out any fixed effects. Lags are of the columns as they were before that."""
+        """`sweep` takes out any fixed effects. Lags are of the columns as they were before that.
+
+        `controls` are further regressors, each under the column of Z whose lag needs it.
+        """
         layout, z = design.layout, _in_order(design.unswept if lagged or with_wy else design, weights.order)
         own = len(layout.names)
         sources = [*lagged, own] if with_wy else lagged
@@ -90,27 +100,64 @@ class Columns:
         lags = dense(weights.matrix @ z[:, sources])
         lags += (sums - sums.mean()) * (layout.shift / layout.scale)[sources]
         stack = np.hstack if isinstance(z, np.ndarray) else lambda parts: sp.csr_array(sp.hstack(parts))
+        controls, count = controls or {}, len(lagged)
+        added = [lags[:, :count], *(control[:, None] for control in controls.values()), lags[:, count:]]
+        values = stack([z[:, :own], np.hstack(added) if controls else lags, z[:, own:]])
+
         names = [*layout.names, layout.blocks[-1][0].key]
+        added_names = [f"W_{names[j]}" for j in sources]
+        added_names[count:count] = [f"the control for gaps in W_{names[j]}" for j in controls]
+        shift = np.insert(layout.shift[sources] * sums.mean(), count, np.zeros(len(controls)))
+        scale = np.insert(layout.scale[sources], count, layout.scale[list(controls)])
         scaling = Scaling(
-            names=[*layout.names, *(f"W_{names[j]}" for j in sources)],
-            constant=np.append(layout.constant, np.zeros(len(sources))),
-            shift=np.insert(layout.shift, own, layout.shift[sources] * sums.mean()),
-            scale=np.insert(layout.scale, own, layout.scale[sources]),
+            names=[*layout.names, *added_names],
+            constant=np.append(layout.constant, np.zeros(len(added_names))),
+            shift=np.insert(layout.shift, own, shift),
+            scale=np.insert(layout.scale, own, scale),
         )
-        values = stack([z[:, :own], lags, z[:, own:]])
-        return cls(values=sweep(values) if sweep else values, scaling=scaling, own=own, lagged=lagged, has_wy=with_wy)
+        return cls(
+            values=sweep(values) if sweep else values,
+            scaling=scaling,
+            own=own,
+            lagged=lagged,
+            has_wy=with_wy,
+            controlled=list(controls),
+        )
+
+    @property
+    def lag_positions(self) -> range:
+        return range(self.own, self.own + len(self.lagged))
+
+    @property
+    def control_positions(self) -> range:
+        return range(self.lag_positions.stop, self.lag_positions.stop + len(self.controlled))
 
     def positions(self, model: Model) -> list[int]:
         """The columns of a model: its regressors, Wy if it has rho, and y."""
-        end, lags = self.own + len(self.lagged), list(range(self.own, self.own + len(self.lagged)))
-        return [*range(self.own), *(lags if model.theta else []), *([end] if model.rho else []), end + self.has_wy]
+        found = [*range(self.own), *(self.lag_positions if model.theta else [])]
+        for position, source in zip(self.control_positions, self.controlled):
+            is_response = source == self.own
+            if model.rho if is_response else model.theta:
+                found.append(position)
+        wy = self.control_positions.stop
+        return [*found, *([wy] if model.rho else []), wy + self.has_wy]
+
+    def among(self, positions: list[int]) -> Columns:
+        """Some of the columns, which must include all of X, and y."""
+        if len(positions) == self.values.shape[1]:
+            return self
+        kept = set(positions)
+        return replace(
+            self,
+            values=self.values[:, positions],
+            scaling=self.scaling.of(positions),
+            lagged=[j for position, j in zip(self.lag_positions, self.lagged) if position in kept],
+            controlled=[j for position, j in zip(self.control_positions, self.controlled) if position in kept],
+            has_wy=self.has_wy and self.control_positions.stop in kept,
+        )
 
     def of_model(self, model: Model) -> Columns:
-        at = self.positions(model)
-        if len(at) == self.values.shape[1]:
-            return self
-        lagged = self.lagged if model.theta else []
-        return replace(self, values=self.values[:, at], scaling=self.scaling.of(at), lagged=lagged, has_wy=model.rho)
+        return self.among(self.positions(model))
 
 
 def _in_order(design: Design, order: np.ndarray) -> Matrix:

@@ -9,14 +9,15 @@ G_a = W (I - a W)^-1, the information, once the variance is concentrated out, is
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _threads
+from .._inference.membership import Membership
+from .._inference.scores import Scores
 from .._types import Sparse
-from .covariance import Scores
-from .gram import cross, inverse, quadratic, sums_into
+from .gram import cross, inverse, quadratic
 from .likelihood import Columns, Likelihood
 from .resolvent import Resolvent, is_cheap
 from .search import Peak
@@ -104,26 +105,23 @@ def probe_covariance(fit: Solution, peak: Peak) -> np.ndarray:
     return follow @ peak.noise @ follow.T
 
 
-def scores(
-    columns: Columns, w: Sparse, fit: Solution, unscale: np.ndarray, clusters: np.ndarray, member: np.ndarray
-) -> Scores:
-    """Each row's influence, summed by cluster. `unscale` takes the parameters to the user's units.
+def scores(columns: Columns, w: Sparse, fit: Solution, membership: Membership) -> Scores:
+    """The scores times sigma2, summed by cluster.
 
     A row's score is e (B [X, WX, Wy], Wu) / sigma2 - e^2 tr(G) / (n sigma2), for its innovation e.
     """
-    values, count, k = columns.values, len(clusters), len(fit.v) - 1
-    to_influence = fit.cov @ unscale.T / fit.sigma2
-    from_columns = np.vstack([to_influence[:k], np.zeros(len(unscale))])
+    values = columns.values
 
-    def work(part: slice) -> list[np.ndarray]:
-        filtered, from_lambda = values[part], np.zeros((1, 1))
+    def work(part: slice) -> Scores:
+        filtered, lagged_disturbance = values[part], None
         if fit.lam is not None:
             lag = w[part] @ values
-            filtered, from_lambda = filtered - fit.lam * lag, np.outer(lag @ fit.v, to_influence[k])
-        e, moved = filtered @ fit.v, filtered @ from_columns
-        influence = (moved + from_lambda - np.outer(e, fit.trace @ to_influence)) * e[:, None]
-        return [influence, moved**2]
+            filtered, lagged_disturbance = filtered - fit.lam * lag, lag @ fit.v
+        e = filtered @ fit.v
+        own = membership.take(part).occupied()
+        on_lambda = None if lagged_disturbance is None else e * lagged_disturbance
+        found = Scores.of(own, filtered[:, :-1], e, correlation=on_lambda)
+        return replace(found, sums=found.sums - np.outer(np.bincount(own.member, e * e), fit.trace))
 
-    influence, leverage = sums_into(count, work, member, _threads.slices(len(member), max(2048, 200_000 // len(fit.v))))
-    sizes = np.bincount(member, minlength=count).astype(float)
-    return Scores(clusters=clusters, influence=influence, leverage=leverage[:, : k - columns.has_wy], sizes=sizes)
+    parts = _threads.slices(w.shape[0], max(2048, 200_000 // len(fit.v)))
+    return Scores.merge(_threads.stream(work, parts))

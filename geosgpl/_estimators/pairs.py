@@ -6,19 +6,24 @@ A = (P + Q) / 2 and B = (P - Q) / 2, and nothing cancels as the correlation near
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _threads
+from .._inference.membership import Membership
+from .._inference.scores import Information, Scores
 from .._prepare.design import Design
 from .._spatial.sampling import Draws
-from .covariance import Scores, influence_map, leverage_by
-from .gram import cross, independent, inverse, least_squares, quadratic, sum_by
+from .._types import Matrix
+from .gram import cross, independent, inverse, least_squares, quadratic, stack_rows, sum_by
 
 MAX_ITERATIONS = 500
 _EDGE = 1 - 1e-9
-_LEVERAGE_PAIRS = 10_000  # leverage only sets degrees of freedom, and the first runs show it well enough
+_INFORMATION_PAIRS = (
+    10_000  # information only sets floors and degrees of freedom, and the first runs show it well enough
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,46 +115,53 @@ def each_run(design: Design, draws: Draws) -> tuple[Solution, np.ndarray, np.nda
     return Solution(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]}), p_all, q_all
 
 
-def _weights(
-    e_s: np.ndarray, e_d: np.ndarray, rho: np.ndarray, squares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What multiplies a pair's S and its D in the score for beta, and the pair's influence on rho."""
-    on_s, on_d = (1 - rho) / 2 * e_s, (1 + rho) / 2 * e_d
-    return on_s, on_d, (on_s * e_s - on_d * e_d) / squares
+def _whitened(s: Matrix, d: Matrix, rho: np.ndarray | float) -> tuple[Matrix, Matrix]:
+    """The working rows of a pair's first and second member, from its sum and difference.
+
+    Their errors are independent under the model, so the two may be in different clusters.
+    """
+    of_sum = s * (np.sqrt(1 - rho) / 2)
+    of_difference = d * (np.sqrt(1 + rho) / 2)
+    return of_sum + of_difference, of_sum - of_difference
 
 
-def _scores(clusters: np.ndarray, influence: np.ndarray, shares: np.ndarray) -> Scores:
-    """`shares` has the coefficients' leverage, and then the count of pairs."""
-    return Scores(clusters=clusters, influence=influence, leverage=shares[:, :-1], sizes=shares[:, -1])
+def _influence_on_rho(e_first: np.ndarray, e_second: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Of each pair, given its two working residuals."""
+    return 2 * e_first * e_second / squares
 
 
-def run_scores(design: Design, draws: Draws, fit: Solution, clusters: np.ndarray, member: np.ndarray) -> Scores:
-    """Influence on the mean over runs. `member` gives each pair's position in `clusters`."""
-    unscale, count, ends = design.layout.unscale, len(clusters), np.cumsum(draws.sizes)
+def run_scores(design: Design, draws: Draws, fit: Solution, first: Membership, second: Membership) -> Scores:
+    """The influence of each cluster on the mean over runs, given the clusters of each pair's two rows.
 
-    def work(runs: slice) -> np.ndarray:
+    Each run has a bread of its own, so here the working rows are multiplied by it already.
+    """
+    count, p, runs_drawn = len(first.clusters), design.width - 1, len(draws.sizes)
+    starts = np.cumsum(draws.sizes) - draws.sizes
+
+    def work(runs: slice) -> tuple[np.ndarray, Information | None]:
         span = draws.span(runs)
         s, d, real = _halves(design, draws.a[span], draws.b[span], draws.sizes[runs])
-        group = np.zeros(real.shape, np.intp)  # padding is all zero, so it may go anywhere
-        group[real] = member[span]
-        v, rho = fit.v[runs, None], fit.rho[runs, None, None]
-        on_s, on_d, on_rho = _weights(v @ s, v @ d, rho, fit.squares[runs, None, None])
-        s, d, bread = s[:, :-1], d[:, :-1], unscale @ fit.bread[runs]
+        kept = slice(None) if real.all() else real.ravel()
+        sums, information, residuals = np.zeros((count, p + 1)), None, []
+        for z, membership in zip(_whitened(s, d, fit.rho[runs, None, None]), (first.take(span), second.take(span))):
+            residuals.append((fit.v[runs, None] @ z).ravel()[kept])
+            moved = (fit.bread[runs] @ z[:, :-1]).transpose(1, 0, 2).reshape(p, -1)[:, kept].T
+            sums[:, :p] += sum_by(membership.member, count, moved, residuals[-1])
+            if starts[runs.start] < _INFORMATION_PAIRS:
+                own = Information.of(membership, moved, np.zeros(count))
+                information = own if information is None else information + own
+        on_rho = _influence_on_rho(residuals[0], residuals[1], np.repeat(fit.squares[runs], draws.sizes[runs]))
+        sums[:, p] = np.bincount(first.member[span], on_rho, count)
+        return sums, information
 
-        def by_cluster(values: np.ndarray) -> np.ndarray:
-            return sum_by(group.ravel(), count, values.transpose(0, 2, 1).reshape(group.size, -1))
-
-        found = np.zeros((2, count, design.width))
-        found[1, :, -1] = np.bincount(member[span], minlength=count)
-        if ends[runs.start] - draws.sizes[runs.start] < _LEVERAGE_PAIRS:
-            found[1, :, :-1] = by_cluster((1 - rho) * (bread @ s) ** 2 + (1 + rho) * (bread @ d) ** 2)
-        s *= on_s
-        d *= on_d
-        found[0] = np.hstack([by_cluster(bread @ np.add(s, d, out=s)), by_cluster(on_rho)])
-        return found
-
-    influence, shares = _threads.total(work, _batches(design, draws))
-    return _scores(clusters, influence / len(draws.sizes), shares)
+    sums = np.zeros((count, p + 1))
+    sizes = (np.bincount(first.member, minlength=count) + np.bincount(second.member, minlength=count)) / 2
+    information = Information.of(first.take(slice(0)), np.zeros((0, p)), sizes)
+    for part_sums, part_information in _threads.stream(work, _batches(design, draws)):
+        sums += part_sums
+        if part_information is not None:
+            information += part_information
+    return Scores(clusters=first.clusters, sums=sums / runs_drawn, sizes=sizes, information=information)
 
 
 def pooled_products(design: Design, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -167,37 +179,37 @@ def pooled(p: np.ndarray, q: np.ndarray, alone: np.ndarray) -> Solution:
 
 
 def pooled_scores(
-    design: Design, draws: Draws, fit: Solution, clusters: np.ndarray, member: np.ndarray
+    design: Design, draws: Draws, fit: Solution, first: Membership, second: Membership
 ) -> tuple[Scores, np.ndarray]:
-    """Influence on the pooled solution by cluster, and by run for the Monte Carlo error."""
-    count, rho = len(clusters), fit.rho[0]
-    to_influence = influence_map(design, fit.bread[0])
+    """The scores of the pooled solution by cluster, given the clusters of each pair's two rows; and by run."""
+    runs = len(draws.sizes)
+    by_run = np.zeros((runs, design.width))
 
-    def work(part: slice) -> np.ndarray:
-        first, second = design.matrix(draws.a[part]), design.matrix(draws.b[part])
-        s, d = first + second, first - second
-        on_s, on_d, on_rho = _weights(s @ fit.v[0], d @ fit.v[0], rho, fit.squares[0])
-        influence = [
-            np.column_stack(
-                [
-                    (sum_by(group, size, s, on_s) + sum_by(group, size, d, on_d)) @ to_influence,
-                    np.bincount(group, on_rho, size),
-                ]
-            )
-            for group, size in ((member[part], count), (draws.run_of(part), len(draws.sizes)))
-        ]
-        share = sum(w * leverage_by(member[part], count, z, to_influence) for w, z in ((1 - rho, s), (1 + rho, d)))
-        return np.vstack([np.column_stack([share, np.bincount(member[part], minlength=count)]), *influence])
+    def work(part: slice) -> tuple[Scores, np.ndarray]:
+        a, b = design.matrix(draws.a[part]), design.matrix(draws.b[part])
+        z_first, z_second = _whitened(a + b, a - b, fit.rho[0])
+        e_first, e_second = z_first @ fit.v[0], z_second @ fit.v[0]
+        on_rho = _influence_on_rho(e_first, e_second, fit.squares[0])
 
-    shares, influence, by_run = np.split(
-        _threads.total(work, _threads.slices(len(draws.a), design.chunk)), [count, 2 * count]
-    )
-    return _scores(clusters, influence, shares), by_run
+        x = stack_rows([z_first, z_second])[:, :-1]
+        e = np.append(e_first, e_second)
+        membership = replace(first, member=np.append(first.member[part], second.member[part]))
+        correlation = np.append(on_rho, np.zeros(len(on_rho)))
+        scores = Scores.of(membership, x, e, correlation=correlation, sizes=np.full(len(e), 0.5))
+
+        run = np.tile(draws.run_of(part), 2)
+        return scores, np.column_stack([sum_by(run, runs, x, e), np.bincount(run, correlation, runs)])
+
+    def parts() -> Iterator[Scores]:
+        for scores, part_by_run in _threads.stream(work, _threads.slices(len(draws.a), design.chunk)):
+            by_run[:] += part_by_run
+            yield scores
+
+    return Scores.merge(parts()), by_run
 
 
-def lone_scores(design: Design, fit: Solution, cells: np.ndarray, resolution: int) -> Scores:
-    """Influence of rows that enter without a partner. They say nothing about the correlation."""
-    z, weight = design.dense(), 1 - fit.rho[0] ** 2
-    moved, nothing = z @ influence_map(design, fit.bread[0]), np.zeros(len(z))
-    influence = np.column_stack([weight * moved * (z @ fit.v[0])[:, None], nothing])
-    return Scores.of(cells, resolution, influence=influence, leverage=2 * weight * moved**2, sizes=nothing)
+def lone_scores(design: Design, fit: Solution, membership: Membership) -> Scores:
+    """The scores of rows that enter without a partner. They say nothing about the correlation."""
+    z = design.matrix() * np.sqrt(1 - fit.rho[0] ** 2)
+    nothing = np.zeros(len(design))
+    return Scores.of(membership, z[:, :-1], z @ fit.v[0], correlation=nothing, sizes=nothing)

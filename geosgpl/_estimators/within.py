@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._prepare.design import EFFECTS
+from .._prepare.effects import is_nested
 from .._prepare.frame import Prepared
 from .._spatial.weights import Weights
 from .likelihood import Sweep
@@ -32,9 +33,11 @@ class Within:
         if effects is None:
             return cls(rows=n, free=n)
         ones = 0
-        if data.periods is not None and weights.standardised and np.diff(weights.matrix.indptr).all():
+        if data.periods is not None and weights.standardised and not weights.has_islands:
             periods = data.design.periods
-            if any(_nested(levels, periods) and _nested(periods, levels) for levels in data.design.arrays[EFFECTS].T):
+            if any(
+                is_nested(levels, periods) and is_nested(periods, levels) for levels in data.design.arrays[EFFECTS].T
+            ):
                 ones = int(np.count_nonzero(np.bincount(periods)))
         sweep = effects.absorber(data.design).take(weights.order).sweep_scaled
         return cls(rows=n, free=n - data.design.layout.absorbed, ones=ones, sweep=sweep)
@@ -43,12 +46,6 @@ class Within:
     def share(self) -> float:
         """What multiplies the likelihood of `rows - ones` rows."""
         return self.free / (self.rows - self.ones)
-
-
-def _nested(inner: np.ndarray, outer: np.ndarray) -> bool:
-    of_inner = np.empty(inner.max() + 1, outer.dtype)
-    of_inner[inner] = outer
-    return bool((of_inner[inner] == outer).all())
 
 
 def linked_inside(data: Prepared, weights: Weights) -> float:
@@ -70,7 +67,7 @@ def is_exact(data: Prepared) -> bool:
     periods, places = data.design.periods, np.unique(data.lon + 1j * data.lat, return_inverse=True)[1]
     balanced = len(periods) == (places.max() + 1) * np.count_nonzero(np.bincount(periods))
     usual = (
-        any(_nested(levels, other) and _nested(other, levels) for other in (periods, places))
+        any(is_nested(levels, other) and is_nested(other, levels) for other in (periods, places))
         for levels in data.design.arrays[EFFECTS].T
     )
     return bool(balanced) and data.design.layout.roles.weights is None and all(usual)

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._core.estimate import Parameter, variance_of
 from .._core.fit import Fit
 from .._errors import SGPLError, listing
 from .._estimators import gram, pairs
-from .._estimators.covariance import Scores
+from .._inference.covariance import Component
+from .._inference.pipeline import Sources
+from .._inference.scores import Scores
 from .._prepare.design import Design, Layout
-from .._prepare.frame import Prepared
 from .._reports.summary import FIRST_STEP
-from .._spatial import grid
 from .._spatial.sampling import FEW_PAIRS, Draws
 
 NOT_LAMBDA = "Pair correlation is", "that of two nearby errors, and not lambda"
+EVERY_ROW = (
+    'The same formula with method="ols", and none of this method\'s own options, fits every row, with standard errors '
+    "that allow for spatial dependence."
+)
 _NEAR_ONE = 0.9999
 _FEWEST_PAIRS = 5
 
@@ -45,9 +51,11 @@ def edge_warning(rho: np.ndarray) -> list[str]:
 def count_warning(design: Design, count: int, where: str, fix: str) -> list[str]:
     """A warning if the pairs are few, and an error if they are too few."""
     if count < _FEWEST_PAIRS:
-        raise SGPLError(f"Too few pairs: {count} {where}, and a fit needs {_FEWEST_PAIRS}. {fix}")
+        problem = f"Too few pairs: {count} {where}, and a fit needs {_FEWEST_PAIRS}."
+        raise SGPLError(f"{problem} {EVERY_ROW} To keep this method, {fix}.")
     if count < max(FEW_PAIRS, 2 * design.width):
-        return [f"Only {count} pairs {where}, too few pairs to trust for {design.width - 1} coefficients. {fix}"]
+        problem = f"Only {count} pairs {where}, too few pairs to trust for {design.width - 1} coefficients."
+        return [f"{problem} {EVERY_ROW} To keep this method, {fix}."]
     return []
 
 
@@ -82,11 +90,13 @@ def require_rank(design: Design, paired: np.ndarray, whole: bool) -> None:
 def unpaired_references(design: Design, draws: Draws) -> tuple[np.ndarray, list[str]]:
     """Rows of reference levels that no pair holds. Without them no other level's contrast has a meaning."""
     lone, notes = np.zeros(len(design), bool), []
-    for key, code in design.layout.references:
+    layout = design.layout
+    main_effects = set() if layout.absorbed else {term.factors[0] for term in layout.terms if len(term.factors) == 1}
+    for key, code in (reference for reference in layout.references if reference[0] in main_effects):
         codes = design.arrays[key]
         if not ((codes[draws.a] == code).any() or (codes[draws.b] == code).any()):
             lone |= codes == code
-            level = design.layout.levels[key][code]
+            level = layout.levels[key][code]
             notes.append(f"No pair holds {level!r}, the reference level of {key}, so its rows enter singly.")
     return np.flatnonzero(lone), notes
 
@@ -98,12 +108,18 @@ def pooled(design: Design, p: np.ndarray, q: np.ndarray, lone: np.ndarray, whole
     return pairs.pooled(p, q, alone)
 
 
-def with_lone(scores: Scores, data: Prepared, fit: pairs.Solution, lone: np.ndarray) -> Scores:
-    """The scores with those of the rows that entered singly."""
-    if not len(lone):
-        return scores
-    cells = grid.index(data.lon[lone], data.lat[lone], scores.resolution)
-    return scores + pairs.lone_scores(data.design.take(lone).at(fit.beta[0]), fit, cells, scores.resolution)
+def sources(
+    layout: Layout, scores: Callable[[], Scores], bread: np.ndarray, variance: float, rho_variance: float
+) -> Sources:
+    """For a method whose scores end with the influence on the pair correlation. `variance` is a working row's."""
+    return Sources(
+        scores=scores,
+        bread=block_diag(bread, 1.0),
+        constant=layout.constant,
+        model_based=lambda: Component(block_diag(gram.square_root(variance * bread), np.sqrt(rho_variance))),
+        unscale=block_diag(layout.unscale, 1.0),
+        names=layout.names,
+    )
 
 
 def of_effects(fit: Fit[Any]) -> list[str]:

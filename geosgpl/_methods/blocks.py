@@ -12,15 +12,16 @@ import pyproj
 
 from .. import _advice
 from .._checks import whole
+from .._core import clustering
 from .._core.estimate import Estimate, WithCells, WithPairCorrelation
 from .._core.fit import Fit
 from .._core.method import Line, Method
-from .._core.robust import cells_resolution, robust_errors
 from .._core.rows import Cells, LocalCells, Rows
-from .._core.standard_errors import model_errors
 from .._errors import SGPLError
 from .._estimators import blocks, glm, gram
-from .._estimators.covariance import CellCounts
+from .._inference import pipeline
+from .._inference.clusters import CellCounts
+from .._inference.scores import Scores
 from .._options import OF_FAMILIES, Options
 from .._prepare.design import Design
 from .._progress import stage
@@ -76,7 +77,7 @@ class _FirstPass:
 def _count_warning(shared: int, resolution: int) -> list[str]:
     problem = (
         f"Only {shared} cells hold two or more rows at resolution {resolution}, too few to {{}} the "
-        f'correlation. Try {_advice.SCAN}, or method="ml".'
+        f"correlation. {_pairwise.EVERY_ROW} To keep this method, try {_advice.SCAN}."
     )
     if shared < _FEWEST_CELLS:
         raise SGPLError(problem.format("estimate"))
@@ -97,7 +98,7 @@ class Blocks(Method[Grouping]):
     on_dask = True
 
     def estimate(self, rows: Rows, options: Options) -> Estimate[Grouping]:
-        layout, resolution = rows.layout, rows.resolution(options)
+        layout, resolution = rows.layout, rows.cell_resolution(options)
         with stage(0.07, 0.3, "indexing"):
             cells = rows.by_cell(resolution)
         ordinary = None
@@ -123,13 +124,15 @@ class Blocks(Method[Grouping]):
         (sums, found), notes, free = settled.last.kept, [], rows.nobs - layout.absorbed
         variance = found.variance * rows.nobs / free if layout.absorbed else found.variance
         warnings = _count_warning(sums.shared_cells, resolution) + settled.warnings
-        if options.cov_type == "model":
-            errors = model_errors(layout, variance * found.bread, [found.rho_variance * rows.nobs / free])
-        else:
-            start = cells_resolution(first[0].counts, resolution, options)
-            with stage(0.75, 1.0, "standard errors"):
-                scores = cells.total(glm.at(settled.point, partial(blocks.scores, fit=found, resolution=start)))
-            errors = robust_errors(scores, layout, options, lambda: sums.total, free, rows.local)
+
+        def scores() -> Scores:
+            rule = None if options.cluster else clustering.for_cells(first[0].counts, resolution, options)
+            return cells.total(glm.at(settled.point, partial(blocks.scores, fit=found, rule=rule)))
+
+        rho_variance = found.rho_variance * rows.nobs / free
+        sources = _pairwise.sources(layout, scores, found.bread, variance, rho_variance)
+        with stage(0.75, 1.0, "standard errors"):
+            covariance = pipeline.covariance(sources, rows, options)
         if found.at_floor:
             notes.append(
                 f"The correlation stopped at the most negative value that a cell of {max(sums.cells):,} rows allows. "
@@ -140,7 +143,7 @@ class Blocks(Method[Grouping]):
             scaled=found.beta,
             spatial=_pairwise.pair_correlation(found.rho),
             variance=_pairwise.marginal_variance(variance, layout),
-            errors=errors,
+            covariance=covariance,
             details=Grouping(
                 resolution=resolution,
                 cell_size_m=grid.width_m(typical),

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._core import clustering
 from .._core.estimate import Estimate, WithPairs
 from .._core.fit import Fit
 from .._core.method import Line, Method
-from .._core.robust import point_scores, robust_errors
 from .._core.rows import Rows
-from .._core.standard_errors import model_errors
-from .._estimators import gram, pairs
+from .._estimators import pairs
+from .._inference import pipeline
+from .._inference.scores import Scores
 from .._options import Options
+from .._prepare.frame import Prepared
 from .._progress import stage
 from .._results.abilities import HasPairs
 from .._spatial import matching, sphere, weights
+from .._spatial.resolution import location_keys
 from .._spatial.sampling import Draws
 from . import _pairwise
 
@@ -28,6 +32,22 @@ class Matching(WithPairs):
 
     def facts(self) -> dict[str, Any]:
         return {"pairs": len(self.draws.a)}
+
+
+def _scores(data: Prepared, draws: Draws, lone: np.ndarray, fit: pairs.Solution, options: Options) -> Scores:
+    """In space, a pair stands where its western row does, so that the order of the rows changes nothing."""
+    keys = location_keys(data.lon, data.lat)
+    swapped = keys[draws.b] < keys[draws.a]
+    draws = replace(draws, a=np.where(swapped, draws.b, draws.a), b=np.where(swapped, draws.a, draws.b))
+    count = len(draws.a)
+    placed = [draws.a, lone] if options.cluster is None else [draws.a, lone, draws.b]
+    membership = clustering.of_rows(data, np.concatenate(placed), options)
+    first = membership.take(slice(count))
+    second = first if options.cluster is None else membership.take(slice(-count, None))
+    scores = pairs.pooled_scores(data.design, draws, fit, first, second)[0]
+    if len(lone):
+        scores += pairs.lone_scores(data.design.take(lone), fit, membership.take(slice(count, count + len(lone))))
+    return scores
 
 
 class KDTreeResult(HasPairs):
@@ -50,29 +70,23 @@ class KDTree(Method[Matching]):
             a, b = matching.closest_pairs(lon, lat, options.radius, design.values)
             level = np.flatnonzero(np.abs(lat[a] - lat[b]) < 1e-8)
             in_place = np.count_nonzero(sphere.distances(lon, lat, a[level], b[level]) == 0)
-        fix = "Use more rows, or a larger radius (in metres)."
+        fix = "use more rows, or a larger radius (in metres)"
         warnings = _pairwise.count_warning(design, len(a), "of near neighbours", fix)
         draws = Draws(cell=np.zeros(len(a), np.int8), a=a, b=b, sizes=np.array([len(a)]))
         lone, notes = _pairwise.unpaired_references(design, draws)
         with stage(0.8, 0.9, "solving"):
             fit = _pairwise.pooled(design, *pairs.pooled_products(design, a, b), lone)
         rho, variance = float(fit.rho[0]), float(fit.squares[0] / (2 * len(a)))
-        if options.cov_type == "model":
-            errors = model_errors(design.layout, variance * (1 - rho**2) * fit.bread[0], [(1 - rho**2) ** 2 / len(a)])
-        else:
-            with stage(0.9, 1.0, "standard errors"):
-                # Rows that enter singly join by their H3 cells, so for Conley errors the pairs go by the finest.
-                in_cells = options if options.cutoff is None else Options(cluster_resolution=15)
-                scores = point_scores(
-                    lon[a], lat[a], in_cells, lambda *by: pairs.pooled_scores(design, draws, fit, *by)[0]
-                )
-                scores = _pairwise.with_lone(scores, data, fit, lone)
-                errors = robust_errors(scores, design.layout, options, lambda: gram.gram(design), len(design), data)
+        scores = partial(_scores, data, draws, lone, fit, options)
+        rho_variance = (1 - rho**2) ** 2 / len(a)
+        sources = _pairwise.sources(design.layout, scores, fit.bread[0], variance * (1 - rho**2), rho_variance)
+        with stage(0.9, 1.0, "standard errors"):
+            covariance = pipeline.covariance(sources, rows, options)
         return Estimate(
             scaled=fit.beta[0],
             spatial=_pairwise.pair_correlation(rho),
             variance=_pairwise.marginal_variance(variance, design.layout),
-            errors=errors,
+            covariance=covariance,
             details=Matching(data=data, draws=draws),
             warnings=warnings + weights.panel_warning(in_place / len(a)) + _pairwise.solution_warnings(fit),
             notes=notes,

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import geopandas as gpd
@@ -12,23 +11,22 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from .._analyses import variogram
-from .._core import surface
+from .._core import clustering, surface
 from .._core.estimate import Estimate, Parameter, WithField
 from .._core.field import Field
 from .._core.fit import Fit
 from .._core.method import Line, Method
-from .._core.robust import floored_errors, point_scores, understated
 from .._core.rows import Rows
-from .._core.standard_errors import Errors, model_errors
 from .._errors import distance
 from .._estimators import gls, gram
-from .._estimators.covariance import at_least, influence_map
 from .._estimators.kernels import Kernel
 from .._estimators.knots import Knots, Level
+from .._inference import floors, pipeline, understated
+from .._inference.covariance import Component, Covariance
+from .._inference.scores import Scores
 from .._options import Options
 from .._pictures.look import Picture
 from .._prepare.design import Layout
-from .._prepare.frame import Prepared
 from .._progress import Callback, reporting, stage
 from .._results.result import Result
 from .._spatial.places import Places
@@ -66,47 +64,53 @@ def _parameter_cov(kernel: Kernel, found: gls.Solution) -> np.ndarray:
     """Of the range, the sill and the nugget, by the delta method."""
     if found.sampled is None:
         variance = 2 * kernel.nugget**2 / found.fit.df
-        return block_diag(np.nan, np.full((2, 2), variance))
+        return block_diag(0.0, np.full((2, 2), variance))
     steps = 1e-5 * np.eye(len(kernel.logs))
     slopes = np.array([_described(kernel.with_logs(kernel.logs + step)) - _described(kernel) for step in steps]) / 1e-5
     return slopes.T @ found.sampled.cov @ slopes
 
 
-def _with_level(errors: Errors, level: Level, layout: Layout, df: float) -> Errors:
-    """Errors for the same slopes, with the level at the knots' centre taken from the knots."""
-    along, centre = layout.unscale @ layout.constant, np.linalg.solve(layout.unscale.T, level.centre)
-    root = np.column_stack([errors.root - np.outer(along, centre @ errors.root), along * level.error])
-    moved = layout.constant != 0
-    return replace(errors, cov=root @ root.T, root=root, df=np.where(moved, np.minimum(errors.df, df), errors.df))
+def _with_level(covariance: Covariance, level: Level, layout: Layout, df: float) -> Covariance:
+    """For the same slopes, with the level at the knots' centre taken from the knots."""
+    along = layout.unscale @ layout.constant
+    centre = np.linalg.solve(layout.unscale.T, level.centre)
+    without_level = covariance.mapped(np.eye(len(along)) - np.outer(along, centre))
+    return without_level.plus(Component(along[:, None] * level.error, df))
 
 
-def _coefficients(
-    data: Prepared, found: gls.Solution, options: Options, sill_df: float
-) -> tuple[np.ndarray, Errors, list[str]]:
-    """The scaled coefficients, their errors, and any note on those."""
-    layout, places, level = data.design.layout, found.whitened.split.places, None
-    trusting = model_errors(layout, found.fit.cov, df=found.fit.df)
+def _coefficients(rows: Rows, found: gls.Solution, options: Options, sill_df: float) -> tuple[np.ndarray, Covariance]:
+    """The scaled coefficients, and the covariance of the user's."""
+    data, layout, places = rows.in_memory("This"), rows.layout, found.whitened.split.places
+    model_root, level = gram.square_root(found.fit.cov), None
     with stage(0.0, 0.7, "long distances"):
         if knots := Knots.of(found):
             long_range = knots.long_range_root()
-            root = at_least(layout.unscale @ long_range, trusting.root)
-            trusting = replace(trusting, cov=root @ root.T, root=root)
+            model_root = floors.at_least(long_range, model_root)
             level = knots.level(long_range) if layout.constant.any() else None
 
-    def clustered() -> Errors:
-        first = places.order[places.starts]
-        by_cluster = partial(found.whitened.scores, found.fit.v, influence_map(data.design, found.fit.bread))
-        scores = point_scores(data.lon[first], data.lat[first], options, by_cluster)
-        return floored_errors(scores, options, trusting, sill_df)
+    def scores() -> Scores:
+        if options.cluster is not None or not places.repeats:
+            return found.whitened.scores(found.fit.v, clustering.of_rows(data, places.order, options))
+        of_places = clustering.of_rows(data, places.order[places.starts], options)
+        return found.whitened.scores(found.fit.v, of_places.take(np.repeat(np.arange(len(places)), places.counts)))
 
+    sources = pipeline.Sources(
+        scores=scores,
+        bread=found.fit.bread,
+        constant=layout.constant,
+        model_based=lambda: Component(model_root, found.fit.df),
+        unscale=layout.unscale,
+        names=layout.names,
+        floor=Component(model_root, sill_df),  # no cluster holds the field's longest distances
+    )
     with stage(0.7, 1.0, "standard errors"):
         if options.cov_type == "model":
-            errors, notes = trusting, understated(trusting, clustered, layout.names, data)
+            covariance = understated.checked(sources, rows, options)
         else:
-            errors, notes = clustered(), []
+            covariance = pipeline.robust(sources, rows, options)
     if level is None:
-        return found.fit.beta, errors, notes
-    return found.fit.beta + level.shift * layout.constant, _with_level(errors, level, layout, sill_df), notes
+        return found.fit.beta, covariance
+    return found.fit.beta + level.shift * layout.constant, _with_level(covariance, level, layout, sill_df)
 
 
 def _range_warning(kernel: Kernel, error: float, width: float) -> list[str]:
@@ -201,9 +205,10 @@ class Kriging(Method[Process]):
         kernel = found.kernel.times(layout.response_scale**2)
         values, cov = _described(kernel), _parameter_cov(kernel, found)
         with stage(0.7, 1.0, "standard errors"):
-            scaled, errors, notes = _coefficients(data, found, options, sill_df=max(2 * kernel.sill**2 / cov[1, 1], 2))
+            scaled, covariance = _coefficients(rows, found, options, sill_df=max(2 * kernel.sill**2 / cov[1, 1], 2))
         field = Field.of(places, kernel, data.design.residuals(scaled, places.order))
         vague = _range_warning(kernel, np.sqrt(cov[0, 0]) / max(values[0], 1e-300), places.width_m)
+        notes = []
         if not kernel.parts:
             notes.append(
                 "No spatial dependence was found: nearby residuals are no more alike than distant ones. So the "
@@ -212,11 +217,18 @@ class Kriging(Method[Process]):
         return Estimate(
             scaled=scaled,
             spatial=[
-                Parameter(name=name, label=label, value=float(value), positive=True)
-                for name, label, value in zip(("range_m", "sill", "nugget"), ("Range (m)", "Sill", "Nugget"), values)
+                Parameter(
+                    name="range_m",
+                    label="Range (m)",
+                    value=float(kernel.range_m),
+                    positive=True,
+                    has_standard_error=found.sampled is not None,
+                ),
+                Parameter(name="sill", label="Sill", value=float(kernel.sill), positive=True),
+                Parameter(name="nugget", label="Nugget", value=float(kernel.nugget), positive=True),
             ],
             variance=Parameter(name="partial_sill", label="Partial sill", value=kernel.partial_sill),
-            errors=errors.followed_by(cov),
+            covariance=covariance.followed_by(gram.square_root(cov)),
             details=Process(
                 field=field,
                 conditionals=found.sampled.conditionals if found.sampled else 0,

@@ -12,19 +12,20 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import block_diag
 
+from .._core import clustering, lag_warnings
 from .._core.autoregression import Autoregression, Candidate
 from .._core.estimate import Estimate, Parameter, WithModel
-from .._core.fit import Fit, with_nulls
+from .._core.fit import Fit, inference, with_nulls
 from .._core.method import Line, Method
-from .._core.robust import point_scores, robust_errors, understated
 from .._core.rows import Rows
 from .._core.spillover import Spillover
-from .._core.standard_errors import Errors
 from .._core.trend import Predictor
 from .._errors import SGPLError
 from .._estimators import gram, impacts, ml, within
-from .._estimators.covariance import LEAST_SUPPORT
 from .._estimators.likelihood import MODELS, Columns
+from .._inference import pipeline, understated
+from .._inference.covariance import Component, Covariance
+from .._inference.scores import Scores
 from .._options import Options
 from .._prepare.locations import Plane
 from .._progress import stage
@@ -34,6 +35,8 @@ from .._results.result import Result
 
 _KINDS = ("direct", "indirect", "total")
 _LABELS = {"rho": "Rho", "lam": "Lambda"}
+# The check of model-based standard errors places only one row in so many, since rows that follow each other are near.
+_ROWS_FOR_EACH_STEP, _LONGEST_STEP = 5000, 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +89,10 @@ class MLResult(Result):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the coefficients and rho but not lambda, as spreg does."""
+        """Akaike's criterion, counting the coefficients and rho but not lambda, as spreg does.
+
+        To rank models, use `bic`.
+        """
         return self._fit.details.aic
 
     @property
@@ -146,71 +152,90 @@ class SACResult(LagResult, ErrorResult):
     """The result of the model with both."""
 
 
-def _errors(
-    shared: Autoregression, chosen: Candidate, columns: Columns, found: ml.Solution
-) -> tuple[Errors, list[str]]:
-    """The errors that were asked for, and a note if they are the model's and clustered ones are much larger."""
-    data, order, options, n = shared.data, shared.weights.order, shared.options, shared.within.free
+def _reported(columns: Columns, count: int) -> list[int]:
+    """The positions of the parameters that the user sees, among `count`. They are all but the controls."""
+    return [j for j in range(count) if j not in columns.control_positions]
+
+
+def _sources(shared: Autoregression, chosen: Candidate, columns: Columns, found: ml.Solution) -> pipeline.Sources:
+    options, n = shared.options, shared.within.free
     unscale = block_diag(columns.scaling.unscale, *([] if found.lam is None else [1.0]))
-    regressors = [*range(len(found.v) - 1 - columns.has_wy), len(found.v) - 1]
+    df = np.inf if chosen.peak.point else n - len(unscale)
 
-    def clustered(every: int) -> Errors:
-        by_cluster = partial(ml.scores, columns, shared.matrix, found, unscale)
-        scores = point_scores(data.lon[order], data.lat[order], options, by_cluster, every)
-        total = chosen.likelihood.sums.among(regressors).plain
-        return robust_errors(scores, columns.scaling.of(regressors), options, lambda: total, n, data)
+    def scores() -> Scores:
+        every = min(1 + n // _ROWS_FOR_EACH_STEP, _LONGEST_STEP) if options.cov_type == "model" else 1
+        membership = clustering.of_rows(shared.data, shared.weights.order, options, every)
+        return ml.scores(columns, shared.matrix, found, membership)
 
-    notes = []
-    df, root = np.inf if chosen.peak.point else n - len(unscale), unscale @ gram.square_root(found.cov)
-    trusting = Errors(cov=unscale @ found.cov @ unscale.T, df=np.full(len(unscale), float(df)), root=root)
-    if options.cov_type == "model":
-        errors = trusting
-        notes = understated(
-            errors, partial(clustered, min(1 + n // 5000, 16)), columns.scaling.of(regressors).names, data
-        )
-    else:
-        errors = clustered(every=1)
-        assert errors.sandwich is not None
-        # The floor of OLS is too low for a term of one district when the errors are strongly dependent.
-        local = np.flatnonzero(errors.sandwich.support[: len(regressors) - 1] < LEAST_SUPPORT)
-        errors = errors.raised(local, trusting)
-    return errors.plus(unscale @ gram.square_root(ml.probe_covariance(found, chosen.peak))), notes
+    return pipeline.Sources(
+        scores=scores,
+        bread=found.cov / found.sigma2,
+        constant=columns.scaling.constant,
+        model_based=lambda: Component(gram.square_root(found.cov), df),
+        unscale=unscale[_reported(columns, len(unscale))],
+        names=columns.scaling.names[: columns.lag_positions.stop],
+        noise=gram.square_root(ml.probe_covariance(found, chosen.peak)),
+    )
 
 
 def _impacts(
-    shared: Autoregression, chosen: Candidate, columns: Columns, values: np.ndarray, errors: Errors
+    shared: Autoregression,
+    chosen: Candidate,
+    columns: Columns,
+    values: np.ndarray,
+    covariance: Covariance,
+    quadrature: impacts.Quadrature,
 ) -> pd.DataFrame:
-    # A last entry of zero stands for a parameter that the model lacks.
-    values, cov, df = np.append(values, 0.0), np.pad(errors.cov, (0, 1)), np.append(errors.df, 1e15)
-    rho, search, rows = columns.own + len(columns.lagged) if columns.has_wy else -1, shared.search, {}
-    trace = partial(search.trace_near, chosen.peak) if columns.has_wy else lambda a: 0.0
-    found = impacts.multipliers(search.w, values[rho], np.sqrt(cov[rho, rho]), trace, search.range)
-    for beta, name in enumerate(columns.scaling.names[: columns.own]):
-        if name != "Intercept" or not columns.scaling.constant[beta]:
-            at = [beta, columns.own + columns.lagged.index(beta) if beta in columns.lagged else -1, rho]
-            effect, error = impacts.of_term(found, values[at[:2]], cov[np.ix_(at, at)])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                p = 2 * special.stdtr(min(1e15, df[at].min()), -np.abs(effect / error))
-            rows[name] = np.column_stack([effect, error, p]).ravel()
+    scaling = columns.scaling
+    terms = [j for j in range(columns.own) if scaling.names[j] != "Intercept" or not scaling.constant[j]]
+    trace = partial(shared.search.trace_near, chosen.peak) if columns.has_wy else lambda a: 0.0
+    multipliers = impacts.multipliers(shared.search.w, quadrature.rho, trace)
+
+    contrasts = np.zeros((len(multipliers), len(terms), len(_KINDS), len(values)))
+    for row, beta in enumerate(terms):
+        contrasts[:, row, :, beta] = multipliers[..., 0]
+        if beta in columns.lagged:
+            contrasts[:, row, :, columns.own + columns.lagged.index(beta)] = multipliers[..., 1]
+    found = inference(*quadrature.effects(contrasts.reshape(len(multipliers), -1, len(values)), values, covariance))
+
     labels = [kind + suffix for kind in _KINDS for suffix in ("", "_se", "_p")]
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=labels, dtype=float)
+    table = np.column_stack([found["estimate"], found["std_error"], found["p_value"]]).reshape(-1, len(labels))
+    return pd.DataFrame(table, index=[scaling.names[j] for j in terms], columns=labels)
 
 
-def _estimate(shared: Autoregression, name: str) -> Estimate[Findings]:
-    """One of the models that have been fitted, with its errors and impacts."""
+def _control_terms(shared: Autoregression, columns: Columns, found: ml.Solution) -> np.ndarray | float:
+    """What the controls of an unbalanced panel add to each row, in the response's units."""
+    if not columns.controlled:
+        return 0.0
+    controls = np.column_stack([shared.controls[source] for source in columns.controlled])
+    terms = np.empty(len(controls))
+    terms[shared.weights.order] = controls @ -found.v[columns.control_positions] * columns.scaling.response_scale
+    return terms
+
+
+def _estimate(shared: Autoregression, name: str, rows: Rows) -> Estimate[Findings]:
+    """One of the models that have been fitted, with its covariance and impacts."""
     chosen, model, weights = shared.candidates[name], MODELS[name], shared.weights
-    columns, peak = shared.columns.of_model(model), chosen.peak
+    columns, peak = shared.columns.among(chosen.positions), chosen.peak
     with stage(0.0, 0.6, "standard errors"):
         found = ml.solve(
             columns, shared.matrix, chosen.likelihood, peak, shared.search.radius, shared.options.seed, shared.within
         )
+    sources = _sources(shared, chosen, columns, found)
     with stage(0.6, 1.0, "standard errors"):
-        errors, notes = _errors(shared, chosen, columns, found)
+        if shared.options.cov_type == "model":
+            covariance = understated.checked(sources, rows, shared.options)
+        else:
+            covariance = pipeline.robust(sources, rows, shared.options)
     own, count = columns.own, columns.own + len(columns.lagged)
     values = np.append(columns.scaling.coefficients(-found.v[:-1])[:count], peak.point)
     names = [name for name, present in (("rho", model.rho), ("lam", model.lam)) if present]
     spatial = [Parameter(name=name, label=_LABELS[name], value=float(a)) for name, a in zip(names, peak.point)]
     rho, lam = chosen.likelihood.split(peak.point)
+    quadrature = impacts.Quadrature.without_rho()
+    if model.rho:
+        quadrature = impacts.Quadrature.of(count, rho, covariance.standard_errors[count], shared.search.range)
+    origin_warning = lag_warnings.origin(shared, columns)
     theta = np.bincount(np.array(columns.lagged, int), values[own:count], own).astype(float)
     spillover = Spillover(
         data=shared.data,
@@ -219,9 +244,12 @@ def _estimate(shared: Autoregression, name: str) -> Estimate[Findings]:
         theta=theta,
         rho=rho,
         lagged=columns.lagged,
-        has_rho=model.rho,
+        quadrature=quadrature,
+        control_terms=_control_terms(shared, columns, found),
+        knows_islands=weights.has_islands and not origin_warning,
     )
-    warnings = list(weights.warnings)
+    warnings = weights.warnings + origin_warning + lag_warnings.missing_rows(shared, columns, values, covariance)
+    notes = weights.notes + lag_warnings.notes(shared, columns, model.theta)
     if peak.at_bound:
         edge = max(spatial, key=lambda parameter: abs(parameter.value))
         warnings.append(
@@ -233,24 +261,26 @@ def _estimate(shared: Autoregression, name: str) -> Estimate[Findings]:
         scaled=-found.v[:own],
         spatial=spatial,
         variance=Parameter(name="sigma2", label="Innovation variance", value=sigma2),
-        errors=errors,
+        covariance=covariance,
+        model_based=pipeline.model_based(sources),
         details=Findings(
             weights=weights,
             model=name,
             lagged=columns.lagged,
+            has_controls=bool(columns.controlled),
             coefficients=dict(zip(columns.scaling.names[:count], values.tolist())),
             spillover=spillover if model.rho or model.theta else None,
             lam=lam,
-            impacts=_impacts(shared, chosen, columns, values, errors),
+            impacts=_impacts(shared, chosen, columns, values, covariance, quadrature),
             log_determinant=peak.how,
             llf=chosen.llf,
-            aic=2 * (count + model.rho) - 2 * chosen.llf,
+            aic=2 * (count + len(columns.controlled) + model.rho) - 2 * chosen.llf,
             bic=chosen.bic,
             lr_stat=max(2 * (chosen.llf - shared.llf_of_ols), 0.0),
-            lr_df=len(values) - own,
+            lr_df=len(values) + len(columns.controlled) - own,
         ),
         warnings=warnings,
-        notes=weights.notes + notes + ([FIRST_STEP] if model.lam and not within.is_exact(shared.data) else []),
+        notes=notes + ([FIRST_STEP] if model.lam and not within.is_exact(shared.data) else []),
     )
 
 
@@ -275,16 +305,21 @@ class ML(Method[Findings]):
         return replace(options, model=model)
 
     def needs_crs(self, options: Options) -> bool:
-        return options.w is None or options.cov_type not in (None, "model")
+        in_space = options.cov_type not in (None, "model") and options.cluster is None
+        return options.w is None or in_space
+
+    def settled(self, options: Options, rows: Rows) -> Options:
+        if options.cov_type is not None:
+            return options
+        # A panel's errors are seldom independent over time, as the model has them.
+        return replace(options, cov_type="model" if isinstance(rows.about.crs, Plane) else "cluster")
 
     def estimate(self, rows: Rows, options: Options) -> Estimate[Findings]:
         asked = options.model or "error"
-        if options.cov_type is None:  # a panel's errors are seldom independent over time, as the model has them
-            options = replace(options, cov_type="model" if isinstance(rows.about.crs, Plane) else "cluster")
         with stage(0.0, 0.85, "maximising"):
             shared = Autoregression(rows.in_memory(self.name), options, list(MODELS) if asked == "auto" else [asked])
         with stage(0.85, 1.0, "standard errors"):
-            found = _estimate(shared, shared.ranking[0])
+            found = _estimate(shared, shared.ranking[0], rows)
         if asked != "auto":
             return found
         chose = f"model='auto' chose {found.details.model!r}. {shared.reason()} The errors do not allow for choosing."
@@ -338,7 +373,6 @@ class ML(Method[Findings]):
         lines = [
             ("Weights", found.weights.label),
             ("Log-likelihood", f"{found.llf:,.2f}{how}"),
-            ("AIC", f"{found.aic:,.2f}"),
             ("BIC", f"{found.bic:,.2f}"),
         ]
         if found.lr_df:

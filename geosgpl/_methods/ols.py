@@ -1,10 +1,11 @@
 """Ordinary least squares: no spatial model, but by default standard errors that allow for spatial dependence.
 
-beta = (X'X)^-1 X'y. A row's influence on it is (X'X)^-1 x e, which the sandwich sums within clusters.
+beta = (X'X)^-1 X'y. A row's score is x e, which the sandwich sums within clusters.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,19 +13,20 @@ from typing import Any
 import numpy as np
 
 from .. import _threads
+from .._core import clustering
 from .._core.estimate import Details, Estimate, variance_of
 from .._core.fit import Fit
 from .._core.method import Line, Method
-from .._core.robust import point_scores, robust_errors, scores_resolution
 from .._core.rows import Rows
-from .._core.standard_errors import classical_errors
 from .._estimators import glm, gram
-from .._estimators.covariance import Scores, influence_map
+from .._inference import pipeline
+from .._inference.covariance import Component
+from .._inference.membership import ByCell, Membership
+from .._inference.scores import Scores
 from .._options import OF_FAMILIES, Options
-from .._prepare.design import Design
+from .._prepare.design import CLUSTERS, Design, Layout
 from .._progress import stage
 from .._results.result import Result
-from .._spatial import grid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,25 +38,45 @@ class Likelihood(Details):
         return {"llf": self.llf, "bic": self.bic}
 
 
-def _moves(fit: gram.LeastSquares, design: Design, part: slice) -> list[np.ndarray]:
-    """Each row's influence and leverage."""
-    z = design.matrix(part)
-    moved = z @ influence_map(design, fit.bread)
-    return [moved * (z @ fit.v)[:, None], moved**2]
-
-
-def _scores(fit: gram.LeastSquares, resolution: int, design: Design, lon: np.ndarray, lat: np.ndarray) -> Scores:
+def _summed(fit: gram.LeastSquares, design: Design, membership_of: Callable[[slice], Membership]) -> Scores:
     def work(part: slice) -> Scores:
-        (influence, leverage), cells = _moves(fit, design, part), grid.index(lon[part], lat[part], resolution)
-        return Scores.of(cells, resolution, influence=influence, leverage=leverage, sizes=np.ones(len(cells)))
+        z = design.matrix(part)
+        return Scores.of(membership_of(part), z[:, :-1], z @ fit.v)
 
     return Scores.merge(_threads.stream(work, _threads.slices(len(design), design.chunk)))
 
 
-def _by_site(fit: gram.LeastSquares, design: Design, sites: np.ndarray, member: np.ndarray) -> Scores:
-    parts = _threads.slices(len(design), design.chunk)
-    influence, leverage = gram.sums_into(len(sites), partial(_moves, fit, design), member, parts)
-    return Scores(clusters=sites, influence=influence, leverage=leverage, sizes=np.bincount(member).astype(float))
+def _by_cell(fit: gram.LeastSquares, rule: ByCell, design: Design, lon: np.ndarray, lat: np.ndarray) -> Scores:
+    return _summed(fit, design, lambda part: rule.of_points(lon[part], lat[part]))
+
+
+def _by_label(fit: gram.LeastSquares, design: Design) -> Scores:
+    return _summed(fit, design, lambda part: Membership.of_labels(design.arrays[CLUSTERS][part]))
+
+
+def _scores(fit: gram.LeastSquares, point: np.ndarray | None, rows: Rows, options: Options) -> Scores:
+    """`point` has the coefficients at which a family's working rows are taken."""
+    if options.cluster is not None:
+        return rows.over_designs(glm.at(point, partial(_by_label, fit)))
+    if options.cutoff is not None:
+        data = rows.in_memory("cov_type='conley'")
+        membership = clustering.of_rows(data, slice(None), options)
+        with stage(0.3, 1.0, "standard errors"):
+            return _summed(fit, data.design.at(point), membership.take)
+    with stage(0.0, 0.2, "choosing clusters"):
+        rule = clustering.for_points(rows, options)
+    with stage(0.2, 1.0, "standard errors"):
+        return rows.total(glm.at(point, partial(_by_cell, fit, rule)))
+
+
+def _classical(layout: Layout, fit: gram.LeastSquares, as_floor: bool) -> Component:
+    """The covariance for independent rows.
+
+    The binomial and the Poisson have no variance to estimate, but a floor under a sandwich allows for overdispersion.
+    """
+    family = layout.roles.family
+    estimated = family is None or family.dispersed or as_floor
+    return Component(gram.square_root(fit.cov if estimated else fit.bread), fit.df if family is None else np.inf)
 
 
 def _weighted_sums(scaled: np.ndarray, design: Design) -> np.ndarray:
@@ -93,7 +115,7 @@ class OLS(Method[Likelihood]):
     on_dask = True
 
     def needs_crs(self, options: Options) -> bool:
-        return options.cov_type != "model"
+        return options.cov_type != "model" and options.cluster is None
 
     def estimate(self, rows: Rows, options: Options) -> Estimate[Likelihood]:
         layout, n = rows.layout, rows.nobs - rows.layout.absorbed
@@ -101,21 +123,16 @@ class OLS(Method[Likelihood]):
             settled = glm.ordinary(rows.over_designs, layout, n)
         total, family = settled.last.kept, layout.roles.family
         found = gram.ols(total, n)
-        if options.cov_type == "model":
-            errors = classical_errors(layout, found)
-        elif options.cov_type == "conley":
-            data = rows.in_memory("cov_type='conley'")
-            with stage(0.3, 0.9, "standard errors"):
-                scores = point_scores(
-                    data.lon, data.lat, options, partial(_by_site, found, data.design.at(settled.point))
-                )
-                errors = robust_errors(scores, layout, options, lambda: total, n, data)
-        else:
-            with stage(0.3, 0.4, "choosing clusters"):
-                resolution = scores_resolution(rows, options)
-            with stage(0.4, 0.9, "standard errors"):
-                scores = rows.total(glm.at(settled.point, partial(_scores, found, resolution)))
-            errors = robust_errors(scores, layout, options, lambda: total, n, rows.local)
+        sources = pipeline.Sources(
+            scores=partial(_scores, found, settled.point, rows, options),
+            bread=found.bread,
+            constant=layout.constant,
+            model_based=partial(_classical, layout, found, as_floor=options.cov_type != "model"),
+            unscale=layout.unscale,
+            names=layout.names,
+        )
+        with stage(0.3, 0.9, "standard errors"):
+            covariance = pipeline.covariance(sources, rows, options)
         llf = gram.log_likelihood(found.squares * layout.response_scale**2, n) if family is None else 0.0
         if family is not None or layout.roles.weights is not None:
             llf += rows.over_designs(partial(glm.log_likelihood, found.beta, found.variance))
@@ -124,7 +141,7 @@ class OLS(Method[Likelihood]):
             scaled=found.beta,
             spatial=[],
             variance=variance_of(layout, found.variance, "sigma2", "Residual variance"),
-            errors=errors,
+            covariance=covariance,
             details=Likelihood(llf=llf, bic=float(parameters * np.log(n) - 2 * llf)),
             warnings=settled.warnings,
         )
@@ -158,7 +175,7 @@ class OLS(Method[Likelihood]):
         return [("Log-likelihood", f"{fit.details.llf:,.2f}"), ("BIC", f"{fit.details.bic:,.2f}")]
 
     def advice(self, fit: Fit[Likelihood]) -> list[str]:
-        if fit.estimate.errors.sandwich:
+        if fit.covariance.sandwich:
             return []
         return ["These errors take the rows as independent. Where nearby residuals are alike, they are too small."]
 

@@ -16,12 +16,12 @@ from .._checks import check_draws, check_runs
 from .._core.estimate import Estimate, WithCells, WithPairs
 from .._core.fit import Fit
 from .._core.method import Line, Method
-from .._core.robust import cells_resolution, robust_errors
 from .._core.rows import Gathered, Rows
-from .._core.standard_errors import Errors
 from .._errors import SGPLError, distance
-from .._estimators import gram, pairs, residuals
-from .._estimators.covariance import CellCounts, Clustered, membership
+from .._estimators import pairs, residuals
+from .._inference import pipeline
+from .._inference.clusters import CellClusters
+from .._inference.membership import parent_cells
 from .._options import OF_FAMILIES, Options
 from .._pictures import charts
 from .._pictures.look import Look, Picture
@@ -31,7 +31,7 @@ from .._results.abilities import HasCells, HasPairs
 from .._spatial import grid, sampling, shapes
 from .._spatial.sampling import Draws
 from .._types import Axes
-from . import _pairwise, _pooled_family
+from . import _all_rows, _pairs_inference, _pairwise, _pooled_family
 
 _ROWS_PER_DRAW = 10  # gathered from partitions for each pair that is to be drawn
 _FEWEST_ROWS, _MOST_ROWS = 200_000, 3_000_000
@@ -69,7 +69,7 @@ class Sample(WithPairs, WithCells):
         """How far the pairs of a run are from being independent."""
         data, draws = self.data, residuals.first_runs(self.draws)
         e_a, e_b = (data.design.residuals(self.scaled, rows) for rows in (draws.a, draws.b))
-        member = membership(self.candidates.cells[draws.cell], self.cluster_resolution)[1]
+        member = parent_cells(self.candidates.cells[draws.cell], self.cluster_resolution)[1]
         values = residuals.between_pairs(
             draws, data.lon, data.lat, e_a, e_b, member, 0 if data.periods is None else data.design.periods[draws.a]
         )
@@ -132,34 +132,15 @@ def _sample(rows: Rows, resolution: int, options: Options) -> tuple[Gathered, Dr
         share = min(1.0, share * max(4.0, 2 / max(plenty, 0.002)))
 
 
-def _clusters(candidates: grid.Groups, draws: Draws, options: Options) -> tuple[np.ndarray, np.ndarray]:
-    """The clusters, and the position among them of each pair."""
-    uses = draws.uses(len(candidates.cells))
-    used, position = np.flatnonzero(uses), np.zeros(len(uses), np.int32)
-    start = cells_resolution(CellCounts(candidates.cells[used], uses[used]), candidates.resolution, options)
-    clusters, position[used] = membership(candidates.cells[used], start)
-    return clusters, position[draws.cell]
-
-
-def _at_least(errors: Errors, mc_error: np.ndarray) -> Errors:
-    """Errors no smaller than the spread of the runs implies.
-
-    A run fits an extreme row exactly, so its residual is near zero and the sandwich does not see what it moved.
-    """
-    cov = errors.cov.copy()
-    np.fill_diagonal(cov, np.fmax(np.diag(cov), mc_error**2))
-    return replace(errors, cov=cov)
-
-
 def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, rows: Rows) -> Estimate[Sample]:
     """The mean of the runs' estimates; or, for a family or if some run cannot be solved, one from all their pairs."""
     whole, family = len(found.data.lon) == rows.nobs, rows.layout.roles.family
     design, candidates, sizes, runs = found.data.design, found.groups, draws.sizes, len(draws.sizes)
-    fix = "Raise n_pairs" if sizes.min() == options.n_pairs else f"Try {_advice.SCAN}, a lower k_ring or min_points"
+    fix = "raise n_pairs" if sizes.min() == options.n_pairs else f"try {_advice.SCAN}, a lower k_ring or min_points"
     where = f"in a run, from {len(candidates.cells):,} candidate cells at resolution {resolution}"
-    warnings = _pairwise.count_warning(design, int(sizes.min()), where, f'{fix}, or method="blocks" or method="ml".')
+    warnings = _pairwise.count_warning(design, int(sizes.min()), where, fix)
     notes = []
-    clustering = _clusters(candidates, draws, options)
+    clusters = _pairs_inference.PairClusters.of(found, draws, options)
     if family is not None:
         with stage(0.0, 0.4, "iterating"):
             point, said = _pooled_family.settle(design, draws, rows, whole)
@@ -167,12 +148,11 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, row
     with stage(0.4, 0.5, "solving"):
         each, p_all, q_all = pairs.each_run(design, draws)
     fit, unsolved = each, int(np.isnan(each.rho).sum())
-    with stage(0.5, 1.0, "standard errors"):
+    with stage(0.5, 0.9, "standard errors"):
         if unsolved or family is not None:
             lone, reasons = _pairwise.unpaired_references(design, draws)
             fit = _pairwise.pooled(design, p_all, q_all, lone, whole)
-            scores, by_run = pairs.pooled_scores(design, draws, fit, *clustering)
-            scores, by_run = _pairwise.with_lone(scores, found.data, fit, lone), by_run * runs
+            sources = _pairs_inference.of_pooled(design, draws, fit, clusters, lone)
             if family is None:
                 notes.append(
                     f"{unsolved} of {runs} runs could not be solved alone, as when a rare category is absent, so the "
@@ -181,15 +161,12 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, row
             notes += reasons
             variance = fit.squares[0] / (2 * sizes.sum())
         else:
-            scores = pairs.run_scores(design, draws, fit, *clustering)
-            by_run = np.column_stack([fit.beta @ design.layout.unscale.T, fit.rho])
+            sources = _pairs_inference.of_runs(design, draws, fit, clusters)
             variance = np.mean(fit.squares / (2 * sizes))
-        errors = robust_errors(
-            scores, design.layout, options, lambda: gram.gram(design), len(design) - design.layout.absorbed, rows.local
-        )
-    mc_error = by_run.std(axis=0, ddof=1) / np.sqrt(runs) if runs > 1 else np.full(design.width, np.nan)
+    with stage(0.9, 1.0, "standard errors"):
+        covariance = pipeline.robust(sources, rows, options)
     variance *= rows.nobs / (rows.nobs - design.layout.absorbed)
-    clustered = errors.sandwich if isinstance(errors.sandwich, Clustered) else None
+    sandwich = covariance.sandwich
     sample = Sample(
         data=found.data,
         draws=draws,
@@ -201,15 +178,15 @@ def _solve(found: Gathered, draws: Draws, resolution: int, options: Options, row
         runs=replace(each, bread=np.zeros(0)),
         pooled=bool(unsolved or family),
         scaled=fit.beta.mean(axis=0),
-        cluster_resolution=clustered.resolution if clustered else CellCounts(scores.clusters, scores.sizes).coarsest(),
+        cluster_resolution=sandwich.resolution if isinstance(sandwich, CellClusters) else clusters.counts.coarsest(),
     )
     return Estimate(
         scaled=sample.scaled,
         spatial=_pairwise.pair_correlation(fit.rho.mean()),
         variance=_pairwise.marginal_variance(variance, design.layout),
-        errors=_at_least(errors, mc_error),
+        covariance=covariance,
         details=sample,
-        mc_error=mc_error,
+        mc_error=_pairs_inference.monte_carlo_errors(sources),
         warnings=warnings + _pairwise.solution_warnings(fit),
         notes=notes,
     )
@@ -258,7 +235,7 @@ class Pairs(Method[Sample]):
 
     def estimate(self, rows: Rows, options: Options) -> Estimate[Sample]:
         check_runs(options.runs, len(rows.layout.names) + 1)
-        resolution = rows.resolution(options)
+        resolution = rows.cell_resolution(options)
         with stage(0.07, 0.85, "indexing"):
             found, draws = _sample(rows, resolution, options)
         with stage(0.85, 1.0, "solving"):
@@ -294,7 +271,7 @@ class Pairs(Method[Sample]):
                 f"More runs would help: runs={4 * runs} would cut standard errors by up to "
                 f'{1 - np.sqrt(1 - 0.75 * share):.0%}. method="blocks" uses every row.'
             )
-        return _pairwise.of_effects(fit) + notes
+        return _pairwise.of_effects(fit) + _all_rows.note(fit) + notes
 
 
 METHOD = Pairs()

@@ -19,7 +19,7 @@ from .factors import Values
 from .roles import Roles
 
 # Keys of a design's arrays that no factor can have.
-PERIODS, EFFECTS, SWEPT = "\0periods", "\0effects", "\0swept"
+PERIODS, EFFECTS, SWEPT, CLUSTERS = "\0periods", "\0effects", "\0swept", "\0clusters"
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,7 @@ class Layout(Scaling):
     """All that defines Z apart from the rows themselves."""
 
     blocks: list[list[Part]]  # the last is the response
+    name_parts: list[tuple[str, ...]]  # of each column of X, one for each factor of an interaction
     levels: dict[str, list[Any]]
     references: list[tuple[str, int]]  # categories' baseline levels, as (factor, code)
     sparse: bool

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from .._errors import SGPLError, listing
 from .absorbing import Absorber, less_effects
 from .columns import plain
 from .design import EFFECTS, SWEPT, Design
-from .factors import MISSING, RowFilter
+from .factors import MISSING, RowFilter, Values
 from .screening import of_labels
 
 _ABSORBED = 1e-12  # the share of a column's variation that is left when the effects explain it
@@ -39,6 +40,13 @@ def among(known: pd.Index, values: pd.Index) -> np.ndarray:
         if numbers[0].is_unique and not numbers[0].hasnans:
             return numbers[0].get_indexer(numbers[1])
     return found
+
+
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether all the rows with one code in `inner` have the same value in `outer`."""
+    of_inner = np.empty((inner.max() + 1, *outer.shape[1:]), outer.dtype)
+    of_inner[inner] = outer
+    return bool((of_inner[inner] == outer).all())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +106,26 @@ class Groupings:
             used = np.bincount(codes[keep], minlength=len(levels)) > 0
             found.append((Effect(values=values, levels=pd.Index(levels[used])), (np.cumsum(used) - 1)[codes[keep]]))
         return sorted(found, key=lambda pair: -len(pair[0].levels))
+
+
+def absorbed_margins(
+    terms: list[tuple[str, ...]], values: Mapping[str, Values], found: list[tuple[Effect, np.ndarray]]
+) -> list[tuple[str, ...]]:
+    """The lower-order parts of interactions that the formula leaves out, and that a fixed effect absorbs.
+
+    In the event study `C(year):treated | place`, the effects of place span `treated`. So `year` must give up its
+    reference level, as it would if `treated` were a term.
+    """
+    written = {frozenset(term) for term in terms}
+    margins: dict[frozenset[str], tuple[str, ...]] = {}
+    for term in terms:
+        if len(term) < 2 or all(values[key].levels is None for key in term):
+            continue
+        for _, levels in found:
+            fixed = [key for key in term if is_nested(levels, values[key].array)]
+            for size in range(1, min(len(fixed), len(term) - 1) + 1):
+                margins |= {frozenset(part): part for part in itertools.combinations(fixed, size)}
+    return [part for factors, part in margins.items() if factors not in written]
 
 
 def _linked(a: np.ndarray, b: np.ndarray, levels: int) -> tuple[int, np.ndarray]:

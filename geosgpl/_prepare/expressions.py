@@ -82,9 +82,9 @@ class Expression:
 
     @property
     def smooth(self) -> bool:
-        """Whether it is a function of one column of numbers without jumps."""
+        """Whether it is a function of columns of numbers without jumps."""
         jumps = re.search(r"[<>=!]=|[<>%]|//|np\.(ceil|floor|round|sign|where)", self.text)
-        return len(self.columns) == 1 and self.only(SAFE) and not jumps
+        return self.only(SAFE) and not jumps
 
     @property
     def handles_missing(self) -> bool:

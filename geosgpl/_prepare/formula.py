@@ -55,6 +55,7 @@ class Formula:
     context: dict[str, Any] = field(default_factory=dict)
     date_orders: dict[str, dates.Orders] = field(default_factory=dict)  # how the fitted columns wrote their dates
     effects: list[tuple[str, ...]] = field(default_factory=list)  # those to absorb, by their columns
+    absorbed_margins: list[tuple[str, ...]] = field(default_factory=list)  # see effects.absorbed_margins
     roles: Roles = Roles()  # whose columns are among the factors
 
     @property
@@ -70,8 +71,9 @@ class Formula:
         return list(dict.fromkeys(c for key in factors for c in self.factors[key].columns))
 
     def with_roles(self, roles: Roles, columns: Collection[str]) -> Formula:
-        if roles.time is not None and roles.time not in columns:
-            raise SGPLError(f"There is no column {roles.time!r} for the periods. {suggest(roles.time, columns)}")
+        for name, what in ((roles.time, "periods"), (roles.cluster, "clusters")):
+            if name is not None and name not in columns:
+                raise SGPLError(f"There is no column {name!r} for the {what}. {suggest(name, columns)}")
         if self.effects and roles.family is not None:
             raise SGPLError(
                 f"The effects after | are for Gaussian fits. With family={roles.family.name!r}, write them as C(name)."
@@ -79,10 +81,16 @@ class Formula:
         return replace(self, roles=roles, factors=self.factors | roles.factors(columns))
 
     def tangled(self) -> dict[str, list[str]]:
-        """The columns that enter as a spline or through several factors, such as x and I(x**2), with those."""
+        """The columns that cannot change without several design columns changing, each with the factors that use it.
+
+        Those are the columns in a spline or in several factors, such as x and I(x**2), and any that share a factor
+        with them, as z does in x + I(x * z).
+        """
         keys = self.predictors
         users = {name: [key for key in keys if name in self.factors[key].columns] for name in self.columns(keys)}
-        return {name: found for name, found in users.items() if len(found) > 1 or self.factors[found[0]].calls & BASES}
+        factors = {key for found in users.values() for key in found if len(found) > 1}
+        factors |= {key for key in keys if self.factors[key].calls & BASES}
+        return {name: found for name, found in users.items() if factors.intersection(found)}
 
     def dated(self, factors: Collection[str] | None = None) -> list[str]:
         """The columns that are used as only dates and numbers can be."""

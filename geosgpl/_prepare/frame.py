@@ -16,20 +16,37 @@ from .. import _advice
 from .._errors import SGPLError, listing, warn, warned_on_failure
 from .._options import Options
 from .._types import Selection
+from .cluster_keys import cluster_keys
 from .columns import column_names, columns_of, fresh, index_names
-from .design import PERIODS, Design
-from .effects import Groupings, absorb
+from .design import CLUSTERS, PERIODS, Design
+from .effects import Groupings, absorb, absorbed_margins
 from .factors import RowFilter, State
 from .formula import Formula, parse
 from .locations import Coordinates, Locations, Plane, active_geometry, earth_crs, locate, review
 from .model import Model, date_orders, learn
 from .periods import Periods
 from .roles import Roles
-from .screening import Screen
+from .screening import Screen, of_labels
 from .usable import evaluate_all
 
 _DEFAULTS = Options()
 DROPPED = "Dropped "  # how the warning about dropped rows begins
+HELD_OUT = "a place in the fold"  # the cause of dropping a row in cross-validation
+
+
+@dataclass(frozen=True)
+class Events:
+    """How many rows have a response other than zero, and how many have one below 1. Those of partitions add up."""
+
+    nonzero: int
+    below_one: int
+
+    @classmethod
+    def of(cls, y: np.ndarray) -> Events:
+        return cls(int(np.count_nonzero(y != 0)), int(np.count_nonzero(y < 1)))
+
+    def __add__(self, other: Events) -> Events:
+        return Events(self.nonzero + other.nonzero, self.below_one + other.below_one)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +59,7 @@ class Description:
     blamed: set[tuple[str, str]]  # causes, each with a column or term that had it
     warnings: list[str]
     binary_response: bool  # whether it is always 0 or 1
+    events: Events
     source: dict[str, Any] | None = None  # the file that they were read from
 
     def require_crs(self, what: str) -> None:
@@ -58,6 +76,9 @@ class Placed:
     lon: np.ndarray
     lat: np.ndarray
     shapes: np.ndarray  # in the fit's CRS, if that has shapes
+
+    def among(self, rows: np.ndarray) -> Placed:
+        return Placed(self.lon[rows], self.lat[rows], self.shapes[rows])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,11 +224,15 @@ def prepare(
     warnings = review(where.evidence, crs)
     rows = placed_rows(where)
     if held_out is not None:
-        rows.drop(held_out, "a place in the fold")
+        rows.drop(held_out, HELD_OUT)
     state: State = {}
     time = formula.roles.time
     periods = None if time is None else Periods.of(time, data[time], where, rows)
     groupings = Groupings(formula.effects, data, rows)
+    label_warnings = groupings.warnings
+    if (cluster := formula.roles.cluster) is not None:
+        clusters, labels = cluster_keys(data[cluster], cluster, rows)
+        label_warnings += of_labels(cluster, labels)
     data = {name: data[name] for name in formula.columns(formula.factors)}
     values = evaluate_all(formula, data, rows, state)
     while groupings.drop_singletons(rows):
@@ -221,18 +246,22 @@ def prepare(
         warnings += Screen.of(formula, data, rows, values).warnings(formula)
         warnings += [
             m
-            for m in dict.fromkeys(groupings.warnings + (periods.warnings(rows.keep) if periods else []))
+            for m in dict.fromkeys(label_warnings + (periods.warnings(rows.keep) if periods else []))
             if m not in warnings
         ]
         warnings += account(dropped, rows.blamed, total, options.missing)
         require_variation(formula, values[formula.response].array.min(), values[formula.response].array.max())
+        effect_levels = groupings.kept(rows.keep)
+        formula = replace(formula, absorbed_margins=absorbed_margins(formula.terms, values, effect_levels))
         model = learn(formula, data, rows, values, state)
         design = model.layout.design(values)
         if formula.effects:
-            design, effects = absorb(design, groupings.kept(rows.keep))
+            design, effects = absorb(design, effect_levels)
             model = replace(model, layout=design.layout, effects=effects)
     if periods is not None:
         design.arrays[PERIODS] = periods.codes[rows.keep]
+    if cluster is not None:
+        design.arrays[CLUSTERS] = clusters[rows.keep]
     lon, lat = kept_points(where, rows)
     return Prepared(
         model=model,
@@ -241,6 +270,7 @@ def prepare(
         blamed=rows.blamed,
         warnings=warnings,
         binary_response=is_binary(values[formula.response].array),
+        events=Events.of(design.response),
         source=source,
         design=design,
         periods=periods,

@@ -41,6 +41,15 @@ def _outcomes(formula: Formula, levels: dict[str, list[Any]]) -> list[Any] | Non
     return found
 
 
+def _coded_terms(formula: Formula, levels: dict[str, list[Any]]) -> list[list[tuple[str, bool]]]:
+    """`full_rank`, without the blocks that fixed effects absorb: the intercept, and some parts of interactions."""
+    if not formula.effects:
+        return full_rank(formula.terms, levels)
+    absorbed = {frozenset(), *map(frozenset, formula.absorbed_margins)}
+    terms = sorted([*formula.absorbed_margins, *formula.terms], key=len)
+    return [block for block in full_rank(terms, levels) if frozenset(key for key, _ in block) not in absorbed]
+
+
 def lay_out(formula: Formula, values: Mapping[str, Values], levels: dict[str, list[Any]]) -> Layout:
     """Name and count the columns, then take their centres and scales from a sample of `values`."""
     outcomes, levels = _outcomes(formula, levels), {k: v for k, v in levels.items() if k != formula.response}
@@ -49,8 +58,8 @@ def lay_out(formula: Formula, values: Mapping[str, Values], levels: dict[str, li
     constant: list[float] = []
     centred: list[bool] = []
     references = set()
-    terms = [factors for factors in full_rank(formula.terms, levels) if factors or not formula.effects]
-    for factors in [*terms, [(formula.response, False)]]:
+    name_parts: list[tuple[str, ...]] = []
+    for factors in [*_coded_terms(formula, levels), [(formula.response, False)]]:
         coded = [_part(key, values[key], levels.get(key), reduced) for key, reduced in factors]
         block = [part for part, _ in coded]
         width = math.prod(part.width for part in block)
@@ -60,15 +69,16 @@ def lay_out(formula: Formula, values: Mapping[str, Values], levels: dict[str, li
                 "Group levels, use fewer interactions, or absorb a category, as in 'y ~ x | county'."
             )
         labels = itertools.product(*(labels for _, labels in reversed(coded)))
-        names += [":".join(reversed(label)) or "Intercept" for label in labels]
+        name_parts += [label[::-1] for label in labels]
+        names = [":".join(parts) or "Intercept" for parts in name_parts]
         spans_one = not (any(constant) or formula.effects) and all(
             p.slot is not None and np.all(p.table == 1) for p in block
         )
         constant += [float(spans_one)] * width
         centred += [bool(block) and all(part.table is None for part in block)] * width
         entries += math.prod(1 if part.slot is not None else part.width for part in block)
-        if len(block) == 1 and block[0].slot is not None:
-            references |= {(block[0].key, int(code)) for code in np.flatnonzero(block[0].table == 0)}
+        for part in (part for part in block if part.slot is not None):
+            references |= {(part.key, int(code)) for code in np.flatnonzero(part.table == 0)}
         blocks.append(block)
     k = len(names)
     if len(set(names[:-1])) < k - 1:
@@ -76,9 +86,10 @@ def lay_out(formula: Formula, values: Mapping[str, Values], levels: dict[str, li
     ones = np.array(constant[:-1])
     raw = Layout(
         names=names[:-1],
+        name_parts=name_parts[:-1],
         blocks=blocks,
         levels=levels,
-        references=[] if formula.effects else sorted(references),
+        references=sorted(references),
         constant=ones,
         shift=np.zeros(k),
         scale=np.ones(k),

@@ -1,4 +1,4 @@
-"""What a fit needs of each row beyond the formula: its family, and its weight, exposure, offset and period."""
+"""What a fit needs of each row beyond the formula: its family, and its weight, exposure, offset, period and cluster."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from .expressions import Expression
 from .families import FAMILIES, Family
 
 _ROLES = ("weights", "exposure", "offset")
+COLUMN_OPTIONS = (*_ROLES, "time", "cluster")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,12 +25,12 @@ class Roles:
     exposure: str | None = None
     offset: str | None = None
     time: str | None = None  # which is no factor
+    cluster: str | None = None  # nor is this
 
     @classmethod
     def of(cls, options: Options) -> Roles:
-        return cls(
-            family=FAMILIES.get(options.family), time=options.time, **{role: getattr(options, role) for role in _ROLES}
-        )
+        columns = {role: getattr(options, role) for role in COLUMN_OPTIONS}
+        return cls(family=FAMILIES.get(options.family), **columns)
 
     def key(self, role: str) -> str:
         return f"{role}={getattr(self, role)!r}"
@@ -40,7 +41,7 @@ class Roles:
 
     @property
     def columns(self) -> list[str]:
-        return [name for role in (*_ROLES, "time") if (name := getattr(self, role)) is not None]
+        return [name for role in COLUMN_OPTIONS if (name := getattr(self, role)) is not None]
 
     def factors(self, columns: Collection[str], *roles: str) -> dict[str, Expression]:
         found = {}

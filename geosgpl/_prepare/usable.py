@@ -19,6 +19,13 @@ def carried_key(column: str) -> str:
     return f"column {column!r}"
 
 
+def _carried(formula: Formula, data: Mapping[str, pd.Series], rows: RowFilter) -> dict[str, Values]:
+    """The columns that no single factor stands for, which marginal effects need."""
+    columns = rows.select({name: data[name] for name in formula.tangled()})
+    numbers = {name: column for name, column in columns.items() if column.dtype.kind in "biuf"}
+    return {carried_key(name): Values(column.to_numpy(float, copy=True)) for name, column in numbers.items()}
+
+
 def _drop_weightless(formula: Formula, key: str, data: Mapping[str, pd.Series], rows: RowFilter) -> None:
     name = formula.factors[key].columns[0]
     rows.drop(data[name].isna().to_numpy(), "a missing weight")
@@ -35,8 +42,10 @@ def evaluate_all(
     for key in roles.keys("weights"):
         _drop_weightless(formula, key, data, rows)
     values = evaluate(formula, formula.factors, data, rows, state, stateful)
-    if not values or roles.family is None:
+    if not values:
         return values
+    if roles.family is None:
+        return values | _carried(formula, data, rows)
     if (response := values[formula.response]).levels is None:
         check_response(roles.family, formula.response, response.array)
     for key in roles.keys("offset"):
@@ -62,7 +71,4 @@ def evaluate_all(
             if stateful is None:
                 state.clear()
             return evaluate_all(formula, data, rows, state, stateful)
-    # Marginal effects need the columns that no single factor stands for.
-    columns = rows.select({name: data[name] for name in formula.tangled()})
-    numbers = {name: column for name, column in columns.items() if column.dtype.kind in "biuf"}
-    return values | {carried_key(name): Values(column.to_numpy(float, copy=True)) for name, column in numbers.items()}
+    return values | _carried(formula, data, rows)

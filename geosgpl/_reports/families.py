@@ -42,7 +42,7 @@ def advice(fit: Fit[Any]) -> list[str]:
         notes.append("Every share counts as one trial. If they are counts out of totals, pass those as weights=.")
     # The variance of an outcome of 0 or 1 follows from its mean.
     if not (fit.family.dispersed or about.binary_response) and dispersion > 1 + max(0.2, 4 / np.sqrt(fit.rows.nobs)):
-        allowed = fit.estimate.errors.sandwich or fit.estimate.spatial
+        allowed = fit.covariance.sandwich or fit.estimate.spatial
         notes.append(
             f"The response is overdispersed: its variance is {dispersion:.3g} times what the family implies. "
             + (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from .._core.estimate import WithNeighbours
 from .._core.fit import Fit
 from .._errors import SGPLError, suggest
+from .._inference import understated
 from .exports import Exported
 from .tables import Report, Table, number
 
@@ -51,14 +52,18 @@ class Entry:
     statistics: dict[str, float]
     facts: dict[str, str | None]
     df: dict[str, float]  # by coefficient
-    caveat: str | None
+    caveats: list[str]
+    name_parts: dict[str, frozenset[str]]  # of each coefficient, which are the same however an interaction is ordered
+    references: dict[str, str]  # the reference level of each category
 
     @classmethod
     def of(cls, fit: Fit[Any]) -> Entry:
         names, spatial, options, effects = fit.names, fit.estimate.spatial, fit.options, fit.rows.about.model.effects
         table, response, outcomes = fit.table(), fit.rows.about.model.formula.response, fit.rows.layout.outcomes
         rows = [(row.estimate, row.std_error, row.p_value) for row in table.itertuples()]
-        errors, size = sandwich.named() if (sandwich := fit.estimate.errors.sandwich) else ("model-based", None)
+        errors, size = sandwich.named() if (sandwich := fit.covariance.sandwich) else ("model-based", None)
+        layout = fit.rows.layout
+        caveats = [fit.method.caveat(fit), understated.CAVEAT if fit.covariance.understated else None]
         return cls(
             coefficients=dict(zip(names, rows)),
             spatial={parameter.name: row for parameter, row in zip(spatial, rows[len(names) :])},
@@ -66,7 +71,9 @@ class Entry:
             terms={term: [names[at] for at in columns] for term, columns in fit.terms.items()},
             statistics={"nobs": fit.rows.nobs, "rsquared": fit.rsquared, **fit.method.statistics(fit)},
             df=dict(zip(names, table.df)),
-            caveat=fit.method.caveat(fit),
+            caveats=[caveat for caveat in caveats if caveat],
+            name_parts=_name_parts(fit),
+            references={key: str(layout.levels[key][code]) for key, code in layout.references},
             facts={
                 "response": f"{response} is {outcomes[1]}" if outcomes else response,
                 "method": fit.method.label(fit),
@@ -81,6 +88,32 @@ class Entry:
                 "errors_size": size,
             },
         )
+
+    def renamed(self, names: Mapping[str, str]) -> Entry:
+        """With another name for each coefficient."""
+        return replace(
+            self,
+            coefficients={names[name]: row for name, row in self.coefficients.items()},
+            terms={term: [names[name] for name in own] for term, own in self.terms.items()}
+            | {old: [new] for old, new in names.items() if old != new},
+            df={names[name]: df for name, df in self.df.items()},
+        )
+
+
+def _name_parts(fit: Fit[Any]) -> dict[str, frozenset[str]]:
+    layout = fit.rows.layout
+    own = {name: frozenset(parts) for name, parts in zip(layout.names, layout.name_parts)}
+    lags = {f"W_{name}": parts | {"\0lag"} for name, parts in own.items()}
+    return {name: (lags | own).get(name, frozenset([name])) for name in fit.names}
+
+
+def with_common_names(entries: Sequence[Entry]) -> list[Entry]:
+    """An interaction that one fit writes as x:z and another as z:x takes the name that comes first."""
+    first: dict[frozenset[str], str] = {}
+    renamed = []
+    for entry in entries:
+        renamed.append(entry.renamed({name: first.setdefault(parts, name) for name, parts in entry.name_parts.items()}))
+    return renamed
 
 
 def _neighbours(fit: Fit[Any]) -> str | None:
@@ -146,6 +179,14 @@ class FitsTable(Exported):
         found = {key: [entry.facts[key] or "" for entry in self._entries.values()] for key in _FACTS}
         return {key: texts for key, texts in found.items() if any(texts) and set(texts) != {"gaussian"}}
 
+    def _references(self) -> dict[str, list[str]]:
+        """A row for each category whose reference level differs between the fits."""
+        entries, rows = self._entries.values(), {}
+        for key in dict.fromkeys(key for entry in entries for key in entry.references):
+            if len({entry.references[key] for entry in entries if key in entry.references}) > 1:
+                rows[f"Reference of {key}"] = [entry.references.get(key, "") for entry in entries]
+        return rows
+
     def _statistics(self) -> dict[str, list[float]]:
         found = {key: [entry.statistics.get(key, math.nan) for entry in self._entries.values()] for key in _STATISTICS}
         return {key: values for key, values in found.items() if not np.isnan(values).all()}
@@ -161,6 +202,7 @@ class FitsTable(Exported):
             rows += zip((label, f"{label} (se)", f"{label} (p)"), zip(*row))
         rows += [(_STATISTICS[key][0], values) for key, values in self._statistics().items()]
         rows += [(_FACTS[key] or "Standard errors (size)", texts) for key, texts in self._facts().items()]
+        rows += self._references().items()
         return pd.DataFrame([row for _, row in rows], [label for label, _ in rows], list(self._entries), dtype=object)
 
     def _for_csv(self) -> pd.DataFrame:
@@ -183,8 +225,9 @@ class FitsTable(Exported):
                 found.append(
                     f"In {name}, stars are from Student's t on under {_FEW_DF} degrees of freedom for {which}."
                 )
-            if entry.caveat:
-                found.append(f"In {name}, {entry.caveat}.")
+            found += [f"In {name}, {caveat}." for caveat in entry.caveats]
+        if self._references():
+            found.append("Coefficients that are measured from different reference levels do not compare.")
         if len({entry.facts["absorbed"] for entry in self._entries.values() if "llf" in entry.statistics}) > 1:
             found.append("Log-likelihood and BIC do not compare across different fixed effects.")
         return found
@@ -194,6 +237,7 @@ class FitsTable(Exported):
         note = "Standard errors in brackets."
         if len(set(facts[0][1:])) == 1:
             note = f"Response: {facts.pop(0)[1]}. {note}"
+        facts += [[label, *levels] for label, levels in self._references().items()]
         groups = [[line for item in group for line in self._lines(*item)] for group in self._estimates()]
         groups.append(
             [

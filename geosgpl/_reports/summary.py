@@ -97,7 +97,7 @@ def _facts(fit: Fit[Any]) -> Table:
     rows = [("Rows used", f"{fit.rows.nobs:,}"), ("Rows dropped", causes(about.dropped, about.blamed) or "0")]
     if fit.rows.local is not None:  # on Dask it would take a pass over the data
         rows.append(("R-squared", f"{fit.rsquared:.4f}"))
-    errors = sandwich.described() if (sandwich := fit.estimate.errors.sandwich) else "model-based"
+    errors = sandwich.described() if (sandwich := fit.covariance.sandwich) else "model-based"
     return Table(
         [],
         [

@@ -92,7 +92,10 @@ class Result(Immutable):
 
     @property
     def rsquared(self) -> float:
-        """The squared correlation of the response and `fittedvalues`; for least squares, as statsmodels has it."""
+        """The squared correlation of the response and `fittedvalues`; for least squares, as statsmodels has it.
+
+        With an exposure it is that of the observed and fitted rates.
+        """
         return self._fit.rsquared
 
     @property
@@ -143,7 +146,7 @@ class Result(Immutable):
         (2, 2)
         """
         names = self._fit.names
-        cov = self._fit.estimate.errors.cov[: len(names), : len(names)]
+        cov = self._fit.covariance.matrix[: len(names), : len(names)]
         return pd.DataFrame(cov, index=names, columns=names, copy=True)
 
     def wald_test(self, hypothesis: str | Sequence[str]) -> wald.WaldTest:
@@ -168,7 +171,10 @@ class Result(Immutable):
         return self._fit.exponentiated(table) if exponentiate else table
 
     def marginal_effects(self, alpha: float = 0.05, *, progress: bool | Callback | None = None) -> pd.DataFrame:
-        """With a family, by term: the mean change in the probability or count for one more unit, or another level.
+        """By term, the mean change in the expected response for one more unit, or for another level.
+
+        It follows a term through its interactions and powers. With a family it is a change in the probability or the
+        count, and with spatial lags it includes what spills over.
 
         >>> logit = gdf.sgpl.fit("I(y > 1) ~ x", family="binomial")
         >>> logit.marginal_effects().columns[:2].tolist()

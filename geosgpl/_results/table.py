@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import number, whole
 from .._errors import SGPLError
-from .._reports.fits import Entry, FitsTable, chosen_rows
+from .._reports.fits import Entry, FitsTable, chosen_rows, with_common_names
 from .result import Result
 
 _USUAL_LEVELS = (0.05, 0.01, 0.001)
@@ -69,5 +69,5 @@ def table(
     labels = None if terms is None else {term: term for term in _listed("terms", terms, str, "terms' names")}
     if isinstance(terms, Mapping):
         labels = {term: str(label) for term, label in terms.items()}
-    entries = [Entry.of(fit) for fit in fits]
+    entries = with_common_names([Entry.of(fit) for fit in fits])
     return FitsTable(entries=dict(zip(names, entries)), rows=chosen_rows(entries, labels), levels=levels, digits=digits)

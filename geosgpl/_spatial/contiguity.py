@@ -1,6 +1,12 @@
-"""Polygons that share a vertex (queen) or an edge (rook), as libpysal defines them."""
+"""Polygons that touch at a point (queen) or along a line (rook).
+
+Most neighbours share a vertex or an edge, which is quick to find and is all that libpysal looks for. Only polygons with
+an edge that no other has can touch in another way, as bricks in a wall do, so only those are tested geometrically.
+"""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,9 +15,11 @@ import shapely
 
 from .._errors import SGPLError
 from .._types import Sparse
+from . import grid
 
 RULES = ("queen", "rook")
 _POLYGONS = (3, 6)
+_SLIVER = 1e-4  # of the smaller polygon's width: a narrower gap comes from digitising or projecting
 
 
 def _vertices(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,17 +39,62 @@ def _edges(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pd.factorize(keys[real])[0], of_part[of_ring][ring[1:][real]]
 
 
-def links(shapes: np.ndarray | None, rule: str) -> Sparse:
-    """One for each pair of neighbours."""
+def polygons(shapes: np.ndarray | None, rule: str) -> np.ndarray:
+    """The shapes, if they are all polygons."""
     others = 1 if shapes is None else np.count_nonzero(~np.isin(shapely.get_type_id(shapes), _POLYGONS))
     if shapes is None or others:
         found = "the rows are points" if shapes is None else f"{others:,} of the rows are something else"
         raise SGPLError(f"w={rule!r} links polygons that touch, but {found}. Use k= or radius= in its place.")
-    shared, owner = _vertices(shapes) if rule == "queen" else _edges(shapes)
-    has = sp.csr_matrix((np.ones(len(owner), bool), (owner, shared)), shape=(len(shapes), shared.max() + 1))
+    return shapes
+
+
+def _sharing(shared: np.ndarray, owner: np.ndarray, count: int) -> Sparse:
+    """One for each two of `count` shapes that own the same vertex or edge."""
+    has = sp.csr_matrix((np.ones(len(owner), bool), (owner, shared)), shape=(count, shared.max() + 1))
     found = (has @ has.T).tocoo()
     apart = found.row != found.col
     return sp.csr_matrix((np.ones(apart.sum()), (found.row[apart], found.col[apart])), shape=found.shape)
+
+
+def _with_free_edges(vertex: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """The shapes with an edge that no other has. The step between two rings counts too, which only adds candidates."""
+    start, end = vertex[:-1], vertex[1:]
+    real = np.flatnonzero((owner[:-1] == owner[1:]) & (start != end))
+    keys = (np.minimum(start, end) * (vertex.max() + 1) + np.maximum(start, end))[real].astype(np.uint64)
+    order = grid.sort_keys(keys, int(keys.max(initial=0)).bit_length())
+    paired = keys[1:] == keys[:-1]
+    free = ~(np.append(paired, False) | np.append(False, paired))
+    return np.unique(owner[real[order[free]]])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contacts:
+    links: Sparse  # one for each two neighbours
+    added: int  # pairs among those that touch without a shared vertex or edge
+    missed: np.ndarray  # (pairs, 2): polygons that overlap or all but touch, and are not linked
+
+
+def contacts(shapes: np.ndarray, rule: str) -> Contacts:
+    vertex, owner = _vertices(shapes)
+    links = _sharing(*((vertex, owner) if rule == "queen" else _edges(shapes)), len(shapes))
+
+    candidates = _with_free_edges(vertex, owner)
+    reach = np.zeros(len(shapes))
+    reach[candidates] = _SLIVER * np.sqrt(shapely.area(shapes[candidates]))
+    boxes = shapely.box(*(shapely.bounds(shapes[candidates]) + np.outer(reach[candidates], [-1, -1, 1, 1])).T)
+    pairs = candidates[shapely.STRtree(boxes).query(boxes)].T
+    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+    if len(pairs):
+        pairs = pairs[np.asarray(links[pairs[:, 0], pairs[:, 1]]).ravel() == 0]
+    pairs = pairs[shapely.distance(*shapes[pairs.T]) <= reach[pairs].min(axis=1)]
+
+    first, second = shapely.make_valid(shapes[pairs.T])
+    touch = shapely.touches(first, second)
+    linked = touch if rule == "queen" else shapely.relate_pattern(first, second, "F***1****")
+    if linked.any():
+        added = sp.csr_matrix((np.ones(linked.sum()), tuple(pairs[linked].T)), shape=links.shape)
+        links = links + added + added.T
+    return Contacts(links=links, added=int(linked.sum()), missed=pairs[~touch])
 
 
 def nearly_touching(shapes: np.ndarray, islands: np.ndarray, rule: str) -> np.ndarray:

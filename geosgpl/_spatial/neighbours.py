@@ -16,13 +16,15 @@ from .. import _advice, _memory
 from .._checks import MAX_LINKS, MAX_NEIGHBOURS
 from .._errors import SGPLError, listing, warn
 from .._files import neighbours as files
-from .._prepare.frame import Prepared
+from .._prepare.frame import Placed, Prepared
 from .._progress import stage
 from .._types import Sparse
 from . import contiguity, nearest, panels, sphere, weights
 from .alignment import with_islands
 from .resolution import location_keys
 from .weights import Weights, row_standardised
+
+Lag = Callable[[np.ndarray], np.ndarray]  # from columns of values at the fitted rows to their lags at new rows
 
 
 def _islands(matrix: Sparse) -> np.ndarray:
@@ -36,20 +38,36 @@ def _island_warning(data: Prepared, rows: np.ndarray, fix: str) -> str:
 
 def _contiguous(data: Prepared, rule: str) -> Weights:
     order = sphere.spatial_order(data.lon, data.lat, data.design.values)
-    shapes = None if data.shapes is None else data.shapes[order]
-    matrix = row_standardised(contiguity.links(shapes, rule))
-    warnings, fix = weights.repeats_warning(matrix, data.lon[order], data.lat[order]), "To link them, use k=."
-    if shapes is not None and len(islands := _islands(matrix)):
+    shapes = contiguity.polygons(None if data.shapes is None else data.shapes[order], rule)
+    found = contiguity.contacts(shapes, rule)
+    matrix = row_standardised(found.links)
+    warnings, notes = weights.repeats_warning(matrix, data.lon[order], data.lat[order]), []
+    shared = "vertex" if rule == "queen" else "edge"
+    if found.added:
+        notes.append(
+            f"{found.added:,} pairs of polygons touch without a shared {shared}. They were linked, although "
+            "libpysal would not link them."
+        )
+    fix, close = "To link them, use k=.", np.zeros(0, int)
+    if len(islands := _islands(matrix)):
         if len(close := contiguity.nearly_touching(shapes, islands, rule)):
             fix = (
                 f"The likely cause is polygons that should touch and do not: {len(close):,} of them, such as "
                 f"{listing(data.labels(order[close[:1]]))}, overlap another or all but touch it, yet share no "
-                f"{'vertex' if rule == 'queen' else 'edge'}. Snap the polygons together in a GIS, or use k=."
+                f"{shared}. Snap the polygons together in a GIS, or use k=."
             )
         if not matrix.nnz:
             raise SGPLError(f"With w={rule!r} no polygon has a neighbour. {fix}")
         warnings.append(_island_warning(data, order[islands], fix))
-    return Weights(matrix=matrix, order=order, label=f"{rule} contiguity", rule=("w", rule), warnings=warnings)
+    if len(missed := found.missed[~np.isin(found.missed, close).any(axis=1)]):
+        example = listing(data.labels(np.sort(order[missed[0]])))
+        warnings.append(
+            f"Some pairs of polygons ({len(missed):,}), such as {example}, overlap or "
+            f"all but touch, yet share no {shared}, so they are not neighbours. If they should be, snap the polygons "
+            "together in a GIS, or use k=."
+        )
+    label = f"{rule} contiguity"
+    return Weights(matrix=matrix, order=order, label=label, rule=("w", rule), warnings=warnings, notes=notes)
 
 
 def _check_links(points: np.ndarray, index: Any, chord: float, radius: float) -> None:
@@ -167,26 +185,54 @@ def build(data: Prepared, k: int, radius: float | None, w: Any, frame: pd.DataFr
     return weights.nearest(data.lon, data.lat, k, data.design.values) if radius is None else _within(data, radius)
 
 
-def lag_at(
-    found: Weights, data: Prepared, lon: np.ndarray, lat: np.ndarray, shapes: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Takes columns of values at the fitted rows to their spatial lags at new ones. `shapes` are in the fit's CRS."""
+def _nearest_lag(found: Weights, data: Prepared, new: Placed, k: int) -> Lag:
+    """From the k nearest fitted rows, with the usual sum of a fitted row's weights."""
+    scale = found.matrix.sum() / np.count_nonzero(np.diff(found.matrix.indptr))
+    mean = nearest.mean_at(data.lon[found.order], data.lat[found.order], new.lon, new.lat, k)
+    return lambda values: scale * mean(values[found.order])
+
+
+def _usual_count(found: Weights) -> int:
+    """Of the neighbours of a fitted row that has any."""
+    return min(round(found.matrix.nnz / np.count_nonzero(np.diff(found.matrix.indptr))), MAX_NEIGHBOURS)
+
+
+def lag_at(found: Weights, data: Prepared, new: Placed, knows_islands: bool) -> Lag:
+    """The spatial lags of new rows among the fitted ones.
+
+    A lag of zero would take the level out of a prediction. So the nearest rows stand in for missing neighbours, unless
+    the model `knows_islands`, that is, has fitted a level for them.
+    """
     option, setting = found.rule
+    if option == "k":
+        return _nearest_lag(found, data, new, setting)
+    k = _usual_count(found)
     if option == "radius":
-        own, new = (sphere.tree(sphere.unit_vectors(*places)) for places in ((data.lon, data.lat), (lon, lat)))
-        _memory.require(50 * new.count_neighbors(own, _chord(setting)), "The new rows' neighbours", "Predict fewer.")
-        pairs = new.sparse_distance_matrix(own, _chord(setting), output_type="ndarray")
-        links = sp.csr_matrix((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=(len(lon), len(data.lon)))
+        fitted = sphere.tree(sphere.unit_vectors(data.lon, data.lat))
+        asked = sphere.tree(sphere.unit_vectors(new.lon, new.lat))
+        chord = _chord(setting)
+        _memory.require(50 * asked.count_neighbors(fitted, chord), "The new rows' neighbours", "Predict fewer.")
+        pairs = asked.sparse_distance_matrix(fitted, chord, output_type="ndarray")
+        links = sp.csr_matrix((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=(len(new.lon), len(data.lon)))
     elif setting in contiguity.RULES and data.shapes is not None:
-        links = contiguity.touching(data.shapes, shapes, setting)
+        links = contiguity.touching(data.shapes, new.shapes, setting)
     else:
-        k, scale = setting, 1.0
-        if option == "w":
-            linked = np.count_nonzero(np.diff(found.matrix.indptr))
-            k, scale = min(round(found.matrix.nnz / linked), MAX_NEIGHBOURS), found.matrix.sum() / linked
-            warn(f"w has no neighbours for the new rows ({len(lon):,}), so the {k} nearest fitted rows stood in.")
-        mean = nearest.mean_at(data.lon[found.order], data.lat[found.order], lon, lat, k)
-        return lambda values: scale * mean(values[found.order])
-    if islands := len(_islands(links)):
-        warn(f"Some new rows ({islands:,}) have no neighbour among the fitted rows, and so no spatial lag.")
-    return row_standardised(links).dot
+        warn(f"w has no neighbours for the new rows ({len(new.lon):,}), so the {k} nearest fitted rows stood in.")
+        return _nearest_lag(found, data, new, k)
+
+    links, islands = row_standardised(links), _islands(links)
+    if not len(islands):
+        return links.dot
+    problem = f"Some new rows ({len(islands):,}) have no neighbour among the fitted rows"
+    if knows_islands:
+        warn(f"{problem}, and so no spatial lag, like the fitted islands.")
+        return links.dot
+    warn(f"{problem}, so the {k} nearest fitted rows stood in.")
+    stand_in = _nearest_lag(found, data, new.among(islands), k)
+
+    def lag(values: np.ndarray) -> np.ndarray:
+        lags = links @ values
+        lags[islands] = stand_in(values)
+        return lags
+
+    return lag

@@ -50,6 +50,14 @@ def pilot(lon: np.ndarray, lat: np.ndarray) -> Points:
     return x / 1e7, (keys - (x << 32)) / 1e7
 
 
+def count_places(sample: Points) -> int:
+    """The distinct locations behind a pilot: exactly if it holds them all, and else to about 2% from its last hash."""
+    if len(sample[0]) < PILOT:
+        return len(sample[0])
+    highest = grid.scramble(location_keys(*sample).view(np.uint64)).max()
+    return max(round((PILOT - 1) * 2.0**64 / float(highest)), PILOT)
+
+
 def _finest(lon: np.ndarray, lat: np.ndarray, weight: np.ndarray) -> int:
     """Indexes once, at the finest resolution: ancestors share as often as the true cells do."""
     cells = grid.index(lon, lat, 15)

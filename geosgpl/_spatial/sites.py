@@ -26,12 +26,24 @@ def _group_share(kernel: str, counts: np.ndarray) -> float:
     return float(share)
 
 
-def _squares(lon: np.ndarray, lat: np.ndarray, side_m: float) -> np.ndarray:
-    """A number for each square of about this side, in bands of latitude."""
+def _bands(lon: np.ndarray, lat: np.ndarray, side_m: float) -> tuple[np.ndarray, np.ndarray]:
+    """For squares of about this side: each point's band of latitude, and its square's number along the band."""
     side = max(np.degrees(side_m / sphere.EARTH_RADIUS_M), 1e-6)
     band = np.floor((lat + 90) / side)
     along = np.floor((lon + 180) * np.abs(np.sin(np.radians(np.minimum((band + 0.5) * side, 180 - side / 2)))) / side)
+    return band, along
+
+
+def _squares(lon: np.ndarray, lat: np.ndarray, side_m: float) -> np.ndarray:
+    """A small number for each square."""
+    band, along = _bands(lon, lat, side_m)
     return ((band - band.min()) * (along.max() - along.min() + 1) + along - along.min()).astype(np.int64)
+
+
+def square_keys(lon: np.ndarray, lat: np.ndarray, side_m: float) -> np.ndarray:
+    """A key for each square, which does not depend on the other points."""
+    band, along = _bands(lon, lat, side_m)
+    return (band + 1).astype(np.uint64) << np.uint64(32) | along.astype(np.uint64)
 
 
 def _numbered(keys: np.ndarray) -> np.ndarray:

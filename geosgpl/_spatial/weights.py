@@ -19,6 +19,7 @@ from . import panels, sphere
 from .alignment import choose, readings
 
 PANEL = "looks like a panel"
+_NEAR = 0.8  # of the mean distance between rows: sparse links that are longer than this look shuffled
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,10 @@ class Weights:
     standardised: bool = True
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def has_islands(self) -> bool:
+        return not np.diff(self.matrix.indptr).all()
 
     def lag(self, values: np.ndarray) -> np.ndarray:
         """W times values, both in the order of the data's rows."""
@@ -105,9 +110,26 @@ def _matrix_and_ids(w: Any) -> tuple[Sparse, pd.Index]:
 
 
 def _link_length(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
-    a, b = matrix.nonzero()
-    step = max(1, len(a) // 200_000)
-    return float(sphere.distances(lon, lat, a[::step], b[::step]).mean()) if len(a) else np.inf
+    """The mean length of the links by their weights, since weights that decay with distance may link every two rows."""
+    links = matrix.tocoo()
+    some = slice(None, None, max(1, links.nnz // 200_000))
+    if not links.data[some].any():
+        return np.inf
+    lengths = sphere.distances(lon, lat, links.row[some], links.col[some])
+    return float(np.average(lengths, weights=np.abs(links.data[some])))
+
+
+def _near_share(full: Sparse) -> float:
+    """Of the mean distance between any two rows, the share that well-matched links stay under.
+
+    Weights that are spread over most pairs of rows cannot be much shorter than that mean.
+    """
+    sizes = np.abs(full.data)
+    if not sizes.any():
+        return _NEAR
+    shares = sizes / sizes.sum()
+    density = 1 / (shares @ shares) / full.shape[0] ** 2
+    return _NEAR + (1 - _NEAR) * density
 
 
 def row_standardised(matrix: Sparse) -> Sparse:
@@ -138,7 +160,8 @@ def aligned(
     def length(positions: np.ndarray) -> float:
         return _link_length(among(largest, positions), lon, lat)
 
-    near = 0.8 * sphere.distances(lon, lat, *np.random.default_rng(0).integers(len(lon), size=(2, 2000))).mean()
+    at_random = np.random.default_rng(0).integers(len(lon), size=(2, 2000))
+    near = _near_share(full) * sphere.distances(lon, lat, *at_random).mean()
     if data.periods is not None and len(ids) < len(order):
         reading = min(panels.place_readings(ids, data, frame), key=lambda found: length(found.positions))
     else:

@@ -63,7 +63,10 @@ class Partitioned(Rows):
         def select(windows: resolution.Windows | None) -> resolution.Points:
             return fold(parts, partial(self.reader.points, windows, all_usable)).points
 
-        return resolution.decide(self.nobs, lambda: self.survey.pilot.points, select)
+        return resolution.decide(self.nobs, self.pilot, select)
+
+    def pilot(self) -> resolution.Points:
+        return self.survey.pilot.points
 
     def by_cell(self, resolution: int) -> ShuffledCells:
         empty = self.layout.design(self.survey.sample).take(slice(0))

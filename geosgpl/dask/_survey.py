@@ -15,13 +15,14 @@ from .._checks import MAX_COLUMNS
 from .._errors import NeedsMemory, SGPLError, warned_on_failure
 from .._options import Options
 from .._prepare import dates
+from .._prepare.cluster_keys import cluster_keys
 from .._prepare.columns import columns_of
 from .._prepare.coordinates import Position
-from .._prepare.design import Design, Layout
+from .._prepare.design import CLUSTERS, Design, Layout
 from .._prepare.expressions import MOMENTS, ROW_WISE
 from .._prepare.factors import RowFilter, State, Values, arrange, evaluate, stateful_call, too_many_levels
 from .._prepare.formula import Formula, moment_state
-from .._prepare.frame import Description, account, is_binary, kept_points, placed_rows, require_variation
+from .._prepare.frame import Description, Events, account, is_binary, kept_points, placed_rows, require_variation
 from .._prepare.layout import lay_out
 from .._prepare.locations import Locations, locate, review
 from .._prepare.model import Model, date_orders, types_of
@@ -83,7 +84,11 @@ class Reader:
     def load(self, part: pd.DataFrame, stateful: Any = None) -> tuple[Locations, RowFilter, dict[str, Values]]:
         where, formula = self._locate(part), self.formula
         rows, data = placed_rows(where), columns_of(part, formula.columns())
+        if (cluster := formula.roles.cluster) is not None:
+            clusters = cluster_keys(data[cluster], cluster, rows)[0]
         values = evaluate_all(formula, data, rows, self.state, self._provisional)
+        if cluster is not None and values:
+            values[CLUSTERS] = Values(clusters[rows.keep])
         if stateful and values:  # again, on exactly the rows that stay
             evaluate(formula, formula.factors, data, rows, self.state, stateful)
         return where, rows, values
@@ -126,6 +131,8 @@ class Reader:
             pilot=Located(resolution.pilot(*kept_points(where, rows))),
             extremes=(y.min(initial=np.inf), y.max(initial=-np.inf)),
             binary=is_binary(y),
+            events=Events.of(y),
+            outcomes=_outcome_counts(values.get(self.formula.response)),
         )
 
     def points(self, windows: resolution.Windows | None, all_usable: bool, part: pd.DataFrame) -> Located:
@@ -137,6 +144,12 @@ class Reader:
             where, rows, _ = self.load(part)
             lon, lat = kept_points(where, rows)
         return Located(windows.select(lon, lat) if windows else (lon, lat))
+
+
+def _outcome_counts(response: Values | None) -> Counter[Any]:
+    if response is None or response.levels is None:
+        return Counter()
+    return Counter(dict(zip(response.levels, np.bincount(response.array).tolist())))
 
 
 @dataclass(frozen=True)
@@ -186,6 +199,8 @@ class Survey:
     pilot: Located
     extremes: tuple[float, float]  # of the response
     binary: bool
+    events: Events
+    outcomes: Counter[Any]  # the rows with each, if the response names its outcomes
 
     def __add__(self, other: Survey) -> Survey:
         levels = self.levels | other.levels
@@ -213,6 +228,8 @@ class Survey:
             pilot=Located(resolution.pilot(*(self.pilot + other.pilot).points)),
             extremes=(min(self.extremes[0], other.extremes[0]), max(self.extremes[1], other.extremes[1])),
             binary=self.binary and other.binary,
+            events=self.events + other.events,
+            outcomes=self.outcomes + other.outcomes,
         )
 
     @property
@@ -243,6 +260,10 @@ def prepare(
         outcomes = found.levels.get(formula.response)  # whose codes are each partition's own
         require_variation(formula, *((1, len(outcomes[0])) if outcomes else found.extremes))
         layout = lay_out(formula, found.sample, {key: arrange(*levels) for key, levels in found.levels.items()})
+    events = found.events
+    if layout.outcomes:
+        failure, success = layout.outcomes
+        events = Events(nonzero=found.outcomes[success], below_one=found.outcomes[failure])
     model = Model(formula=formula, layout=layout, state=reader.state, types=found.types)
     return (
         reader,
@@ -254,5 +275,6 @@ def prepare(
             blamed=found.blamed,
             warnings=warnings,
             binary_response=found.binary,
+            events=events,
         ),
     )

@@ -47,7 +47,8 @@ def test_every_kind_of_neighbours_works(town, kind):
     options = {"queen": {"w": "queen"}, "own": {"w": sphere_knn(town)}, "radius": {"radius": 1500}}[kind]
     frame = tiles(town) if kind == "queen" else town
     table, messages = warnings_of(lambda: frame.sgpl.cross_validate("y ~ x + z + g", model="lag", **options))
-    assert table.rmse.between(0.28, 0.42).all() and len(messages) <= 3
+    assert table.rmse.between(0.28, 0.42).all()
+    assert all("island" in message or "neighbour" in message for message in messages)
 
 
 def test_a_level_in_one_fold_is_left_out_and_counted(town):

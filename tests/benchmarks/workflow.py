@@ -20,7 +20,7 @@ import shapely
 from timing import interleaved, markdown, median_seconds, peak_bytes, seconds
 
 import geosgpl
-from geosgpl._spatial.contiguity import links
+from geosgpl._spatial.contiguity import contacts
 
 FORMULA = "y ~ x + z"
 R_SCRIPT = """
@@ -85,10 +85,10 @@ def contiguity():
         gdf = gpd.GeoDataFrame({name: rng.normal(size=len(shapes)) for name in "xyz"}, geometry=shapes, crs=4326)
         works = {
             "theirs": partial(libpysal.weights.Queen.from_dataframe, gdf, use_index=False, silence_warnings=True),
-            "ours": partial(links, shapes, "queen"),
+            "ours": partial(contacts, shapes, "queen"),
             "fit": partial(call(gdf, "lag"), w="queen"),
         }
-        differ = ((works["theirs"]().sparse != 0) != (works["ours"]() != 0)).nnz
+        differ = ((works["theirs"]().sparse != 0) != (works["ours"]().links != 0)).nnz
         theirs, ours, fit = interleaved(works, 3).values()
         vertices = f"{shapely.get_num_coordinates(shapes).mean():.0f}"
         rows.append([vertices, f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}", differ, f"{fit:.2f}"])

@@ -15,6 +15,7 @@ def test_every_entrance_has_the_tables_options(town):
     assert set(ScanOptions.__annotations__) == {*registry.lookup("pairs").options, *COMMON} - {
         "resolution",
         "cluster_resolution",
+        "cluster",
         "cov_type",
         "cutoff",
         "kernel",

@@ -65,6 +65,8 @@ def test_every_method_and_family_gives_the_clusters_where_towns_are_far_apart(to
     gdf = town.set_geometry(at(lon, lat).geometry).assign(y=town.y + town.x * np.sin(town.index % 19))
     formula = "I(y > 2) ~ x" if "family" in options else "y ~ x"
     assert len(set(cells_of(gdf, 3))) == 19
+    if method == "pairs":  # several runs add a floor, which has no factor of 19 / 18
+        options = {**options, "runs": 1}
     result = fit(gdf, formula, method, cov_type="conley", cutoff=20_000, kernel="uniform", **options)
     expected = fit(gdf, formula, method, cluster_resolution=3, **options)
     assert_allclose(result.params, expected.params)
@@ -119,9 +121,12 @@ def test_a_level_that_one_kernel_covers_gets_its_ols_error_and_a_warning():
     gdf.loc[gdf.hamlet, "geometry"] = at(0.1 + np.arange(8) * 1e-5, np.full(8, 47.1)).geometry.to_numpy()
     result, said = warnings_of(lambda: fit(gdf, "y ~ x + hamlet", method="ols", cutoff=2500))
     classical = fit(gdf, "y ~ x + hamlet", method="ols", cov_type="model")
-    assert result.bse["hamlet"] == pytest.approx(classical.bse["hamlet"], rel=1e-6)
     assert any("separate places determine 'hamlet'" in message for message in said)
     x = np.column_stack([np.ones(len(gdf)), gdf["x"], gdf["hamlet"]])
     plain = scenarios.conley_sum(gdf, x * result.resid.to_numpy()[:, None] @ np.linalg.inv(x.T @ x), 2500, "bartlett")
+    # The hamlet's own mean has the classical variance, and that of the other rows keeps Conley's.
+    own_mean = x[gdf.hamlet].mean(axis=0)
+    expected = plain[2, 2] - own_mean @ plain @ own_mean + classical.sigma2 / 8
+    assert result.bse["hamlet"] ** 2 == pytest.approx(expected, rel=1e-6)
     assert np.sqrt(plain[2, 2]) < result.bse["hamlet"] / 3
     assert result.bse["x"] == pytest.approx(np.sqrt(plain[1, 1]), rel=1e-8)

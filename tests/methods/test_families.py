@@ -321,7 +321,6 @@ def test_what_a_family_does_not_have_is_refused_by_name(cases):
         (lambda: probit.predict(cases, spatial=True), "family='probit'"),
         (lambda: probit.compare(k=3), "no ML or GM"),
         (lambda: linear.tidy(exponentiate=True), "family="),
-        (linear.marginal_effects, "impacts"),
         (lambda: cases.sgpl.diagnose("probit ~ x", family="probit"), "no option 'family'"),
         (lambda: fit(cases, "poisson ~ x", family="poisson", exposure="people").predict(cases[["x"]]), "'people'"),
     ):

@@ -81,7 +81,10 @@ def test_slx_and_ols_are_least_squares(small, kind):
     small["Wx"], small["Wb"], small["Wc"] = (
         w.sparse @ v.to_numpy(float) for v in (small.x, small.g == "b", small.g == "c")
     )
-    for model, options, extra in (("ols", {}, ""), ("slx", {}, "+ Wx"), ("slx", {"lagged": "g"}, "+ Wb + Wc")):
+    small["W1"] = w.sparse @ np.ones(len(small))
+    lags = "+ W1" if kind == "binary" else ""  # the intercept is lagged too, unless its lag is constant
+    cases = ("ols", {}, ""), ("slx", {}, f"{lags} + Wx"), ("slx", {"lagged": "g"}, f"{lags} + Wb + Wc")
+    for model, options, extra in cases:
         result = small.sgpl.fit("y ~ x + g", model=model, w=w, **options)
         theirs = sm.OLS(*formulaic.model_matrix(f"y ~ x + g {extra}", pd.DataFrame(small))).fit()
         assert_allclose(
@@ -97,7 +100,7 @@ def test_slx_and_ols_are_least_squares(small, kind):
 def test_impacts_against_eigenvalues_and_simulation(small, model, kind):
     w, scaled, _ = make_weights(small, kind)
     result, dense = with_lag(small, scaled).sgpl.fit("y ~ x + g", model=model, w=w, cov_type="cluster"), w.full()[0]
-    table, cov = result.tidy(spatial=True).set_index("term").estimate, result._fit.estimate.errors.cov
+    table, cov = result.tidy(spatial=True).set_index("term").estimate, result._fit.covariance.matrix
 
     eigenvalues, vectors = np.linalg.eig(dense)
     in_sums = vectors.sum(axis=0) * np.linalg.solve(vectors, np.ones(400)) if kind != "knn" else None
@@ -131,7 +134,7 @@ def test_clustered_errors_written_out(town, model):
     for name, a, lag in (("rho", rho, b @ w @ town.y), ("lam", lam, w @ u)):
         if hasattr(result, name):
             scores.append((e * lag - e**2 * np.trace(w @ np.linalg.inv(eye - a * w)) / 250) / sigma2)
-    psi = pd.DataFrame(np.column_stack(scores) @ town.sgpl.fit("y ~ x", model=model)._fit.estimate.errors.cov)
+    psi = pd.DataFrame(np.column_stack(scores) @ town.sgpl.fit("y ~ x", model=model)._fit.covariance.matrix)
     sums = psi.groupby(cells_of(town, 7)).sum().to_numpy()
     assert_allclose(sums.sum(axis=0), 0, atol=1e-6)
     assert_allclose(
@@ -245,11 +248,10 @@ def test_a_term_of_one_place_keeps_the_models_error_when_clustered():
     frame = geosgpl.simulate(3000, lam=0.95)
     frame["corner"] = (frame.geometry.x < 0.05) & (frame.geometry.y < 0.05)
     frame["y"] += 5 * frame.corner
-    errors = [
-        warnings_of(lambda: frame.sgpl.fit("y ~ x + corner", model="error", k=4, **options))[0].bse.iloc[-1]  # noqa: B023
-        for options in ({}, {"cluster_resolution": 4})
-    ]
-    assert errors[1] >= errors[0]
+    model = frame.sgpl.fit("y ~ x + corner", model="error", k=4).bse
+    clustered = frame.sgpl.fit("y ~ x + corner", model="error", k=4, cluster_resolution=4).bse
+    # The coefficient is the corner's level less the intercept, and only the corner's level has the floor.
+    assert clustered["corner"] ** 2 >= model["corner"] ** 2 - model["Intercept"] ** 2
 
 
 def test_slips_in_asking_for_a_model(town):

@@ -36,7 +36,9 @@ def test_ols_is_statsmodels_wls(town):
 def test_weights_scale_each_row_by_their_root(town, method):
     root = np.sqrt(town.z)
     scaled = town.assign(one=root, x=root * town.x, y=root * town.y)
-    assert_same(fit(town, method=method, weights="z"), fit(scaled, "y ~ 0 + one + x", method))
+    # The clusters are fixed, since automatic ones also test the level of the response, which needs an intercept.
+    weighted = fit(town, method=method, weights="z", cluster_resolution=6)
+    assert_same(weighted, fit(scaled, "y ~ 0 + one + x", method, cluster_resolution=6))
 
 
 def test_blocks_is_gls(town):

@@ -8,10 +8,13 @@ import program_0_1_0
 import program_0_2_0
 import pyogrio
 import pytest
+from corrections import CORRECTIONS
 
 import geosgpl
 
-WRITTEN = Path(__file__).with_name("written_by_0_1_0")
+
+def written_by(release):
+    return Path(__file__).with_name("written_by_" + release.replace(".", "_"))
 
 
 def holds(new, old):
@@ -23,14 +26,33 @@ def holds(new, old):
     return new == (pytest.approx(old, rel=1e-6, abs=1e-12) if isinstance(old, float) else old)
 
 
-def test_a_program_for_0_1_0_gives_its_numbers():
-    found = program_0_1_0.run()
-    for key, expected in json.loads((WRITTEN / "numbers.json").read_text()).items():
+def uncorrected(numbers, positions):
+    """Without the numbers at these positions, which are a slice or a list of them."""
+    moved = range(len(numbers))[positions] if isinstance(positions, slice) else positions
+    return [None if i in moved else value for i, value in enumerate(numbers)]
+
+
+@pytest.mark.parametrize(("release", "program"), [("0.1.0", program_0_1_0), ("0.2.0", program_0_2_0)])
+def test_a_released_program_gives_its_numbers(release, program):
+    found = program.run()
+    recorded = json.loads((written_by(release) / "numbers.json").read_text())
+    for correction in CORRECTIONS:
+        for key, positions in correction.moved.get(release, {}).items():
+            found[key] = uncorrected(found[key], positions)
+            recorded[key] = uncorrected(recorded[key], positions)
+    for key, expected in recorded.items():
         assert holds(found[key], expected), (key, found[key], expected)
 
 
-@pytest.mark.parametrize("name", ["fit.gpkg", "fit.geojson"])
-def test_format_1_opens_whole_and_is_still_what_is_written(tmp_path, name):
+@pytest.mark.parametrize(
+    ("release", "program", "name", "count"),
+    [
+        ("0.1.0", program_0_1_0, "fit.gpkg", 4),
+        ("0.1.0", program_0_1_0, "fit.geojson", 4),
+        ("0.2.0", program_0_2_0, "fit.gpkg", 3),
+    ],
+)
+def test_format_1_opens_whole_and_is_still_what_is_written(tmp_path, release, program, name, count):
     def layers(folder):
         if name == "fit.gpkg":
             found = {
@@ -41,19 +63,14 @@ def test_format_1_opens_whole_and_is_still_what_is_written(tmp_path, name):
         found["estimates"] = pd.read_csv(folder / f"{name}.estimates.csv")
         return found, json.loads((folder / f"{name}.record.json").read_text())
 
-    shutil.copytree(WRITTEN, tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
+    shutil.copytree(written_by(release), tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
     old, old_record = layers(tmp_path)
-    assert len(old) == 4 and old_record["versions"]["geosgpl"] == "0.1.0"
-    program_0_1_0.small_fit().to_file(tmp_path / name, overwrite=True)
+    assert len(old) == count
+    assert old_record["versions"]["geosgpl"] == release
+    program.small_fit().to_file(tmp_path / name, overwrite=True)
     new, record = layers(tmp_path)
     assert holds(record, old_record)
     for layer, table in old.items():
         fields = [field for field in table if field != "geometry"]
         pd.testing.assert_frame_equal(pd.DataFrame(new[layer][fields]), pd.DataFrame(table[fields]), rtol=1e-6)
         assert layer == "estimates" or new[layer].geom_equals_exact(table, 1e-9).all()
-
-
-def test_a_program_for_0_2_0_gives_its_numbers():
-    found = program_0_2_0.run()
-    for key, expected in json.loads((WRITTEN.with_name("written_by_0_2_0") / "numbers.json").read_text()).items():
-        assert holds(found[key], expected), (key, found[key], expected)

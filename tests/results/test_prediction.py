@@ -75,7 +75,7 @@ def test_with_lags_the_interval_is_the_delta_methods(town, model):
     slopes = np.array([trend(values + step) - trend(values - step) for step in 1e-6 * np.eye(len(values))]).T / 2e-6
     found = result.predict(town[:320], interval="confidence")
     assert_allclose(found["fit"], trend(values), atol=1e-8)
-    assert_allclose(found["se_fit"] ** 2, (slopes @ result._fit.estimate.errors.cov * slopes).sum(axis=1), rtol=1e-6)
+    assert_allclose(found["se_fit"] ** 2, (slopes @ result._fit.covariance.matrix * slopes).sum(axis=1), rtol=1e-6)
 
 
 def test_with_lags_the_intervals_cover():

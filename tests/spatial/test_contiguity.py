@@ -32,7 +32,7 @@ def test_equals_libpysal(rule, name):
         inner = shapely.buffer(shapely.centroid(frame.geometry.to_numpy()), 0.002)
         frame = gpd.GeoDataFrame(geometry=[*shapely.difference(frame.geometry.to_numpy(), inner), *inner])
     theirs = getattr(libpysal.weights, rule.title()).from_dataframe(frame, use_index=False, silence_warnings=True)
-    assert np.array_equal(contiguity.links(frame.geometry.to_numpy(), rule).toarray(), theirs.full()[0])
+    assert np.array_equal(contiguity.contacts(frame.geometry.to_numpy(), rule).links.toarray(), theirs.full()[0])
 
 
 def test_contiguity_follows_dropped_rows_and_any_index(town):

@@ -81,7 +81,7 @@ def test_a_panel_is_named(town, king):
         result.compare,
     ):
         assert sum("looks like a panel" in message for message in warnings_of(work)[1]) == 1
-    assert not warnings_of(lambda: fit(king, "price ~ sqft_living", "ml"))[1]
+    assert not any("panel" in message for message in warnings_of(lambda: fit(king, "price ~ sqft_living", "ml"))[1])
 
 
 @pytest.fixture

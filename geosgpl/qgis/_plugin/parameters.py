@@ -48,7 +48,7 @@ _FAMILIES = {
     "poisson": "a count",
     "gamma": "a positive amount",
 }
-_FIELDS = ("exposure", "offset", "weights", "time")
+_FIELDS = ("exposure", "offset", "weights", "time", "cluster")
 _IN_VIEW = ("model", "family")
 _Field, _Number = QgsProcessingParameterField, QgsProcessingParameterNumber
 _PICKER = {"parentLayerParameterName": "INPUT", "optional": True}
@@ -96,7 +96,7 @@ def _option(name: str) -> Any:
     if name == "w":
         return QgsProcessingParameterFile(key, "File of neighbours", optional=True, fileFilter="Weights (*.gal *.gwt)")
     if name in _FIELDS:
-        kind = _Field.DataType.Any if name == "time" else _Field.DataType.Numeric
+        kind = _Field.DataType.Any if name in ("time", "cluster") else _Field.DataType.Numeric
         return _Field(key, f"{name.title()}: {option['label'].replace('Column', 'field', 1)}", type=kind, **_PICKER)
     if option["kind"] == "choice":
         return choice(key, option["label"], ["the default", *option["choices"]])

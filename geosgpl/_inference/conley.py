@@ -13,16 +13,23 @@ import scipy.sparse as sp
 
 from .. import _threads
 from .._errors import distance
-from .._spatial import sphere
+from .._estimators.gram import sum_by
+from .._spatial import grid, sphere
 from .._spatial.sites import Sites, chord_of
-from .covariance import LEAST_SUPPORT, Sandwich, Scores, effective
-from .gram import compact, sum_by
+from .basis import Basis
+from .clusters import FEW
+from .covariance import Sandwich
+from .degrees_of_freedom import effective_count
+from .meat import Meat, ScoreBasis
+from .scores import Scores
 
 _BLOCK = 192  # sites
 _TOGETHER = 6  # blocks that meet one block at once, and so stay in the cache
 _CURVED_M = 300_000  # beyond this a chord is shorter than its arc by a ten-thousandth
 # The integral of K^2 over the plane, in squares of the cutoff.
 _AREA = {"bartlett": np.pi / 6, "uniform": np.pi}
+_NEGATIVE = 1e-9  # an eigenvalue below this, where independent sites give 1, is negative or rounding
+_KILOMETRE = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +37,6 @@ class Conley(Sandwich):
     cutoff: float
     kernel: str
     width_m: float  # to which distances were approximated, or zero
-    neighbours: float
     mended: bool
 
     def facts(self) -> dict[str, Any]:
@@ -109,30 +115,59 @@ def _by_blocks(sites: Sites, psi: np.ndarray, cutoff: float, kernel: str) -> np.
     return _threads.total(work, _threads.slices(len(points), 16))
 
 
-def sandwich(scores: Scores, sites: Sites, cutoff: float, kernel: str, unit_m: float = 0.0) -> Conley:
-    """`scores` are by site. `unit_m` is the width of any cells that stood for their rows before that."""
-    size = np.maximum(np.linalg.norm(scores.influence, axis=0), 1e-300)
-    basis, lengths, turn = np.linalg.svd(scores.influence / size, full_matrices=False)
-    basis = np.ascontiguousarray(basis * (lengths > 1e-12))
-    meat = _by_blocks(sites, basis, cutoff, kernel) if sites.width_m else _exactly(sites.points, basis, cutoff, kernel)
-    # In this basis the sites alone give the identity, whatever the coding, so that is what a negative variance gets.
-    values, vectors = np.linalg.eigh(meat)
-    negative = values < 1e-9
-    root = (np.sqrt(np.where(negative, 1.0, values)) * vectors).T * lengths @ turn * size
-    by_district = sum_by(sites.district, sites.district.max() + 1, np.column_stack([scores.shares, scores.sizes]))
-    support = effective(np.column_stack([scores.shares, scores.sizes]))
-    districts = effective(by_district)
-    counts = np.minimum(districts / _AREA[kernel], support)
-    if districts[-1] >= LEAST_SUPPORT:  # residuals cancel within a term that one kernel covers, as within one cluster
-        support = np.where(districts < 2, districts, support)
-    return Conley(
-        root=compact(root.T),
-        df=np.maximum(counts[:-1] - 1, 1.0),
-        support=support[:-1],
-        effective=float(counts[-1]),
-        cutoff=cutoff,
-        kernel=kernel,
-        width_m=max(sites.width_m, unit_m),
-        neighbours=sites.neighbours,
-        mended=bool(negative.sum() > (lengths <= 1e-12).sum()),
+def _warnings(found: Conley, neighbours: float, independent_parts: float) -> list[str]:
+    if found.width_m > found.cutoff >= _KILOMETRE:
+        return [
+            f"The cells are {distance(found.width_m)} across, wider than the cutoff, so the errors allow for "
+            "dependence inside a cell alone. Raise the cutoff or the resolution."
+        ]
+    if neighbours < 1 or found.cutoff < 1:
+        return [
+            f"The cutoff is in metres, and within {found.cutoff:,g} m most locations have no neighbour, so the errors "
+            f"allow for little dependence. If it was meant as kilometres, pass cutoff={_KILOMETRE * found.cutoff:.0f}; "
+            "a degree is about 111,000 m."
+        ]
+    if independent_parts < FEW:
+        return [
+            f"The cutoff is wide for this area: the errors rest on under {FEW} independent parts of it, and "
+            "tend to be too small. Intervals allow for some of that. Lower the cutoff if the dependence is shorter."
+        ]
+    return []
+
+
+def meat(scores: Scores, basis: Basis, cutoff: float, kernel: str) -> Meat:
+    """The scores are by site, or else by H3 cell, and then each cell stands at its centre."""
+    sums, sizes, sites = scores.sums, scores.sizes, scores.sites
+    cell_width = 0.0
+    if sites is None:
+        sites = Sites.of(*grid.centres(scores.clusters), cutoff, kernel)
+        sums = sum_by(sites.member, len(sites.points), sums)
+        sizes = np.bincount(sites.member, sizes)
+        cell_width = grid.width_m(scores.clusters[len(scores.clusters) // 2])
+
+    score_basis = ScoreBasis.of(sums)
+    if sites.width_m:
+        products = _by_blocks(sites, score_basis.coordinates, cutoff, kernel)
+    else:
+        products = _exactly(sites.points, score_basis.coordinates, cutoff, kernel)
+    values, vectors = np.linalg.eigh(products)
+    negative = values < _NEGATIVE
+    root = score_basis.root(np.where(negative, 1.0, values), vectors)
+
+    # A district is a cutoff wide. It holds as many independent parts as kernels fit in it, but no more than its sites.
+    districts = effective_count(np.bincount(sites.district, sizes))
+    multiple = min(1 / _AREA[kernel], effective_count(sizes) / districts)
+    found = Conley(cutoff=cutoff, kernel=kernel, width_m=max(sites.width_m, cell_width), mended=bool(negative.any()))
+    mended_note = (
+        "Conley's sum gave some combination of the estimates a negative variance, which was replaced by that "
+        "of independent locations. The Bartlett kernel, or a smaller cutoff, makes that rarer."
+    )
+    return Meat(
+        root=root,
+        sandwich=found,
+        information=scores.information,
+        local=basis.split_by_support(scores.information)[0],
+        multiple=multiple,
+        warnings=_warnings(found, sites.neighbours, multiple * districts),
+        notes=[mended_note] if found.mended else [],
     )

@@ -1,0 +1,193 @@
+"""What a method hands over for a sandwich: its scores and its information, summed by cluster.
+
+Every method ends in least squares on working rows z_i with residuals e_i, which would be independent if its model
+were exact. The score of a cluster is the sum of z_i e_i, and its information is the sum of z_i z_i'. Both add up over
+any split of the rows, so they can be summed in chunks, in threads or on Dask.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._estimators.gram import dense, stack_rows, sum_by, sum_rows_by
+from .._spatial import grid
+from .._spatial.sites import Sites
+from .._types import Matrix
+from .membership import Membership, distinct, parent_cells
+
+# Information takes p by p numbers for each cluster. Beyond this many clusters it is pooled at random into this many
+# groups. That understates degrees of freedom, but only where there are thousands of them.
+MAX_GROUPS = 4096
+_NARROW = 4  # columns, up to which one pass for each product of two columns is quickest
+_ROWS_FOR_BLAS = 16  # rows in a group, from which one matrix product for each group is quickest
+
+
+def _products_by(group: np.ndarray, count: int, rows: Matrix) -> Matrix:
+    """(count, p * p): the sum of z z' over the rows z of each group, flattened. Sparse rows give a sparse answer."""
+    n, p = rows.shape
+    if not isinstance(rows, np.ndarray):
+        # Shift each row into its group's own block of columns, so that one product gives every block.
+        shift = np.repeat(group * p, np.diff(rows.indptr))
+        shifted = sp.csr_array((rows.data, rows.indices + shift, rows.indptr), shape=(n, count * p))
+        return sp.csr_array((shifted.T @ rows).reshape((count, p * p)))
+    products = np.zeros((count, p, p))
+    if p > _NARROW and n >= _ROWS_FOR_BLAS * count:
+        ends = np.cumsum(np.bincount(group, minlength=count))
+        ordered = rows[np.argsort(group.astype(np.min_scalar_type(count)), kind="stable")]
+        for block, own_rows in zip(products, np.split(ordered, ends[:-1])):
+            np.matmul(own_rows.T, own_rows, out=block)
+    else:
+        for j in range(p):
+            products[:, j, j:] = sum_by(group, count, rows[:, j:], rows[:, j])
+            products[:, j:, j] = products[:, j, j:]
+    return products.reshape(count, p * p)
+
+
+def _groups(keys: np.ndarray, may_pool: bool) -> tuple[np.ndarray, np.ndarray]:
+    """`distinct`, after any pooling. A pooled key is below MAX_GROUPS and stays so, whatever the order of merging."""
+    groups, position = distinct(keys)
+    if not may_pool or (len(groups) <= MAX_GROUPS and groups[0] >= MAX_GROUPS):
+        return groups, position
+    pooled = np.where(groups < MAX_GROUPS, groups, grid.scramble(groups) % np.uint64(MAX_GROUPS))
+    groups, pooled_position = distinct(pooled)
+    return groups, pooled_position[position]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Information:
+    """The sum of z z' in each group of rows. A group is a cluster, or for Conley errors a district."""
+
+    groups: np.ndarray  # (G,): sorted keys
+    blocks: Matrix  # (G, p * p)
+    sizes: np.ndarray  # (G,): the rows or pairs in each
+    may_pool: bool
+
+    @classmethod
+    def of(cls, membership: Membership, rows: Matrix, sizes: np.ndarray) -> Information:
+        """`sizes` are by cluster."""
+        keys = membership.clusters if membership.districts is None else membership.districts
+        may_pool = not membership.automatic
+        groups, position = _groups(keys, may_pool)
+        blocks = _products_by(position[membership.member], len(groups), rows)
+        return cls(groups=groups, blocks=blocks, sizes=np.bincount(position, sizes), may_pool=may_pool)
+
+    @property
+    def width(self) -> int:
+        """p, the number of columns in a working row."""
+        return round(self.blocks.shape[1] ** 0.5)
+
+    def summed(self, groups: np.ndarray, position: np.ndarray) -> Information:
+        """In coarser groups, given the position among them of each present one."""
+        blocks = sum_rows_by(position, len(groups), self.blocks)
+        return replace(self, groups=groups, blocks=blocks, sizes=np.bincount(position, self.sizes))
+
+    def __add__(self, other: Information) -> Information:
+        blocks = stack_rows([self.blocks, other.blocks])
+        stacked = replace(self, blocks=blocks, sizes=np.append(self.sizes, other.sizes))
+        return stacked.summed(*_groups(np.append(self.groups, other.groups), self.may_pool))
+
+    def total(self) -> np.ndarray:
+        """(p, p): the information of all the rows."""
+        return np.asarray(self.blocks.sum(axis=0)).reshape(self.width, self.width)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """(G, p): each group's matrix times a vector."""
+        stacked = self.blocks.reshape((len(self.groups) * self.width, self.width))
+        return (stacked @ vector).reshape(len(self.groups), self.width)
+
+    def sum_of_squares(self, middle: np.ndarray) -> np.ndarray:
+        """(p, p): the sum over groups of I_g @ middle @ I_g."""
+        count, p = len(self.groups), self.width
+        if isinstance(self.blocks, np.ndarray):
+            matrices = self.blocks.reshape(count, p, p)
+            return matrices.reshape(count * p, p).T @ (middle @ matrices).reshape(count * p, p)
+        # A group fills only a few rows of its matrix, so only those rows of `middle @ I_g` are needed.
+        stacked = sp.csr_array(self.blocks.reshape((count * p, p)))
+        filled = np.flatnonzero(np.diff(stacked.indptr))
+        group, row = np.divmod(filled, p)
+        own_group = sp.csr_array((np.ones(len(filled)), (np.arange(len(filled)), group)))
+        left, right = (own_group @ own_group.T).nonzero()
+        within = sp.csr_array((middle[row[left], row[right]], (left, right)))
+        return dense(stacked[filled].T @ (within @ stacked[filled]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scores:
+    """Sums by cluster, for the p columns of the working rows and then s parameters of the errors' correlation."""
+
+    clusters: np.ndarray  # (G,): sorted keys
+    sums: np.ndarray  # (G, p + s)
+    sizes: np.ndarray  # (G,): the rows or pairs in each
+    information: Information
+    sites: Sites | None = None  # as in Membership
+
+    @classmethod
+    def of(
+        cls,
+        membership: Membership,
+        rows: Matrix,
+        residuals: np.ndarray,
+        *,
+        correlation: np.ndarray | None = None,
+        sizes: np.ndarray | None = None,
+    ) -> Scores:
+        """From working rows. `correlation` is each row's score for that parameter, and `sizes` what it counts for."""
+        membership = membership.occupied()
+        member, count = membership.member, len(membership.clusters)
+        sums = sum_by(member, count, rows, residuals)
+        if correlation is not None:
+            sums = np.column_stack([sums, np.bincount(member, correlation, count)])
+        cluster_sizes = np.bincount(member, sizes, count).astype(float)
+        information = Information.of(membership, rows, cluster_sizes)
+        return cls(
+            clusters=membership.clusters,
+            sums=sums,
+            sizes=cluster_sizes,
+            information=information,
+            sites=membership.sites,
+        )
+
+    @classmethod
+    def merge(cls, parts: Iterable[Scores]) -> Scores:
+        """The sum of the scores of several sets of rows."""
+        keys, sums, sizes = [], [], []
+        information = sites = None
+        for part in parts:
+            keys.append(part.clusters)
+            sums.append(part.sums)
+            sizes.append(part.sizes)
+            information = part.information if information is None else information + part.information
+            sites = part.sites
+        assert information is not None
+        clusters, position = distinct(np.concatenate(keys))
+        return cls(
+            clusters=clusters,
+            sums=sum_by(position, len(clusters), np.concatenate(sums)),
+            sizes=np.bincount(position, np.concatenate(sizes)),
+            information=information,
+            sites=sites,
+        )
+
+    def __add__(self, other: Scores) -> Scores:
+        return self.merge([self, other])
+
+    @property
+    def resolution(self) -> int:
+        """Of clusters that are H3 cells."""
+        return grid.resolution_of(self.clusters)
+
+    def at(self, resolution: int) -> Scores:
+        """In coarser H3 cells. Only scores of automatic clusters, whose information is never pooled, allow this."""
+        if resolution == self.resolution:
+            return self
+        clusters, position = parent_cells(self.clusters, resolution)
+        return Scores(
+            clusters=clusters,
+            sums=sum_by(position, len(clusters), self.sums),
+            sizes=np.bincount(position, self.sizes),
+            information=self.information.summed(clusters, position),
+        )

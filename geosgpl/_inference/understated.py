@@ -1,0 +1,59 @@
+"""Whether model-based standard errors are far too small, judged by clustered ones."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._errors import SGPLError
+from .._estimators.gram import inverse
+from .._options import Options
+from .._prepare.locations import Plane
+from . import pipeline
+from .covariance import MAX_DF, Covariance
+from .degrees_of_freedom import LEAST_SUPPORT
+
+MUCH_LARGER = 1.3  # standard errors that are too small by this factor make a 95% interval one of 87%
+FALSE_ALARM_RATE = 0.01
+CAVEAT = "the standard errors are model-based, and clustered ones would be much larger"
+
+
+def _level(sources: pipeline.Sources) -> np.ndarray:
+    """The contrast for the mean response at the centre of the data, which unlike the intercept has no coding."""
+    root = sources.model_based().root
+    constant = np.pad(sources.constant, (0, len(root) - len(sources.constant)))
+    return inverse(root @ root.T) @ constant
+
+
+def checked(sources: pipeline.Sources, rows: pipeline.FittedRows, options: Options) -> Covariance:
+    """The model-based covariance, with a warning if clustered standard errors exceed it by much, and beyond chance."""
+    found = pipeline.model_based(sources)
+    slopes = [j for j, name in enumerate(sources.names) if name != "Intercept"]
+    labels = [repr(sources.names[j]) for j in slopes]
+    contrasts = sources.unscale[slopes]
+    if sources.constant.any():
+        labels.append("the overall level of the response")
+        contrasts = np.vstack([contrasts, _level(sources)])
+    of_contrasts = replace(sources, unscale=contrasts, names=[])
+    try:
+        clustered = pipeline.robust(of_contrasts, rows, options)
+    except SGPLError:  # there are too few places to cluster
+        return found
+
+    ratios = clustered.standard_errors / pipeline.model_based(of_contrasts).standard_errors
+    df = np.minimum(clustered.df, MAX_DF)
+    supported = df >= LEAST_SUPPORT - 1
+    significant = chdtrc(df, df * ratios**2) < FALSE_ALARM_RATE / len(labels)  # Bonferroni
+    too_small = supported & significant & (ratios > MUCH_LARGER)
+    if not too_small.any():
+        return found
+    worst = max(np.flatnonzero(too_small), key=lambda j: (j < len(slopes), ratios[j]))
+    first = "Give the data its CRS, and pass" if isinstance(rows.about.crs, Plane) else "Pass"
+    warning = (
+        f"These standard errors trust the model. Clustered ones would be about {ratios[worst]:.1f} times as large for "
+        f"{labels[worst]}, a sign of unequal variances or of dependence beyond the neighbours. {first} "
+        "cov_type='cluster' for errors that allow for both."
+    )
+    return replace(found, warnings=[warning], understated=True)
