@@ -17,7 +17,7 @@ from .._inference.scores import Scores
 from .._prepare.design import CLUSTERS, Design
 from .._spatial.grid import Groups
 from .._types import Matrix
-from .gram import cross, inverse, least_squares, quadratic, scale_rows, sum_by, sum_rows_by
+from .gram import cross, inverse, least_squares, quadratic, scale_rows, sum_by, sum_rows_by, take_rows
 
 _EDGE = 1 - 1e-9
 _EDGE_OF_MOMENTS = 0.999
@@ -205,7 +205,7 @@ def scores(design: Design, groups: Groups, fit: Solution, rule: ByCell | None) -
         x, e = z[:, :-1], z @ fit.v
         theta = 1 - np.sqrt((1 - fit.rho) / (1 + (counts - 1) * fit.rho))
         removed = scale_rows(sum_rows_by(cell, len(counts), x), theta / counts)
-        working = x - (removed.T.take(cell, axis=1).T if isinstance(removed, np.ndarray) else removed[cell])
+        working = x - take_rows(removed, cell)
         working /= np.sqrt(1 - fit.rho)
         residuals = (e - (theta / counts * np.bincount(cell, e))[cell]) / np.sqrt(1 - fit.rho)
 

@@ -15,6 +15,8 @@ from .._types import Matrix
 
 # A column counts as dependent when the others leave less than this share of its sum of squares.
 TOLERANCE = 1e-11
+_NARROW = 8  # columns, up to which summing them one at a time is quicker than a sparse product
+_LONG_RUN = 32  # rows of one group in a row, from which summing whole runs is several times quicker
 
 
 def dense(matrix: Matrix) -> np.ndarray:
@@ -31,11 +33,21 @@ def gram(design: Design) -> np.ndarray:
     return _threads.total(lambda part: cross(design.matrix(part)), parts)
 
 
+def order_by_group(group: np.ndarray, groups: int) -> np.ndarray:
+    """The rows, group after group. Small integers sort several times quicker."""
+    return np.argsort(group.astype(np.min_scalar_type(groups)), kind="stable")
+
+
 def sum_rows_by(group: np.ndarray, groups: int, values: Matrix, weights: np.ndarray | None = None) -> Matrix:
     """The rows of `values`, weighted and summed within each group. Sparse values give sparse sums."""
     n = len(group)
-    if not sp.issparse(values) and values.shape[1] <= 8:
+    if not sp.issparse(values) and values.shape[1] <= _NARROW:
         columns = values.T if weights is None else values.T * weights
+        if n > _LONG_RUN * groups:
+            ends = np.flatnonzero(group[1:] != group[:-1])
+            if n > _LONG_RUN * len(ends):
+                starts = np.append(0, ends + 1)
+                group, columns = group[starts], np.add.reduceat(columns, starts, axis=1)
         return np.array([np.bincount(group, column, groups) for column in columns]).T
     adder = sp.csc_array((np.ones(n) if weights is None else weights, group, np.arange(n + 1)), shape=(groups, n))
     return (adder.tocsr() if sp.issparse(values) else adder) @ values
@@ -48,7 +60,14 @@ def sum_by(group: np.ndarray, groups: int, values: Matrix, weights: np.ndarray |
 
 def stack_rows(parts: Sequence[Matrix]) -> Matrix:
     """One below another. They are all dense or all sparse."""
-    return np.vstack(parts) if isinstance(parts[0], np.ndarray) else sp.csr_array(sp.vstack(parts))
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else sp.csr_array(sp.vstack(parts))
+
+
+def take_rows(values: Matrix, rows: np.ndarray) -> Matrix:
+    """`values[rows]`, several times quicker for an array that is stored by column, as a design is."""
+    if isinstance(values, np.ndarray) and values.strides[0] < values.strides[1]:
+        return values.T.take(rows, axis=1).T
+    return values[rows]
 
 
 def scale_rows(values: Matrix, factors: np.ndarray) -> Matrix:

@@ -7,7 +7,7 @@ A = (P + Q) / 2 and B = (P - Q) / 2, and nothing cancels as the correlation near
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from .._inference.scores import Information, Scores
 from .._prepare.design import Design
 from .._spatial.sampling import Draws
 from .._types import Matrix
-from .gram import cross, independent, inverse, least_squares, quadratic, stack_rows, sum_by
+from .gram import cross, independent, inverse, least_squares, order_by_group, quadratic, sum_by
 
 MAX_ITERATIONS = 500
 _EDGE = 1 - 1e-9
@@ -116,13 +116,15 @@ def each_run(design: Design, draws: Draws) -> tuple[Solution, np.ndarray, np.nda
 
 
 def _whitened(s: Matrix, d: Matrix, rho: np.ndarray | float) -> tuple[Matrix, Matrix]:
-    """The working rows of a pair's first and second member, from its sum and difference.
+    """The working rows of a pair's first and second member, from its sum and difference, which are overwritten.
 
     Their errors are independent under the model, so the two may be in different clusters.
     """
-    of_sum = s * (np.sqrt(1 - rho) / 2)
-    of_difference = d * (np.sqrt(1 + rho) / 2)
-    return of_sum + of_difference, of_sum - of_difference
+    s *= np.sqrt(1 - rho) / 2
+    d *= np.sqrt(1 + rho) / 2
+    first = s + d
+    s -= d
+    return first, s
 
 
 def _influence_on_rho(e_first: np.ndarray, e_second: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -182,28 +184,31 @@ def pooled_scores(
     design: Design, draws: Draws, fit: Solution, first: Membership, second: Membership
 ) -> tuple[Scores, np.ndarray]:
     """The scores of the pooled solution by cluster, given the clusters of each pair's two rows; and by run."""
-    runs = len(draws.sizes)
+    runs, run_of_pair = len(draws.sizes), draws.run
     by_run = np.zeros((runs, design.width))
+    by_cluster = order_by_group(first.member, len(first.clusters))  # so that each chunk holds few clusters
 
-    def work(part: slice) -> tuple[Scores, np.ndarray]:
-        a, b = design.matrix(draws.a[part]), design.matrix(draws.b[part])
+    def work(part: slice) -> tuple[list[Scores], np.ndarray]:
+        chosen = by_cluster[part]
+        a, b = design.matrix(draws.a[chosen]), design.matrix(draws.b[chosen])
         z_first, z_second = _whitened(a + b, a - b, fit.rho[0])
         e_first, e_second = z_first @ fit.v[0], z_second @ fit.v[0]
         on_rho = _influence_on_rho(e_first, e_second, fit.squares[0])
+        x_first, x_second = z_first[:, :-1], z_second[:, :-1]
 
-        x = stack_rows([z_first, z_second])[:, :-1]
-        e = np.append(e_first, e_second)
-        membership = replace(first, member=np.append(first.member[part], second.member[part]))
-        correlation = np.append(on_rho, np.zeros(len(on_rho)))
-        scores = Scores.of(membership, x, e, correlation=correlation, sizes=np.full(len(e), 0.5))
-
-        run = np.tile(draws.run_of(part), 2)
-        return scores, np.column_stack([sum_by(run, runs, x, e), np.bincount(run, correlation, runs)])
+        half = np.full(len(chosen), 0.5)  # of a pair
+        scores = [
+            Scores.of(first.take(chosen), x_first, e_first, correlation=on_rho, sizes=half),
+            Scores.of(second.take(chosen), x_second, e_second, correlation=np.zeros(len(chosen)), sizes=half),
+        ]
+        run = run_of_pair[chosen]
+        on_beta = sum_by(run, runs, x_first, e_first) + sum_by(run, runs, x_second, e_second)
+        return scores, np.column_stack([on_beta, np.bincount(run, on_rho, runs)])
 
     def parts() -> Iterator[Scores]:
         for scores, part_by_run in _threads.stream(work, _threads.slices(len(draws.a), design.chunk)):
             by_run[:] += part_by_run
-            yield scores
+            yield from scores
 
     return Scores.merge(parts()), by_run
 

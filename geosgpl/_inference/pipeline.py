@@ -32,8 +32,8 @@ from .meat import Meat
 from .scores import Scores
 
 _TOO_FEW_TO_CHECK = 100  # places. With fewer, the test of adjacent clusters misses much real dependence.
-_PROBABLE = 0.5  # a field is allowed for once it is more likely than not
-_CERTAIN = 0.95  # and warned of only when it is clear
+PROBABLE = 0.5  # a field is allowed for once it is more likely than not
+CERTAIN = 0.95  # and warned of only when it is clear
 
 
 class FittedRows(Protocol):
@@ -63,8 +63,7 @@ class Sources:
 def _meat(scores: Scores, basis: Basis, sources: Sources, rows: FittedRows, options: Options) -> Meat:
     """Step 1."""
     if options.cutoff is not None:
-        with stage(0.5, 1.0, "standard errors"):
-            return conley.meat(scores, basis, options.cutoff, options.kernel)
+        return conley.meat(scores, basis, options.cutoff, options.kernel)
     if options.cluster is not None:
         meat = clusters.by_column(scores, basis, options.cluster)
         factor = small_sample.for_column(rows.nobs, len(sources.constant), rows.local)
@@ -94,11 +93,10 @@ def _with_local_floor(meat: Meat, basis: Basis, sources: Sources) -> Meat:
     return replace(meat, root=root, notes=[*meat.notes, note])
 
 
-def _with_field(meat: Meat, scores: Scores, basis: Basis, constant: np.ndarray, places: int) -> Meat:
+def _with_field(meat: Meat, scores: Scores, basis: Basis, constant: np.ndarray, places: int, evidence: float) -> Meat:
     """Step 2b. The field gives what lies between the clusters, and is a floor under the whole."""
     assert isinstance(meat.sandwich, clusters.CellClusters)
-    with _threads.one_blas_thread:  # the matrices are too small to share out
-        implied = residual_field.implied_covariance(scores, basis, constant, meat.sandwich.resolution)
+    implied = residual_field.implied_covariance(scores, basis, constant, meat.sandwich.resolution)
     if implied is None:
         if places >= _TOO_FEW_TO_CHECK or meat.warnings:
             return meat
@@ -107,7 +105,7 @@ def _with_field(meat: Meat, scores: Scores, basis: Basis, constant: np.ndarray, 
             "be too small. Choose the clusters with cluster=, or a distance in metres with cutoff=."
         )
         return replace(meat, warnings=[warning])
-    if implied.probability < _PROBABLE:
+    if implied.probability < evidence:
         return meat
     root = floors.with_added(meat.root, basis.lower @ implied.between_clusters)
     root = floors.at_least(root, basis.lower @ implied.total)
@@ -118,7 +116,7 @@ def _with_field(meat: Meat, scores: Scores, basis: Basis, constant: np.ndarray, 
     warnings = meat.warnings
     # A field that was fitted to cells of several places is rough, so warn if it gives most of any variance.
     carries = floors.shortfall(basis.whiten @ meat.root[: len(constant)], implied.between_clusters).size
-    if carries and places >= _TOO_FEW_TO_CHECK and implied.probability > _CERTAIN and not warnings:
+    if carries and places >= _TOO_FEW_TO_CHECK and implied.probability > CERTAIN and not warnings:
         warnings = clusters.cell_warnings(meat.sandwich, correlated=True, automatic=True)
     return replace(meat, root=root, warnings=warnings, notes=[*meat.notes, note])
 
@@ -151,6 +149,32 @@ def _local_terms_warning(meat: Meat, sources: Sources, options: Options) -> list
     ]
 
 
+def _floored_sandwich(
+    scores: Scores, sources: Sources, rows: FittedRows, options: Options, evidence: float
+) -> Covariance:
+    """Steps 1 and 2."""
+    basis = Basis.of(scores.information)
+    meat = _meat(scores, basis, sources, rows, options)
+
+    meat = _with_local_floor(meat, basis, sources)
+    automatic = options.cutoff is None and options.cluster is None and options.cluster_resolution == "auto"
+    if automatic and (places := rows.count_if_few_places()) is not None:
+        meat = _with_field(meat, scores, basis, sources.constant, places, evidence)
+    root = sources.bread @ meat.root
+    if sources.floor is not None:
+        root = floors.at_least(root, sources.floor.root)
+
+    shares = _shares(meat, basis, sources.bread, root)
+    if sources.floor is not None and not isinstance(sources.floor.df, Shares):
+        shares = replace(shares, fallback_df=sources.floor.df)
+    return Covariance(
+        components=[Component(root, shares)],
+        sandwich=meat.sandwich,
+        warnings=meat.warnings + _local_terms_warning(meat, sources, options),
+        notes=meat.notes,
+    )
+
+
 def _finished(covariance: Covariance, sources: Sources) -> Covariance:
     """Step 3, and the change to the user's units."""
     if sources.noise is not None and sources.noise.any():
@@ -162,32 +186,15 @@ def model_based(sources: Sources) -> Covariance:
     return _finished(Covariance(components=[sources.model_based()]), sources)
 
 
-def robust(sources: Sources, rows: FittedRows, options: Options) -> Covariance:
-    """The clustered or Conley covariance that the options ask for, and by default that of automatic clusters."""
-    with stage(0.0, 0.9, "standard errors"):
+def robust(sources: Sources, rows: FittedRows, options: Options, evidence: float = PROBABLE) -> Covariance:
+    """The clustered or Conley covariance that the options ask for, and by default that of automatic clusters.
+
+    `evidence` is the probability from which a field in the residuals counts.
+    """
+    with stage(0.0, 0.7, "standard errors"):
         scores = sources.scores()
-    basis = Basis.of(scores.information)
-    with stage(0.9, 1.0, "standard errors"):
-        meat = _meat(scores, basis, sources, rows, options)
-
-    meat = _with_local_floor(meat, basis, sources)
-    automatic = options.cutoff is None and options.cluster is None and options.cluster_resolution == "auto"
-    if automatic and (places := rows.count_if_few_places()) is not None:
-        meat = _with_field(meat, scores, basis, sources.constant, places)
-    root = sources.bread @ meat.root
-    if sources.floor is not None:
-        root = floors.at_least(root, sources.floor.root)
-
-    shares = _shares(meat, basis, sources.bread, root)
-    if sources.floor is not None and not isinstance(sources.floor.df, Shares):
-        shares = replace(shares, fallback_df=sources.floor.df)
-    covariance = Covariance(
-        components=[Component(root, shares)],
-        sandwich=meat.sandwich,
-        warnings=meat.warnings + _local_terms_warning(meat, sources, options),
-        notes=meat.notes,
-    )
-    return _finished(covariance, sources)
+    with stage(0.7, 1.0, "standard errors"), _threads.one_blas_thread:  # the matrices are too small to share out
+        return _finished(_floored_sandwich(scores, sources, rows, options, evidence), sources)
 
 
 def covariance(sources: Sources, rows: FittedRows, options: Options) -> Covariance:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._estimators.gram import dense, stack_rows, sum_by, sum_rows_by
+from .._estimators.gram import dense, order_by_group, stack_rows, sum_by, sum_rows_by, take_rows
 from .._spatial import grid
 from .._spatial.sites import Sites
 from .._types import Matrix
@@ -22,6 +22,7 @@ from .membership import Membership, distinct, parent_cells
 # Information takes p by p numbers for each cluster. Beyond this many clusters it is pooled at random into this many
 # groups. That understates degrees of freedom, but only where there are thousands of them.
 MAX_GROUPS = 4096
+_MOST_WAITING = 2_000_000  # numbers of information that are held before they are added up
 _NARROW = 4  # columns, up to which one pass for each product of two columns is quickest
 _ROWS_FOR_BLAS = 16  # rows in a group, from which one matrix product for each group is quickest
 
@@ -37,9 +38,9 @@ def _products_by(group: np.ndarray, count: int, rows: Matrix) -> Matrix:
     products = np.zeros((count, p, p))
     if p > _NARROW and n >= _ROWS_FOR_BLAS * count:
         ends = np.cumsum(np.bincount(group, minlength=count))
-        ordered = rows[np.argsort(group.astype(np.min_scalar_type(count)), kind="stable")]
-        for block, own_rows in zip(products, np.split(ordered, ends[:-1])):
-            np.matmul(own_rows.T, own_rows, out=block)
+        ordered = rows if (group[1:] >= group[:-1]).all() else take_rows(rows, order_by_group(group, count))
+        for block, start, end in zip(products, [0, *ends], ends):
+            np.matmul(ordered[start:end].T, ordered[start:end], out=block)
     else:
         for j in range(p):
             products[:, j, j:] = sum_by(group, count, rows[:, j:], rows[:, j])
@@ -72,7 +73,9 @@ class Information:
         keys = membership.clusters if membership.districts is None else membership.districts
         may_pool = not membership.automatic
         groups, position = _groups(keys, may_pool)
-        blocks = _products_by(position[membership.member], len(groups), rows)
+        unchanged = np.array_equal(position, np.arange(len(position)))
+        group = membership.member if unchanged else position[membership.member]
+        blocks = _products_by(group, len(groups), rows)
         return cls(groups=groups, blocks=blocks, sizes=np.bincount(position, sizes), may_pool=may_pool)
 
     @property
@@ -85,10 +88,21 @@ class Information:
         blocks = sum_rows_by(position, len(groups), self.blocks)
         return replace(self, groups=groups, blocks=blocks, sizes=np.bincount(position, self.sizes))
 
+    @classmethod
+    def merge(cls, parts: list[Information]) -> Information:
+        """The sum of the information of several sets of rows."""
+        if len(parts) == 1:
+            return parts[0]
+        stacked = cls(
+            groups=np.concatenate([part.groups for part in parts]),
+            blocks=stack_rows([part.blocks for part in parts]),
+            sizes=np.concatenate([part.sizes for part in parts]),
+            may_pool=parts[0].may_pool,
+        )
+        return stacked.summed(*_groups(stacked.groups, stacked.may_pool))
+
     def __add__(self, other: Information) -> Information:
-        blocks = stack_rows([self.blocks, other.blocks])
-        stacked = replace(self, blocks=blocks, sizes=np.append(self.sizes, other.sizes))
-        return stacked.summed(*_groups(np.append(self.groups, other.groups), self.may_pool))
+        return self.merge([self, other])
 
     def total(self) -> np.ndarray:
         """(p, p): the information of all the rows."""
@@ -155,20 +169,22 @@ class Scores:
     def merge(cls, parts: Iterable[Scores]) -> Scores:
         """The sum of the scores of several sets of rows."""
         keys, sums, sizes = [], [], []
-        information = sites = None
+        waiting: list[Information] = []
+        sites = None
         for part in parts:
             keys.append(part.clusters)
             sums.append(part.sums)
             sizes.append(part.sizes)
-            information = part.information if information is None else information + part.information
+            waiting.append(part.information)
+            if sum(information.blocks.size for information in waiting) > _MOST_WAITING:
+                waiting = [Information.merge(waiting)]
             sites = part.sites
-        assert information is not None
         clusters, position = distinct(np.concatenate(keys))
         return cls(
             clusters=clusters,
             sums=sum_by(position, len(clusters), np.concatenate(sums)),
             sizes=np.bincount(position, np.concatenate(sizes)),
-            information=information,
+            information=Information.merge(waiting),
             sites=sites,
         )
 

@@ -15,8 +15,8 @@ from . import pipeline
 from .covariance import MAX_DF, Covariance
 from .degrees_of_freedom import LEAST_SUPPORT
 
-MUCH_LARGER = 1.3  # standard errors that are too small by this factor make a 95% interval one of 87%
-FALSE_ALARM_RATE = 0.01
+MUCH_LARGER = 1.2  # standard errors that are too small by this factor make a 95% interval one of 90%
+FALSE_ALARM_RATE = 0.05
 CAVEAT = "the standard errors are model-based, and clustered ones would be much larger"
 
 
@@ -38,7 +38,7 @@ def checked(sources: pipeline.Sources, rows: pipeline.FittedRows, options: Optio
         contrasts = np.vstack([contrasts, _level(sources)])
     of_contrasts = replace(sources, unscale=contrasts, names=[])
     try:
-        clustered = pipeline.robust(of_contrasts, rows, options)
+        clustered = pipeline.robust(of_contrasts, rows, options, evidence=pipeline.CERTAIN)
     except SGPLError:  # there are too few places to cluster
         return found
 

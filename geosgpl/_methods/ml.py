@@ -37,6 +37,7 @@ _KINDS = ("direct", "indirect", "total")
 _LABELS = {"rho": "Rho", "lam": "Lambda"}
 # The check of model-based standard errors places only one row in so many, since rows that follow each other are near.
 _ROWS_FOR_EACH_STEP, _LONGEST_STEP = 5000, 16
+_FEW_SPARE_ROWS = 40  # beyond the parameters. With about 20, the normal 5% test rejects a tenth of true nulls.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -250,6 +251,11 @@ def _estimate(shared: Autoregression, name: str, rows: Rows) -> Estimate[Finding
     )
     warnings = weights.warnings + origin_warning + lag_warnings.missing_rows(shared, columns, values, covariance)
     notes = weights.notes + lag_warnings.notes(shared, columns, model.theta)
+    if peak.point and not covariance.sandwich and shared.within.free - len(values) < _FEW_SPARE_ROWS:
+        warnings.append(
+            f"There are only {len(shared.data.lon)} rows for {len(values)} parameters. The likelihood's standard errors "
+            "are for large samples, and tend to be too small here. With cov_type='cluster' the tests allow for few rows."
+        )
     if peak.at_bound:
         edge = max(spatial, key=lambda parameter: abs(parameter.value))
         warnings.append(

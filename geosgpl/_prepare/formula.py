@@ -266,8 +266,9 @@ def full_rank(terms: Sequence[tuple[str, ...]], categorical: Collection[str]) ->
 
     formulaic decides this on two stand-in rows, so that the real matrix never has to exist.
     """
-    if not categorical:
-        return [[(key, False) for key in term] for term in terms]
+    interacting = any(len(term) > 1 and key in categorical for term in terms for key in term)
+    if not categorical or (() in terms and not interacting):  # beside an intercept, each category gives up a level
+        return [[(key, key in categorical) for key in term] for term in terms]
     keys = list(dict.fromkeys(itertools.chain(*terms)))
     stand_in = pd.DataFrame(
         {f"f{i}": pd.Categorical(["a", "b"]) if key in categorical else [0.0, 1.0] for i, key in enumerate(keys)}

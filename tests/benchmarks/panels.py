@@ -1,10 +1,11 @@
 """Panels and Conley errors: coverage, accuracy and speed. Prints the tables of docs/panels.md and docs/methods.md.
 
-    python tests/benchmarks/panels.py [study] [conley] [speed]
+    python tests/benchmarks/panels.py [study] [gaps] [conley] [speed]
 
 Each part takes a few minutes on two cores.
 """
 
+import itertools
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -56,6 +57,26 @@ def study(args):
         for name, row in found.groupby("fit", sort=False).mean().iterrows()
     ]
     return markdown(["fit", "slope RMSE", "slope covered", "mean lambda (0.7)", "lambda covered"], rows)
+
+
+def _with_gaps(share, existed, replicate):
+    gdf = scenarios.unbalanced_panel(replicate, share, existed)
+    with _threads.single():
+        result = gdf.sgpl.fit(FORMULA, time="year", model="lag")
+    rho = result.tidy(spatial=True).set_index("term").loc["rho"]
+    warned = any("spatial lags are incomplete" in message for message in result.to_dict()["warnings"])
+    return rho.estimate - 0.5, rho.conf_low <= 0.5 <= rho.conf_high, warned
+
+
+def gaps(args):
+    rows = []
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+        for existed, share in itertools.product((True, False), (0.02, 0.05, 0.1, 0.2)):
+            found = pool.map(partial(_with_gaps, share, existed), range(args.datasets), chunksize=10)
+            bias, covered, warned = np.mean(list(found), axis=0)
+            kind = "were not observed" if existed else "did not exist"
+            rows.append([kind, f"{share:.0%}", f"{bias:.3f}", f"{covered:.1%}", f"{warned:.0%}"])
+    return markdown(["the missing places", "rows missing", "bias of rho", "covered", "warned of the gaps"], rows)
 
 
 def dependent(n, pattern, seed=0):
@@ -120,4 +141,4 @@ def speed(args):
 
 
 if __name__ == "__main__":
-    command_line(__doc__, {"study": study, "conley": conley, "speed": speed})
+    command_line(__doc__, {"study": study, "gaps": gaps, "conley": conley, "speed": speed})

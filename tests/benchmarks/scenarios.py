@@ -183,6 +183,31 @@ def panel(seed, places=400, periods=6, model="error", a=0.7, missing=0.0, serial
     return pd.concat(years).sample(frac=1, random_state=seed).reset_index(drop=True)
 
 
+def unbalanced_panel(seed, share, existed, places=150, periods=6, rho=0.5, theta=0.0):
+    """A lag or Durbin panel whose place effects are twenty times the noise, and which lacks a share of its rows.
+
+    If the missing places `existed`, their rows go after the response is drawn. If not, they were never neighbours.
+    """
+    rng = np.random.default_rng([seed, 22])
+    sites, years = geosgpl.simulate(places, lam=0, seed=rng), []
+    level, x_level, spread_of_noise = (
+        20 * rng.normal(size=places),
+        5 * rng.normal(size=places),
+        rng.uniform(0.5, 1.5, places),
+    )
+    missing = np.zeros(periods * places, bool)
+    missing[rng.choice(len(missing), round(share * len(missing)), replace=False)] = True
+    for year, gone in enumerate(missing.reshape(periods, places)):
+        present = np.arange(places) if existed else np.flatnonzero(~gone)
+        rows = sites.iloc[present]
+        w = five_nearest(rows)
+        x = x_level[present] + rng.normal(size=len(present))
+        noise = spread_of_noise[present] * rng.normal(size=len(present))
+        y = spread(w, rho, level[present] + 3 * year + x + theta * (w @ x) + noise)
+        years.append(rows.assign(x=x, y=y, unit=present, year=2000 + year)[~gone[present]])
+    return pd.concat(years, ignore_index=True)
+
+
 def conley_sum(gdf, psi, cutoff, kernel):
     """The literal double sum, with haversine distances."""
     (lon, lat), total = np.radians(gdf.get_coordinates().to_numpy()).T, 0
