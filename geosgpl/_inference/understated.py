@@ -16,7 +16,7 @@ from .covariance import MAX_DF, Covariance
 from .degrees_of_freedom import LEAST_SUPPORT
 
 MUCH_LARGER = 1.2  # standard errors that are too small by this factor make a 95% interval one of 90%
-FALSE_ALARM_RATE = 0.05
+FALSE_ALARM_RATE = 0.1  # at most. A false alarm costs little, since its advice does no harm.
 CAVEAT = "the standard errors are model-based, and clustered ones would be much larger"
 
 

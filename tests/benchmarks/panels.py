@@ -1,4 +1,4 @@
-"""Panels and Conley errors: coverage, accuracy and speed. Prints the tables of docs/panels.md and docs/methods.md.
+"""Panels and Conley errors: coverage, accuracy and speed. Prints tables of docs/panels.md and standard_errors.md.
 
     python tests/benchmarks/panels.py [study] [gaps] [conley] [speed]
 
