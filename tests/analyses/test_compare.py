@@ -178,3 +178,19 @@ def test_large_data_implies_the_correlation_that_it_has():
     stats = result.compare().stats
     assert_allclose(stats.loc["pair_corr", ["ml", "gm"]], result.pair_corr, atol=3 * result.pair_corr_se)
     assert_allclose(stats.loc["marginal_var", ["ml", "gm"]], result.marginal_var, rtol=0.03)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "firm"}, {"cutoff": 3000}], ids=str)
+@pytest.mark.parametrize("ml_limit", [0, 3000])
+def test_ml_and_ols_have_robust_errors_like_the_fits(town, options, ml_limit):
+    frame = town[:500].assign(firm=np.arange(500) % 30)
+    comparison = fit(frame, method="blocks", **options).compare(ml_limit=ml_limit)
+    robust = options or {"cov_type": "cluster"}
+    for method in ("ml", "ols"):
+        assert_allclose(comparison.bse_robust[method], fit(frame, method=method, **robust).bse, rtol=1e-6)
+        assert_allclose(comparison.bse[method], fit(frame, method=method, cov_type="model").bse, rtol=0.02)
+    kind = "Conley" if "cutoff" in options else "clustered"
+    assert f"  {kind} " in str(comparison)
+    assert f"x ({kind} se)" in comparison.to_csv()
+    assert comparison.bse_robust["gm"].isna().all()
+    assert any(note.startswith("Seconds:") for note in comparison.notes)

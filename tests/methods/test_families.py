@@ -374,3 +374,13 @@ def test_a_step_that_overshoots_is_cut_short(town):
     town = town[town["count"] > 1].assign(w=lambda t: t["count"] - 1)
     result = fit(town, formula, "ols", family="binomial", weights="w", offset="flag")
     assert abs(np.array([town.x**power for power in range(3)]) @ (town.w * result.resid)).max() < 1e-6
+
+
+@pytest.mark.parametrize("options", [{"exposure": "people"}, {"offset": "log_people"}])
+def test_r_squared_with_an_exposure_is_that_of_rates(town, options):
+    rng = np.random.default_rng(0)
+    town["people"] = rng.lognormal(8, 1.5, len(town))
+    town["log_people"], town["cases"] = np.log(town.people), rng.poisson(town.people * np.exp(town.x / 5 - 6))
+    result = fit(town, "cases ~ x", "ols", family="poisson", **options)
+    assert result.rsquared == pytest.approx((town.cases / town.people).corr(result.fittedvalues / town.people) ** 2)
+    assert fit(town, "cases ~ 1", "ols", family="poisson", **options).rsquared == 0

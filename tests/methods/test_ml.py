@@ -121,3 +121,9 @@ def test_exact_traces_across_patches():
     lon, lat = np.random.default_rng(0).random((2, 40_000))
     w = weights.nearest(lon, lat, 5).matrix
     assert_allclose(traces.first_traces(w), [m.diagonal().sum() for m in (w, w @ w, w @ w @ w, (w @ w) @ (w @ w))])
+
+
+def test_the_summary_ranks_by_bic_alone(town):
+    result = fit(town, method="ml")
+    assert "AIC" not in result.summary()
+    assert result.aic == pytest.approx(2 * len(result.params) - 2 * result.llf)

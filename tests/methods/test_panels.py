@@ -321,3 +321,22 @@ def test_morans_test_and_the_pair_correlation_keep_their_size_with_two_periods()
         )
         found.append([result.moran().z.iloc[0], result.pair_corr / result.pair_corr_se])
     assert_allclose(np.std(found, axis=0), 1, atol=0.2)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    ["C(year, Treatment(2001)):treated", "treated:C(year, Treatment(2001))", "C(year, Treatment(2001)):C(treated)"],
+)
+def test_an_event_study_leaves_out_its_reference_period(terms):
+    panel = scenarios.panel(0, 80, 4, missing=0.1).assign(treated=lambda rows: rows.unit % 2)
+    by_hand = {f"in_{year}": panel.treated * (panel.year == year) for year in (2000, 2002, 2003)}
+    expected = fit(panel.assign(**by_hand), f"y ~ x + {' + '.join(by_hand)} | unit + year", "ols", cluster="unit")
+    result = fit(panel, f"y ~ x + {terms} | unit + year", "ols", cluster="unit")
+    assert_same(result, expected)
+    assert all(str(year) in name for year, name in zip((2000, 2002, 2003), result.params.index[1:]))
+
+
+def test_the_record_names_the_standard_errors_that_were_used():
+    panel = scenarios.panel(0, 100, 3)
+    assert fit(panel, method="ml", time="year").to_dict()["options"]["cov_type"] == "cluster"
+    assert fit(panel, method="ml", time="year", cov_type="model").to_dict()["options"]["cov_type"] == "model"

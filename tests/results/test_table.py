@@ -111,3 +111,19 @@ def test_notes_explain_what_would_look_like_a_mistake(town):
     assert "Response: level is low" in str(geosgpl.table([fit(town, "level ~ z", "ols", family="binomial")]))
     sloping = town.assign(y=town.y + 50 * town.geometry.x)
     assert "do not determine the range" in str(geosgpl.table([fit(sloping, method="kriging")]))
+
+
+def test_different_reference_levels_are_shown(town):
+    fits = [fit(rows, "y ~ g", "ols") for rows in (town, town[town.g != "a"])]
+    table = geosgpl.table(fits)
+    assert table.to_frame().loc["Reference of g"].tolist() == ["a", "b"]
+    assert "different reference levels" in str(table)
+    assert "eference" not in str(geosgpl.table([fits[0], fit(town, "y ~ x + g", "ols")]))
+
+
+def test_an_interaction_shares_a_row_however_it_is_ordered(town):
+    fits = [town.sgpl.fit(formula, model="slx") for formula in ("y ~ x * z + x:g", "y ~ g:x + z * x")]
+    frame = geosgpl.table(fits).to_frame()
+    for row in ("x:z", "W_x:z", "x:g[T.b]"):
+        assert frame.loc[row].iloc[0] == pytest.approx(frame.loc[row].iloc[1])
+    assert geosgpl.table(fits, terms=["z:x"]).to_frame().iloc[0].notna().all()
