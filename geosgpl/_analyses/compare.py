@@ -170,7 +170,7 @@ class _Table:
         self.labels["ml"] = f"{self.ml_name} (sparse)"
         same = isinstance(fit.details, WithModel) and fit.details.model == self.model and fit.details.weights is weights
         if same and not fit.covariance.sandwich:
-            return _column(fit)
+            return replace(_column(fit), note=" ".join(fit.estimate.warnings))
         options = self.model_options(weights, self.model)
         refit = self._robust_refit("ml", "ml", **options)
         if refit is None:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from .. import _memory
 from .._estimators.gram import dense, order_by_group, stack_rows, sum_by, sum_rows_by, take_rows
 from .._spatial import grid
 from .._spatial.sites import Sites
@@ -23,6 +24,7 @@ from .membership import Membership, distinct, parent_cells
 # groups. That understates degrees of freedom, but only where there are thousands of them.
 MAX_GROUPS = 4096
 _MOST_WAITING = 2_000_000  # numbers of information that are held before they are added up
+_COPIES = 6  # of the information, at the peak of the pipeline
 _NARROW = 4  # columns, up to which one pass for each product of two columns is quickest
 _ROWS_FOR_BLAS = 16  # rows in a group, from which one matrix product for each group is quickest
 
@@ -35,6 +37,9 @@ def _products_by(group: np.ndarray, count: int, rows: Matrix) -> Matrix:
         shift = np.repeat(group * p, np.diff(rows.indptr))
         shifted = sp.csr_array((rows.data, rows.indices + shift, rows.indptr), shape=(n, count * p))
         return sp.csr_array((shifted.T @ rows).reshape((count, p * p)))
+    what = f"Robust standard errors for {p} coefficients and {count:,} clusters"
+    if count * p * p > _MOST_WAITING:
+        _memory.require(_COPIES * 8 * count * p * p, what, "Use fewer terms or wider clusters, or absorb a category.")
     products = np.zeros((count, p, p))
     if p > _NARROW and n >= _ROWS_FOR_BLAS * count:
         ends = np.cumsum(np.bincount(group, minlength=count))
@@ -176,7 +181,8 @@ class Scores:
             sums.append(part.sums)
             sizes.append(part.sizes)
             waiting.append(part.information)
-            if sum(information.blocks.size for information in waiting) > _MOST_WAITING:
+            held = sum(information.blocks.size for information in waiting)
+            if held > max(_MOST_WAITING, 2 * waiting[0].blocks.size):  # the first is the sum so far
                 waiting = [Information.merge(waiting)]
             sites = part.sites
         clusters, position = distinct(np.concatenate(keys))

@@ -27,6 +27,9 @@ from .._options import OF_FAMILIES, Options
 from .._prepare.design import CLUSTERS, Design, Layout
 from .._progress import stage
 from .._results.result import Result
+from .._types import Selection
+
+_WIDE = 16  # columns, beyond which it pays to take the rows cluster by cluster, so that a chunk holds few clusters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,12 +41,18 @@ class Likelihood(Details):
         return {"llf": self.llf, "bic": self.bic}
 
 
-def _summed(fit: gram.LeastSquares, design: Design, membership_of: Callable[[slice], Membership]) -> Scores:
-    def work(part: slice) -> Scores:
+def _summed(fit: gram.LeastSquares, design: Design, membership_of: Callable[[Selection], Membership]) -> Scores:
+    parts: list[Selection] = [*_threads.slices(len(design), design.chunk)]
+    if design.width > _WIDE and not design.layout.sparse:
+        membership = membership_of(slice(None))
+        by_cluster = gram.order_by_group(membership.member, len(membership.clusters))
+        parts, membership_of = [by_cluster[part] for part in parts], membership.take
+
+    def work(part: Selection) -> Scores:
         z = design.matrix(part)
         return Scores.of(membership_of(part), z[:, :-1], z @ fit.v)
 
-    return Scores.merge(_threads.stream(work, _threads.slices(len(design), design.chunk)))
+    return Scores.merge(_threads.stream(work, parts))
 
 
 def _by_cell(fit: gram.LeastSquares, rule: ByCell, design: Design, lon: np.ndarray, lat: np.ndarray) -> Scores:

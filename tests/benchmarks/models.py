@@ -54,7 +54,7 @@ def honesty(replicates):
             true = name not in scenarios.HARD
             gdf = geosgpl.simulate(10_000, lam=0.7, k=5, seed=replicate) if true else scenarios.hard(name, replicate)
             result = gdf.sgpl.fit("y ~ x", method="ml")
-            noted = any("cov_type='cluster'" in note for note in result.to_dict()["notes"])
+            noted = any("cov_type='cluster'" in note for note in result.to_dict()["warnings"])
             heeded = gdf.sgpl.fit("y ~ x", method="ml", cov_type="cluster") if noted else result
             ends = (fit.conf_int().loc["x"] for fit in (result, heeded))
             hits.append([noted, *(low < scenarios.SLOPE < high for low, high in ends)])
