@@ -224,7 +224,7 @@ def _explanations(table: _Table, weights: Weights | None) -> list[str]:
             "Model-based ones trust their model, and can be much smaller."
         )
     if doubtful := [table.labels[key] for key in dict.fromkeys(table.doubtful)]:
-        explanation += f" The robust ones of {' and '.join(doubtful)} are rough: fit that alone to see its warning."
+        explanation += f" The robust ones of {' and '.join(doubtful)} are rough. A separate fit gives the reason."
     notes += [explanation, _TIMES]
     paired = first is not None and isinstance(first.details, WithPairCorrelation)
     if weights is not None and paired and not table.beyond_spreg:

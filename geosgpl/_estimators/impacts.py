@@ -80,8 +80,11 @@ def multipliers(w: Sparse, rho: np.ndarray, trace: Callable[[float], float]) -> 
     even = np.ptp(sums) <= 1e-12 * np.abs(sums).max()  # as for row-standardised weights with no island
 
     def at(a: float) -> np.ndarray:
-        spread = sums[0] / (1 - a * sums[0]) if even else (Resolvent(w, a).solve(sums) if a else sums).mean()
-        lags = np.array([trace(a) / n, spread])
+        if even:
+            mean_row_sum = sums[0] / (1 - a * sums[0])
+        else:
+            mean_row_sum = (Resolvent(w, a).solve(sums) if a else sums).mean()
+        lags = np.array([trace(a) / n, mean_row_sum])  # of G
         return _SPLIT @ np.column_stack([1 + a * lags, lags])  # S = I + a G
 
     return np.array([at(a) for a in rho])

@@ -28,6 +28,7 @@ FEWEST = 7  # "auto" does not go coarser than this many
 MAX_OMITTED_VARIANCE = 0.15  # the share of a variance that may lie between clusters before it matters
 FALSE_ALARM_RATE = 0.02  # of the test that adjacent clusters are correlated
 _LEAST_WITH_BORDERS = 0.1  # of the finer cells' own sum of squares, which negative products may not go below
+_ROUNDING = 1e-8  # of the longest axis of the scores
 _MOST_COUNTED = 20_000
 
 
@@ -124,11 +125,11 @@ def _scores_to_test(scores: Scores, basis: Basis, constant: np.ndarray, supporte
     coordinates = scores.sums[:, :p] @ basis.whiten.T @ supported
     axes, lengths, _ = np.linalg.svd(coordinates, full_matrices=False)
     level = coordinates @ (constant @ basis.lower @ supported)
-    columns = np.column_stack([axes * lengths, level, scores.sums[:, p:]])
-    sizes = np.linalg.norm(columns, axis=0)
-    rounding = np.append(np.full(len(lengths) + 1, 1e-8 * lengths.max(initial=0)), np.zeros(scores.sums.shape[1] - p))
-    kept = sizes > rounding
-    return columns[:, kept] / sizes[kept]
+    of_coefficients = np.column_stack([axes * lengths, level])
+    nonzero = np.linalg.norm(of_coefficients, axis=0) > _ROUNDING * lengths.max(initial=0)
+    of_correlation = scores.sums[:, p:]
+    columns = np.hstack([of_coefficients[:, nonzero], of_correlation[:, of_correlation.any(axis=0)]])
+    return columns / np.linalg.norm(columns, axis=0)
 
 
 def _adjacent_correlated(columns: np.ndarray, cells: np.ndarray) -> bool:

@@ -28,6 +28,8 @@ from .scores import Scores
 MAX_CELLS = 200  # the fit takes the cube of their number, so beyond this the cells are made coarser
 MIN_CELLS = 10
 SCALES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # as shares of the widest distance between cells
+# The prior halves as the scale doubles. Long scales are hard to rule out, and would inflate every intercept.
+SCALE_PRIOR = tuple(1 / scale for scale in SCALES)
 FIELD_SHARES = (0.3, 0.65, 0.95)
 PRIOR_OF_NO_FIELD = 0.5
 _NEGLIGIBLE = 1e-9  # a share of the greatest weight, or of a direction's variation
@@ -108,8 +110,8 @@ def implied_covariance(scores: Scores, basis: Basis, constant: np.ndarray, resol
     covariances = [noise]
     for correlation in cells.correlations():
         covariances += [share * correlation + (1 - share) * noise for share in FIELD_SHARES]
-    prior = np.full(len(covariances), (1 - PRIOR_OF_NO_FIELD) / (len(covariances) - 1))
-    prior[0] = PRIOR_OF_NO_FIELD
+    of_fields = np.repeat(SCALE_PRIOR, (len(covariances) - 1) // len(SCALES))
+    prior = np.append(PRIOR_OF_NO_FIELD, (1 - PRIOR_OF_NO_FIELD) * of_fields / of_fields.sum())
 
     log_likelihoods, variances = np.array([cells.restricted_likelihood(matrix) for matrix in covariances]).T
     posterior = prior * np.exp(log_likelihoods - log_likelihoods.max())

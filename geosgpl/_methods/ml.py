@@ -253,8 +253,9 @@ def _estimate(shared: Autoregression, name: str, rows: Rows) -> Estimate[Finding
     notes = weights.notes + lag_warnings.notes(shared, columns, model.theta)
     if peak.point and not covariance.sandwich and shared.within.free - len(values) < _FEW_SPARE_ROWS:
         warnings.append(
-            f"There are only {len(shared.data.lon)} rows for {len(values)} parameters. The likelihood's standard errors "
-            "are for large samples, and tend to be too small here. With cov_type='cluster' the tests allow for few rows."
+            f"There are only {len(shared.data.lon)} rows for {len(values)} parameters. The likelihood's standard "
+            "errors are for large samples, and tend to be too small here. With cov_type='cluster' the tests allow "
+            "for few rows."
         )
     if peak.at_bound:
         edge = max(spatial, key=lambda parameter: abs(parameter.value))

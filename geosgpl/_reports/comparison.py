@@ -214,7 +214,7 @@ class Comparison(Exported):
                 half.loc[name] = self._of_stat(errors, name) * stdtrit(np.minimum(own_df, MAX_DF), 0.975)
                 default = [*default, name]
         labels = {
-            key: f"{label} ({errors[key].kind})" if key in errors else label for key, label in self._labels.items()
+            key: f"{label}, {errors[key].kind}" if key in errors else label for key, label in self._labels.items()
         }
         caveat = "Beside rho, coefficients are not effects: see impacts()" if "rho" in self._stats.index else ""
         return charts.coefficients(values, half, labels, self._formula, terms or default, caveat, self._family)
