@@ -12,9 +12,9 @@ from ._errors import optional as _optional
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._files.read import read
-    from ._reports.comparison import Comparison
-    from ._reports.diagnosis import Diagnosis
+    from ._io.read import read
+    from ._output.reports.comparison import Comparison
+    from ._output.reports.diagnosis import Diagnosis
     from ._results.result import Result
     from ._results.table import table
     from ._simulate import simulate
@@ -34,10 +34,10 @@ __all__ = [
 
 # Loaded on first use, which keeps the import about as quick as geopandas' own.
 _HOMES = {
-    "Comparison": "._reports.comparison",
-    "Diagnosis": "._reports.diagnosis",
+    "Comparison": "._output.reports.comparison",
+    "Diagnosis": "._output.reports.diagnosis",
     "Result": "._results.result",
-    "read": "._files.read",
+    "read": "._io.read",
     "simulate": "._simulate",
     "table": "._results.table",
 }

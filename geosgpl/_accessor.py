@@ -13,7 +13,7 @@ from ._options import DiagnoseOptions, FitOptions, ScanOptions, only, spelt_out
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from ._reports.diagnosis import Diagnosis
+    from ._output.reports.diagnosis import Diagnosis
     from ._results.result import Result
 
 
@@ -30,7 +30,9 @@ class Accessor:
         self._frame = frame
 
     @spelt_out(FitOptions)
-    def fit(self, formula: str, *, method: str | None = None, **options: Unpack[FitOptions]) -> Result:
+    def fit(
+        self, formula: str, *, method: str | None = None, **options: Unpack[FitOptions]
+    ) -> Result:
         """Fit a regression to spatially dependent data.
 
         Parameters
@@ -49,11 +51,12 @@ class Accessor:
         >>> round(float(result.params["x"]), 1)
         1.5
         """
-        from ._core import fitting, registry
-        from ._results.result import finish
+        from ._models import fitting, registry
+        from ._models.option_checks import parse_options
+        from ._results.wrapping import finish
 
         chosen = registry.choose(method, options)
-        return finish(fitting.fit(self._frame, formula, chosen, chosen.parse(options)))
+        return finish(fitting.fit(self._frame, formula, chosen, parse_options(chosen, options)))
 
     @spelt_out(DiagnoseOptions)
     def diagnose(self, formula: str, **options: Unpack[DiagnoseOptions]) -> Diagnosis:
@@ -142,11 +145,12 @@ class Accessor:
         [6, 7]
         """
         from ._analyses.scan import scan
-        from ._core import fitting, registry
+        from ._models import fitting, registry
+        from ._models.option_checks import parse_options
         from ._progress import reporting, stage
 
         only(ScanOptions, options, "scan")
-        chosen = registry.lookup("pairs").parse(options)
+        chosen = parse_options(registry.lookup("pairs"), options)
         with reporting(chosen.progress):
             with stage(0.0, 0.02, "preparing"):
                 rows, chosen = fitting.in_memory(self._frame, formula, chosen, needs_crs=True)

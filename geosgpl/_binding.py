@@ -14,11 +14,19 @@ from contextlib import suppress
 
 from ._errors import SGPLError
 
-_HOSTED = sys.platform == "linux" and hasattr(os, "RTLD_DEEPBIND") and hasattr(ctypes.CDLL(None), "GEOSversion")
+_HOSTED = (
+    sys.platform == "linux"
+    and hasattr(os, "RTLD_DEEPBIND")
+    and hasattr(ctypes.CDLL(None), "GEOSversion")
+)
 
 
 def _import_apart() -> None:
-    for name in ("numpy", "pandas", "pyarrow"):  # the three below import these, which should load as usual
+    for name in (
+        "numpy",
+        "pandas",
+        "pyarrow",
+    ):  # the three below import these, which should load as usual
         with suppress(ImportError):
             importlib.import_module(name)
     flags = sys.getdlopenflags()

@@ -105,10 +105,14 @@ def suggest(name: object, known: Iterable[object]) -> str:
 
 
 def how_to_install(package: str, extra: str | None = None) -> str:
-    if plugin := sys.modules.get("geosgpl_plugin.requirements"):  # QGIS has a place of its own for packages
+    if plugin := sys.modules.get(
+        "geosgpl_plugin.requirements"
+    ):  # QGIS has a place of its own for packages
         return f"This needs {package}. {plugin.instructions()}:\n{plugin.command(package)}"
     text = f"This needs {package}. Install it with `python -m pip install {package}`"
-    return text + (f', or run `python -m pip install ".[{extra}]"` in the geosgpl folder.' if extra else ".")
+    return text + (
+        f', or run `python -m pip install ".[{extra}]"` in the geosgpl folder.' if extra else "."
+    )
 
 
 def optional(module: str, extra: str | None = None) -> ModuleType:

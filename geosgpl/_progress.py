@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
@@ -36,7 +36,9 @@ class _Bar:
                 return
             from tqdm import tqdm
 
-            self.bar = tqdm(total=100, leave=False, bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}")
+            self.bar = tqdm(
+                total=100, leave=False, bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+            )
         self.bar.set_description_str(label, refresh=False)
         self.bar.update(100 * fraction - self.bar.n)
 
@@ -49,7 +51,13 @@ def _watched() -> bool:
 def reporting(progress: bool | Callback | None) -> Iterator[None]:
     """Send the progress of the enclosed work where the `progress` option says."""
     bar = _Bar(0.0 if progress else QUIET_SECONDS)
-    sink = progress if callable(progress) else bar if progress or (progress is None and _watched()) else None
+    sink = (
+        progress
+        if callable(progress)
+        else bar
+        if progress or (progress is None and _watched())
+        else None
+    )
     reached = 0.0
 
     def report(fraction: float, label: str) -> None:
@@ -81,6 +89,24 @@ def stage(start: float, stop: float, label: str) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+class Stages:
+    """The stages of a long call, in order, each with about its share of the time."""
+
+    def __init__(self, shares: Mapping[str, float]) -> None:
+        total = sum(shares.values())
+        self._spans: dict[str, tuple[float, float]] = {}
+        start = 0.0
+        for label, share in shares.items():
+            stop = start + share / total
+            self._spans[label] = (start, stop)
+            start = stop
+
+    def __getitem__(self, label: str) -> AbstractContextManager[None]:
+        """Enter the stage of this label, which is what the user sees."""
+        start, stop = self._spans[label]
+        return stage(start, stop, label)
 
 
 def tick(fraction: float) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from ._checks import MAX_NEIGHBOURS, number, one_of, whole, whole_seed
 from ._errors import SGPLError
-from ._estimators.resolvent import neumann
-from ._spatial import nearest, sphere
+from ._models.autoregressive.resolvent import neumann
+from ._space import nearest, sphere
 
 _MEAN_CENTRES = 5
 _CLUSTER_SPREAD = 0.05
@@ -48,7 +48,11 @@ def simulate(
     ['x', 'y', 'geometry']
     """
     k = whole("k", k, 1, MAX_NEIGHBOURS)
-    n, lam, sigma2 = whole("n", n, k + 1), number("lam", lam, -0.9999, 0.9999), number("sigma2", sigma2, 0)
+    n, lam, sigma2 = (
+        whole("n", n, k + 1),
+        number("lam", lam, -0.9999, 0.9999),
+        number("sigma2", sigma2, 0),
+    )
     if np.shape(beta) != (2,):
         raise SGPLError(f"beta must be two numbers, the intercept and the slope, not {beta!r}.")
     intercept, slope = (number("beta", value, -np.inf) for value in beta)
@@ -59,4 +63,6 @@ def simulate(
     if lam:
         order = sphere.spatial_order(lon, lat)
         u[order] = neumann(nearest.matrix(lon[order], lat[order], k, tie_m=0), lam, u[order], 1e-8)
-    return gpd.GeoDataFrame({"x": x, "y": intercept + slope * x + u}, geometry=gpd.points_from_xy(lon, lat, crs=4326))
+    return gpd.GeoDataFrame(
+        {"x": x, "y": intercept + slope * x + u}, geometry=gpd.points_from_xy(lon, lat, crs=4326)
+    )

@@ -19,11 +19,13 @@ def king_county() -> gpd.GeoDataFrame:
     21613
     """
     package = Path(__file__).parent
-    folder = package / "_data"
+    folder = package / "_example_data"
     if not (folder / "king_county.csv.gz").exists():  # a checkout keeps the data beside the package
         folder = package.parent / "data"
     table = pd.read_csv(folder / "king_county.csv.gz", parse_dates=["date"])
-    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table["long"], table["lat"], crs=4326))
+    return gpd.GeoDataFrame(
+        table, geometry=gpd.points_from_xy(table["long"], table["lat"], crs=4326)
+    )
 
 
 def __dir__() -> list[str]:

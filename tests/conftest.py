@@ -42,7 +42,9 @@ def method(request):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--fail-on-skip", action="store_true", help="count a skipped test as a failure")
+    parser.addoption(
+        "--fail-on-skip", action="store_true", help="count a skipped test as a failure"
+    )
 
 
 def pytest_sessionfinish(session):

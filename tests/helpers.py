@@ -16,11 +16,14 @@ from numpy.testing import assert_allclose
 import geosgpl
 
 ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
 
 
 def fit(gdf, formula="y ~ x", method="pairs", **options):
     """A quick fit."""
-    return gdf.sgpl.fit(formula, method=method, **({"runs": 10} if method == "pairs" else {}) | options)
+    return gdf.sgpl.fit(
+        formula, method=method, **({"runs": 10} if method == "pairs" else {}) | options
+    )
 
 
 def assert_same(a, b, rtol=1e-7):
@@ -76,7 +79,9 @@ def sphere_knn(gdf, k=5):
 def tiles(gdf):
     """The same rows as Voronoi polygons."""
     cells = shapely.get_parts(shapely.voronoi_polygons(shapely.MultiPoint(list(gdf.geometry))))
-    return gdf.set_geometry(cells[shapely.STRtree(cells).query(gdf.geometry, "within")[1]], crs=gdf.crs)
+    return gdf.set_geometry(
+        cells[shapely.STRtree(cells).query(gdf.geometry, "within")[1]], crs=gdf.crs
+    )
 
 
 def make_weights(gdf, kind):
@@ -84,7 +89,9 @@ def make_weights(gdf, kind):
     if kind == "knn":
         return sphere_knn(gdf, 4), sphere_knn(gdf, 4), 1
     if kind == "islands":
-        w = libpysal.weights.DistanceBand(gdf.get_coordinates().to_numpy(), 0.009, silence_warnings=True)
+        w = libpysal.weights.DistanceBand(
+            gdf.get_coordinates().to_numpy(), 0.009, silence_warnings=True
+        )
     else:
         w = libpysal.weights.Queen.from_dataframe(tiles(gdf), use_index=False)
     w.transform = "b" if kind == "binary" else "r"
@@ -101,7 +108,9 @@ def example(name):
 def run_spreg(name, y, x, w, **options):
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return getattr(spreg, name)(np.asarray(y, float).reshape(-1, 1), np.asarray(x, float), w=w, **options)
+        return getattr(spreg, name)(
+            np.asarray(y, float).reshape(-1, 1), np.asarray(x, float), w=w, **options
+        )
 
 
 def examples(page):

@@ -12,7 +12,9 @@ from geosgpl import SGPLError, read
 
 METHODS = st.sampled_from(["pairs", "blocks", "kdtree", "ml", "ols"])
 FACTORS = st.floats(1e-8, 1e8) | st.floats(-1e8, -1e-8)
-BASE = at(*np.random.default_rng(0).uniform([10, 45], [10.3, 45.3], (400, 2)).T).assign(g=list("abcd") * 100)
+BASE = at(*np.random.default_rng(0).uniform([10, 45], [10.3, 45.3], (400, 2)).T).assign(
+    g=list("abcd") * 100
+)
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
@@ -27,14 +29,17 @@ def finite_or_refused(frame, formula, method):
         assert len(str(error)) > 20
     else:
         assert np.isfinite(result.tidy(spatial=True)[["estimate", "std_error"]]).all(axis=None)
-        assert result.summary().isascii() and max(map(len, result.summary().splitlines())) <= 80
+        assert result.summary().isascii()
+        assert max(map(len, result.summary().splitlines())) <= 80
 
 
 @seeded(30)
 @given(METHODS, FACTORS, FACTORS, st.sampled_from([3857, 32632, 3035, 4258]))
 def test_units_and_crs(method, on_x, on_y, crs):
     before = fit(BASE, method=method).tidy(spatial=True)
-    after = fit(BASE.assign(x=BASE.x * on_x, y=BASE.y * on_y).to_crs(crs), method=method).tidy(spatial=True)
+    after = fit(BASE.assign(x=BASE.x * on_x, y=BASE.y * on_y).to_crs(crs), method=method).tidy(
+        spatial=True
+    )
     factors = np.array([on_y, on_y / on_x, 1])[: len(before)]
     assert_allclose(after.estimate, before.estimate * factors, rtol=1e-6)
     assert_allclose(after.std_error, before.std_error * np.abs(factors), rtol=1e-6)
@@ -63,9 +68,9 @@ TERMS = st.recursive(
     ATOMS,
     lambda inner: (
         st.tuples(inner, st.sampled_from(list("+++-*:/^|,~") + ["**", " in "]), inner).map("".join)
-        | st.tuples(st.sampled_from(["", "I", "C", "np.log", "scale", "bs", "poly", "np.exp", "Q"]), inner).map(
-            "{0[0]}({0[1]})".format
-        )
+        | st.tuples(
+            st.sampled_from(["", "I", "C", "np.log", "scale", "bs", "poly", "np.exp", "Q"]), inner
+        ).map("{0[0]}({0[1]})".format)
     ),
     max_leaves=5,
 )
@@ -105,17 +110,26 @@ NAMES = st.text(st.characters(codec="utf-8", exclude_characters="`"), max_size=8
 @given(st.lists(NAMES.filter(lambda name: name != "geometry"), min_size=4, max_size=4, unique=True))
 def test_columns_may_have_any_name_in_backticks(names):
     frame, names = BASE.assign(z=np.arange(len(BASE)) % 7), dict(zip("xygz", names))
-    result = fit(frame.rename(columns=names), MODEL.format(**{k: f"`{v}`" for k, v in names.items()}), "blocks")
+    result = fit(
+        frame.rename(columns=names),
+        MODEL.format(**{k: f"`{v}`" for k, v in names.items()}),
+        "blocks",
+    )
     assert_same(result, fit(frame, MODEL.format(**{k: k for k in names}), "blocks"))
 
 
 @seeded(30)
 @given(
-    st.sampled_from(["blocks", "ml"]), st.sampled_from([300, 9000]), st.sampled_from([1, 2, 3, 9]), st.integers(0, 99)
+    st.sampled_from(["blocks", "ml"]),
+    st.sampled_from([300, 9000]),
+    st.sampled_from([1, 2, 3, 9]),
+    st.integers(0, 99),
 )
 def test_the_order_of_rows(method, n, digits, seed):
     rng = np.random.default_rng(seed)
-    frame = at(*rng.uniform(10, 10 + n**0.5 / 40, (2, n)).round(digits), seed).round({"y": seed % 3})
+    frame = at(*rng.uniform(10, 10 + n**0.5 / 40, (2, n)).round(digits), seed).round(
+        {"y": seed % 3}
+    )
     frame["g"] = rng.choice(list("abc"), n)
     shuffled = frame.iloc[rng.permutation(n)].reset_index(drop=True)
     assert_same(fit(shuffled, "y ~ x + g", method), fit(frame, "y ~ x + g", method), 1e-6)

@@ -10,22 +10,25 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from .. import _matrices
 from .._checks import whole
-from .._core import fitting, registry
-from .._core.estimate import WithModel, WithPairCorrelation
 from .._core.fit import Fit
+from .._data.locations import Plane
 from .._errors import SGPLError, warn
-from .._estimators import gram
-from .._estimators.likelihood import MODELS, Columns
-from .._estimators.within import Within
+from .._formatting import number
 from .._inference.covariance import MAX_DF, Covariance
+from .._models import fitting, registry
+from .._models.autoregressive.absorbed_effects import Within
+from .._models.autoregressive.details import WithModel
+from .._models.autoregressive.likelihood import MODELS, Columns
+from .._models.autoregressive.residual_moran import neighbours_of
+from .._models.linear import gram
+from .._models.pairwise.details import WithPairCorrelation
 from .._options import SPECS, Options
-from .._prepare.locations import Plane
+from .._output.reports.comparison import Column, Comparison, StandardErrors
 from .._progress import stage
-from .._reports.comparison import Column, Comparison, StandardErrors
-from .._reports.tables import number
-from .._spatial.weights import Weights
-from . import implied, peers
+from .._space.weights import Weights
+from . import implied_correlation, peers
 
 ML_LIMIT = 3000
 _TIMES = (
@@ -52,7 +55,9 @@ def _column(fit: Fit[Any]) -> Column:
         params=fit.table(spatial=False).estimate.to_numpy(),
         stats={parameter.name: parameter.value for parameter in (*found.spatial, found.variance)},
         errors=_errors(fit, fit.covariance),
-        other_errors=_errors(fit, found.model_based) if found.model_based and fit.covariance.sandwich else None,
+        other_errors=_errors(fit, found.model_based)
+        if found.model_based and fit.covariance.sandwich
+        else None,
         seconds=fit.seconds,
         note=" ".join(found.warnings + fit.covariance.warnings),
     )
@@ -73,16 +78,31 @@ class _Table:
     def __init__(self, fit: Fit[Any], model: str, ml_limit: int) -> None:
         self.fit, self.model, self.ml_limit = fit, model, ml_limit
         self.ml_name, gm_name = peers.names(MODELS[model])
-        self.labels = {"sgpl": "SG-PL", "ml": f"spreg {self.ml_name}", "gm": f"spreg {gm_name}", "ols": "OLS"}
+        self.labels = {
+            "sgpl": "SG-PL",
+            "ml": f"spreg {self.ml_name}",
+            "gm": f"spreg {gm_name}",
+            "ols": "OLS",
+        }
         self.columns: dict[str, Column] = {}
-        self.fits: dict[str, Fit[Any]] = {}  # behind those columns that may have errors of their own
+        self.fits: dict[
+            str, Fit[Any]
+        ] = {}  # behind those columns that may have errors of their own
         self.notes: list[str] = []
         self.failures: list[str] = []
         layout = fit.rows.layout
         self.beyond_spreg = (
-            "absorbed effects" if layout.absorbed else "weights for rows" if layout.roles.weights else ""
+            "absorbed effects"
+            if layout.absorbed
+            else "weights for rows"
+            if layout.roles.weights
+            else ""
         )
-        if isinstance(fit.details, WithModel) and fit.details.has_controls and not self.beyond_spreg:
+        if (
+            isinstance(fit.details, WithModel)
+            and fit.details.has_controls
+            and not self.beyond_spreg
+        ):
             self.beyond_spreg = "unbalanced panels"
         self.robust = _robust_options(fit)
         self.doubtful: list[str] = []  # columns whose added robust errors came with a warning
@@ -92,8 +112,17 @@ class _Table:
         start = time.perf_counter()
         try:
             self.columns[name] = replace(work(), seconds=before + time.perf_counter() - start)
-        except (ValueError, ArithmeticError, RuntimeError, MemoryError, ImportError, TypeError) as error:
-            reason = str(error) if isinstance(error, SGPLError) else f"{type(error).__name__}: {error}"
+        except (
+            ValueError,
+            ArithmeticError,
+            RuntimeError,
+            MemoryError,
+            ImportError,
+            TypeError,
+        ) as error:
+            reason = (
+                str(error) if isinstance(error, SGPLError) else f"{type(error).__name__}: {error}"
+            )
             self.failures.append(f"{self.labels[name]} could not be computed. {reason}")
 
     def show(self, key: str) -> None:
@@ -102,7 +131,9 @@ class _Table:
         if key == "ols" and fit.family is None:
             column = replace(column, stats={"marginal_var": fit.estimate.variance.value})
         if key == "sgpl":
-            self.labels[key] = fit.details.heading if isinstance(fit.details, WithPairCorrelation) else "this fit"
+            self.labels[key] = (
+                fit.details.heading if isinstance(fit.details, WithPairCorrelation) else "this fit"
+            )
         elif key == "fit":
             self.labels = {key: "this fit", **self.labels}
         else:
@@ -126,7 +157,9 @@ class _Table:
         )
 
     def refit(self, name: str, **given: Any) -> Fit[Any]:
-        return fitting.estimated(registry.lookup(name), Options(seed=self.fit.options.seed, **given), self.fit.rows)
+        return fitting.estimated(
+            registry.lookup(name), Options(seed=self.fit.options.seed, **given), self.fit.rows
+        )
 
     def _robust_refit(self, key: str, name: str, **given: Any) -> Fit[Any] | None:
         if self.robust is None:
@@ -143,12 +176,21 @@ class _Table:
     def add_robust(self, key: str, name: str, **given: Any) -> None:
         """Give a column that has only model-based standard errors robust ones too, from geosgpl's fit of its model."""
         column = self.columns.get(key)
-        if column is not None and not column.of_kind(robust=True) and (fit := self._robust_refit(key, name, **given)):
+        if (
+            column is not None
+            and not column.of_kind(robust=True)
+            and (fit := self._robust_refit(key, name, **given))
+        ):
             self.columns[key] = replace(column, other_errors=_errors(fit, fit.covariance))
 
     def model_options(self, weights: Weights, model: str) -> dict[str, Any]:
         options = self.fit.options
-        return {"w": replace(weights, warnings=[]), "model": model, "lagged": options.lagged, "logdet": options.logdet}
+        return {
+            "w": replace(weights, warnings=[]),
+            "model": model,
+            "lagged": options.lagged,
+            "logdet": options.logdet,
+        }
 
     def ml(self, columns: Columns, weights: Weights) -> Column:
         model, fit, found = MODELS[self.model], self.fit, None
@@ -157,7 +199,9 @@ class _Table:
                 f"These estimators of spreg take no {self.beyond_spreg}, so ML is geosgpl's, and GM is blank."
             )
         elif model.rho and model.lam:
-            self.notes.append("spreg has no maximum likelihood estimator of this model, so that column is geosgpl's.")
+            self.notes.append(
+                "spreg has no maximum likelihood estimator of this model, so that column is geosgpl's."
+            )
         elif fit.rows.nobs <= self.ml_limit:
             found = peers.spreg_ml(model, columns, weights)
         else:
@@ -168,14 +212,20 @@ class _Table:
         if found is not None:
             return found
         self.labels["ml"] = f"{self.ml_name} (sparse)"
-        same = isinstance(fit.details, WithModel) and fit.details.model == self.model and fit.details.weights is weights
+        same = (
+            isinstance(fit.details, WithModel)
+            and fit.details.model == self.model
+            and fit.details.weights is weights
+        )
         if same and not fit.covariance.sandwich:
             return replace(_column(fit), note=" ".join(fit.estimate.warnings))
         options = self.model_options(weights, self.model)
         refit = self._robust_refit("ml", "ml", **options)
         if refit is None:
             return _column(self.refit("ml", cov_type="model", **options))
-        column = _column(refit)  # which has both kinds. As for spreg's, the column's own are the model-based ones.
+        column = _column(
+            refit
+        )  # which has both kinds. As for spreg's, the column's own are the model-based ones.
         assert column.other_errors is not None
         note = " ".join(refit.estimate.warnings)
         return replace(column, errors=column.other_errors, other_errors=column.errors, note=note)
@@ -193,7 +243,7 @@ def _neighbours(table: _Table, asked: dict[str, Any]) -> Weights | None:
             f"ML and GM could not be computed: {fit.rows.nobs} rows are too few for that many neighbours."
         )
         return None
-    weights = fit.neighbours(**asked)
+    weights = neighbours_of(fit, **asked)
     table.failures += weights.warnings + weights.notes
     for message in weights.warnings:
         if message not in fit.warnings:
@@ -204,7 +254,7 @@ def _neighbours(table: _Table, asked: dict[str, Any]) -> Weights | None:
 def _place_fit(table: _Table, weights: Weights | None) -> None:
     """Show the user's fit. If another column is its estimator, it goes there, and the first is SG-PL."""
     fit = table.fit
-    key = fit.method.compared_as(fit)
+    key = fit.description.compared_as()
     if key == "ml" and isinstance(fit.details, WithModel) and weights is not fit.details.weights:
         key = "fit"  # the ML column has other neighbours
     if key != "ml" or fit.covariance.sandwich:  # or else spreg gives the same numbers, as a check
@@ -236,7 +286,9 @@ def _explanations(table: _Table, weights: Weights | None) -> list[str]:
         notes.append(f"ML and GM have these weights: {weights.label}.")
     if (model := MODELS[table.model]).rho:
         theirs = "the sum of OLS's for a term and its W_ term" if model.theta else "OLS's"
-        notes.append(f"Beside rho a coefficient is not an effect, so set {theirs} against the fit's total impacts.")
+        notes.append(
+            f"Beside rho a coefficient is not an effect, so set {theirs} against the fit's total impacts."
+        )
     return notes
 
 
@@ -248,16 +300,26 @@ def _disagreement(table: _Table) -> list[str]:
         return []
     columns, names = [table.columns[key] for key in keys], table.fit.names
     values = np.array([column.params for column in columns])
-    margins = np.array([column.errors.bse * stdtrit(np.minimum(column.errors.df, MAX_DF), 0.975) for column in columns])
+    margins = np.array(
+        [
+            column.errors.bse * stdtrit(np.minimum(column.errors.df, MAX_DF), 0.975)
+            for column in columns
+        ]
+    )
     with np.errstate(invalid="ignore", divide="ignore"):
-        apart = np.nan_to_num(np.ptp(values, axis=0) / margins.max(axis=0)) * (np.array(names) != "Intercept")
+        apart = np.nan_to_num(np.ptp(values, axis=0) / margins.max(axis=0)) * (
+            np.array(names) != "Intercept"
+        )
     if apart.max() <= 2:
         return []
     worst = int(apart.argmax())
     low, high = (
-        f"{number(values[at, worst], 3)} by {table.labels[keys[at]]}" for at in np.argsort(values[:, worst])[[0, -1]]
+        f"{number(values[at, worst], 3)} by {table.labels[keys[at]]}"
+        for at in np.argsort(values[:, worst])[[0, -1]]
     )
-    fix = "Add terms for such a cause" + ("" if table.fit.family or lagged else ", or try model='durbin'")
+    fix = "Add terms for such a cause" + (
+        "" if table.fit.family or lagged else ", or try model='durbin'"
+    )
     return [
         f"The estimators disagree on {names[worst]!r} by far more than their errors: {low}, and {high}. They would "
         "agree if the model were right. Some compare near neighbours and others the whole area, so this suggests an "
@@ -268,7 +330,9 @@ def _disagreement(table: _Table) -> list[str]:
 def _with_family(fit: Fit[Any], neighbours: dict[str, Any]) -> Comparison:
     """The fit beside the ordinary GLM, since spreg has no spatial model of such a response."""
     if given := [name for name, value in neighbours.items() if value is not None]:
-        raise SGPLError(f"With a family the comparison has no ML or GM, which {given[0]}= is for. Leave it out.")
+        raise SGPLError(
+            f"With a family the comparison has no ML or GM, which {given[0]}= is for. Leave it out."
+        )
     table = _Table(fit, "error", 0)
     table.labels["ols"] = "GLM"
     with stage(0.0, 0.5, "pairs"):
@@ -278,8 +342,14 @@ def _with_family(fit: Fit[Any], neighbours: dict[str, Any]) -> Comparison:
             table.attempt("ols", lambda: _column(table.refit("ols", cov_type="model")))
     table.add_robust("ols", "ols")
     notes = _disagreement(table) + _explanations(table, None) + table.failures
-    notes.append(f"ML and GM are blank: they are for Gaussian responses, and spreg has none for {fit.options.family}.")
-    notes += [f"{table.labels[key]}: {column.note}" for key, column in table.columns.items() if column.note]
+    notes.append(
+        f"ML and GM are blank: they are for Gaussian responses, and spreg has none for {fit.options.family}."
+    )
+    notes += [
+        f"{table.labels[key]}: {column.note}"
+        for key, column in table.columns.items()
+        if column.note
+    ]
     return table.finished(notes)
 
 
@@ -290,8 +360,14 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
     ml_limit, free = whole("ml_limit", ml_limit, 0), n - design.layout.absorbed
     if fit.family is not None:
         return _with_family(fit, neighbours)
-    name, lagged = (fit.details.model, fit.details.lagged) if isinstance(fit.details, WithModel) else ("error", [])
-    name = {"ols": "error", "slx": "durbin_error"}.get(name, name)  # the nearest that has a spatial parameter
+    name, lagged = (
+        (fit.details.model, fit.details.lagged)
+        if isinstance(fit.details, WithModel)
+        else ("error", [])
+    )
+    name = {"ols": "error", "slx": "durbin_error"}.get(
+        name, name
+    )  # the nearest that has a spatial parameter
     table, model = _Table(fit, name, ml_limit), MODELS[name]
     if design.layout.roles.weights is not None:
         table.labels["ols"] = "WLS"
@@ -311,10 +387,12 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
         columns = Columns.of(design, weights, lagged, model.rho, Within.of(data, weights).sweep)
         if model.theta and fit.details.has_controls:  # which only geosgpl's own fit adds
             slx_options = table.model_options(weights, "slx")
-            table.attempt("ols", lambda: _column(table.refit("ml", cov_type="model", **slx_options)))
+            table.attempt(
+                "ols", lambda: _column(table.refit("ml", cov_type="model", **slx_options))
+            )
         elif model.theta:
             slx = columns.of_model(MODELS["slx"])
-            table.attempt("ols", lambda: peers.ols(slx.scaling, gram.cross(slx.values), free))
+            table.attempt("ols", lambda: peers.ols(slx.scaling, _matrices.cross(slx.values), free))
         if model.theta:
             table.add_robust("ols", "ml", **table.model_options(weights, "slx"))
         peers.load_spreg()
@@ -328,18 +406,26 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
     notes = _disagreement(table) + _explanations(table, weights) + table.notes + table.failures
     first = table.fits.get("sgpl")
     paired = (
-        first.details if first and isinstance(first.details, WithPairCorrelation) and not table.beyond_spreg else None
+        first.details
+        if first and isinstance(first.details, WithPairCorrelation) and not table.beyond_spreg
+        else None
     )
     notes += [
         f"{label}: {table.columns[key].note}"
         for key, label in table.labels.items()
         if key in table.columns and table.columns[key].note
     ]
-    sound = [column for key, column in table.columns.items() if key in ("ml", "gm") and not column.note]
+    sound = [
+        column for key, column in table.columns.items() if key in ("ml", "gm") and not column.note
+    ]
     if weights and paired and sound:
         with stage(0.8, 1.0, "implied correlation"):
-            found = implied.moments([column.stats["lam"] for column in sound], weights, paired)
+            found = implied_correlation.moments(
+                [column.stats["lam"] for column in sound], weights, paired
+            )
         for column, moments in zip(sound, found):
             if moments is not None:
-                column.stats.update(pair_corr=moments[0], marginal_var=column.stats["sigma2"] * moments[1])
+                column.stats.update(
+                    pair_corr=moments[0], marginal_var=column.stats["sigma2"] * moments[1]
+                )
     return table.finished(notes)

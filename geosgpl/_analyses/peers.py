@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _memory
+from .. import _matrices, _memory
+from .._data.design import Scaling
 from .._errors import SGPLError
-from .._estimators import gram, resolvent
-from .._estimators.likelihood import Columns, Model
-from .._prepare.design import Scaling
-from .._reports.comparison import Column, StandardErrors
-from .._spatial.weights import Weights
+from .._models.autoregressive import resolvent
+from .._models.autoregressive.likelihood import Columns, Model
+from .._models.linear import gram
+from .._output.reports.comparison import Column, StandardErrors
+from .._space.weights import Weights
 
 _ML_BYTES_PER_ENTRY = 64  # measured: spreg holds several n by n matrices, stored as sparse ones
 
@@ -61,13 +62,25 @@ class _Inputs:
 
     @classmethod
     def of(cls, columns: Columns, weights: Weights) -> _Inputs:
-        values, count = gram.dense(columns.values), columns.own + len(columns.lagged)
+        values, count = _matrices.dense(columns.values), columns.own + len(columns.lagged)
         at = [*range(count), -1]
-        unit = float(np.sqrt(gram.ols(gram.cross(values)[np.ix_(at, at)], len(values)).squares / len(values)))
-        radius = 1.0 if weights.standardised else float(np.abs(resolvent.extreme_eigenvalues(weights.matrix)).max())
-        return cls(x=values[:, :count], responses=values[:, count:] / unit, unit=unit, radius=radius)
+        unit = float(
+            np.sqrt(
+                gram.ols(_matrices.cross(values)[np.ix_(at, at)], len(values)).squares / len(values)
+            )
+        )
+        radius = (
+            1.0
+            if weights.standardised
+            else float(np.abs(resolvent.extreme_eigenvalues(weights.matrix)).max())
+        )
+        return cls(
+            x=values[:, :count], responses=values[:, count:] / unit, unit=unit, radius=radius
+        )
 
-    def column(self, scaling: Scaling, betas: np.ndarray, vm: np.ndarray, sig2: np.ndarray) -> Column:
+    def column(
+        self, scaling: Scaling, betas: np.ndarray, vm: np.ndarray, sig2: np.ndarray
+    ) -> Column:
         """From spreg's estimates of the coefficients of `scaling`, of which the last may be rho."""
         count, size = self.x.shape[1], len(scaling.names)
         back = np.append(np.full(count, self.unit), np.ones(size - count))
@@ -87,12 +100,14 @@ def _instruments(columns: Columns, weights: Weights, x: np.ndarray) -> np.ndarra
     uncentred = x + (scaling.shift / scaling.scale)[:count]
     lags = weights.matrix @ uncentred[:, [name != "Intercept" for name in scaling.names[:count]]]
     lags -= lags.mean(axis=0) * scaling.constant.any()
-    products, kept = gram.cross(np.hstack([x, lags])), list(range(count))
+    products, kept = _matrices.cross(np.hstack([x, lags])), list(range(count))
     for j in range(count, len(products)):
         if gram.independent(products[np.ix_([*kept, j], [*kept, j])][None])[0]:
             kept.append(j)
     if len(kept) == count:
-        raise SGPLError("It needs a regressor whose spatial lag can stand in for that of the response.")
+        raise SGPLError(
+            "It needs a regressor whose spatial lag can stand in for that of the response."
+        )
     return lags[:, np.array(kept[count:]) - count]
 
 
@@ -101,14 +116,23 @@ def spreg_gm(model: Model, columns: Columns, weights: Weights) -> Column:
     from spreg.twosls import BaseTSLS
 
     given = _Inputs.of(columns, weights)
-    y, scale = given.responses[:, -1:], min(given.radius, 1.0)  # small weights put lambda beyond spreg's bounds
+    y, scale = (
+        given.responses[:, -1:],
+        min(given.radius, 1.0),
+    )  # small weights put lambda beyond spreg's bounds
     if not model.rho:
         found = BaseGM_Error(y, given.x, weights.matrix / scale)
     elif model.lam:  # GM_Combo is this, and GM_Lag the next, with Wy as the endogenous variable
         lags = _instruments(columns, weights, given.x)
         found = BaseGM_Endog_Error(y, given.x, given.responses[:, :1], lags, weights.matrix / scale)
     else:
-        found = BaseTSLS(y, given.x, given.responses[:, :1], _instruments(columns, weights, given.x), sig2n_k=False)
+        found = BaseTSLS(
+            y,
+            given.x,
+            given.responses[:, :1],
+            _instruments(columns, weights, given.x),
+            sig2n_k=False,
+        )
     column = given.column(columns.scaling, found.betas, found.vm, found.sig2)
     if model.lam:
         column.stats["lam"] = float(found.betas[-1, 0]) / scale
@@ -131,7 +155,9 @@ def spreg_ml(model: Model, columns: Columns, weights: Weights) -> Column | None:
     if model.rho:  # spreg makes Wy itself, which needs y as it was before centring
         y = y + scaling.shift[-1] / scaling.response_scale / given.unit
         scaling = replace(scaling, shift=np.append(scaling.shift[:-1], 0.0))
-    w = WSP(weights.matrix / given.radius)  # spreg searches from -1 to 1, which is right only for a radius of 1
+    w = WSP(
+        weights.matrix / given.radius
+    )  # spreg searches from -1 to 1, which is right only for a radius of 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -142,7 +168,10 @@ def spreg_ml(model: Model, columns: Columns, weights: Weights) -> Column | None:
             return None
     if abs(found.betas[-1, 0]) > 0.9999:
         return None
-    column, name = given.column(scaling, found.betas, found.vm, found.sig2), "rho" if model.rho else "lam"
+    column, name = (
+        given.column(scaling, found.betas, found.vm, found.sig2),
+        "rho" if model.rho else "lam",
+    )
     column.stats[name] = found.betas[-1, 0] / given.radius
     column.errors.spatial[name] = np.sqrt(found.vm[-1, -1]) / given.radius
     return column

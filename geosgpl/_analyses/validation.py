@@ -12,20 +12,26 @@ import numpy as np
 import pandas as pd
 
 from .._checks import MAX_FOLDS, number, whole
-from .._core import fitting, prediction, registry
 from .._core.method import Method
+from .._data.frame import Prepared, context_columns
+from .._data.locations import locate
 from .._errors import SGPLError, SGPLWarning, listing, warn
+from .._models import fitting, prediction, registry
+from .._models.option_checks import parse_options
 from .._options import Options
-from .._prepare.frame import Prepared, context_columns
-from .._prepare.locations import locate
 from .._progress import reporting, stage
-from .._spatial import grid
+from .._space.h3 import grid
 
 
-def _folds(frame: gpd.GeoDataFrame, data: Prepared, folds: int, resolution: int | None, seed: int) -> np.ndarray:
+def _folds(
+    frame: gpd.GeoDataFrame, data: Prepared, folds: int, resolution: int | None, seed: int
+) -> np.ndarray:
     """The fold of each of the frame's rows. The formula has no say, so that any two are tried on the same folds."""
     if resolution is None:
-        return np.argsort(np.argsort(grid.scramble(np.arange(len(frame), dtype=np.uint64), seed))) % folds
+        return (
+            np.argsort(np.argsort(grid.scramble(np.arange(len(frame), dtype=np.uint64), seed)))
+            % folds
+        )
     data.require_crs("block_resolution")
     where = locate(np.asarray(frame.geometry.array), data.crs)
     placed, out = ~np.isnan(where.lon), np.full(len(frame), -1)
@@ -67,13 +73,21 @@ def _scored(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SGPLWarning)
         with stage(0.0, 0.6, "fitting a fold"):
-            rows, options = fitting.in_memory(frame, data.model.formula.text, options, method.needs_crs(options), held)
+            rows, options = fitting.in_memory(
+                frame, data.model.formula.text, options, method.needs_crs(options), held
+            )
             fit = fitting.estimated(method, options, rows)
         with stage(0.6, 1.0, "predicting a fold"):
-            found = prediction.as_table(fit, frame.iloc[np.flatnonzero(data.keep)[known]], spatial, None, alpha)
-    predicted = found["fit"].notna().to_numpy()  # a row whose fixed effect was not fitted has had its warning
+            found = prediction.as_table(
+                fit, frame.iloc[np.flatnonzero(data.keep)[known]], spatial, None, alpha
+            )
+    predicted = (
+        found["fit"].notna().to_numpy()
+    )  # a row whose fixed effect was not fitted has had its warning
     if not predicted.any():
-        raise SGPLError("No row of the fold has fixed effects that the others have. Use random folds, or absorb less.")
+        raise SGPLError(
+            "No row of the fold has fixed effects that the others have. Use random folds, or absorb less."
+        )
     observed, found = data.design.response[known][predicted], found[predicted]
     error = observed - found["fit"].to_numpy()
     covered = (found["ci_low"].to_numpy() <= observed) & (observed <= found["ci_high"].to_numpy())
@@ -97,9 +111,17 @@ def cross_validate(
     alpha: float,
 ) -> pd.DataFrame:
     method = registry.choose(name, given)
-    options, folds, alpha = method.parse(given), whole("folds", folds, 2, MAX_FOLDS), number("alpha", alpha, 0, 1)
-    resolution = None if resolution is None else whole("block_resolution", resolution, 0, 15, " or None")
-    frame = frame.assign(**context_columns(frame, options.context or {}))  # so that they are split with the rows
+    options, folds, alpha = (
+        parse_options(method, given),
+        whole("folds", folds, 2, MAX_FOLDS),
+        number("alpha", alpha, 0, 1),
+    )
+    resolution = (
+        None if resolution is None else whole("block_resolution", resolution, 0, 15, " or None")
+    )
+    frame = frame.assign(
+        **context_columns(frame, options.context or {})
+    )  # so that they are split with the rows
     scores, messages, unseen, terms = [], [], 0, set[str]()
     with reporting(options.progress):
         with stage(0.0, 0.05, "preparing"):
@@ -112,14 +134,23 @@ def cross_validate(
             known, lacking = _predictable(data, held)
             unseen, terms = unseen + int(np.sum(held & ~known)), terms | lacking
             if not known.any():
-                because = f", since the others lack its levels of {listing(lacking)}" if lacking else ""
+                because = (
+                    f", since the others lack its levels of {listing(lacking)}" if lacking else ""
+                )
                 raise SGPLError(
                     f"Fold {i} has no row that can be predicted{because}. Use fewer folds, or smaller cells."
                 )
             try:
                 with stage(0.05 + 0.95 * i / folds, 0.05 + 0.95 * (i + 1) / folds, f"fold {i}"):
                     row, said = _scored(
-                        frame, data, fold == i, known, method, replace(options, missing="drop"), spatial, alpha
+                        frame,
+                        data,
+                        fold == i,
+                        known,
+                        method,
+                        replace(options, missing="drop"),
+                        spatial,
+                        alpha,
                     )
             except SGPLError as error:
                 raise SGPLError(f"Without fold {i}: {error}") from None
@@ -145,4 +176,6 @@ def _warn_once(messages: list[tuple[int, str]], folds: int) -> None:
     for fold, message in messages:
         kinds.setdefault("".join(filter(str.isalpha, message))[:24], []).append((fold, message))
     for same in kinds.values():
-        warn(f"In {len({fold for fold, _ in same})} of {folds} folds, first in fold {same[0][0]}: {same[0][1]}")
+        warn(
+            f"In {len({fold for fold, _ in same})} of {folds} folds, first in fold {same[0][0]}: {same[0][1]}"
+        )

@@ -9,11 +9,12 @@ import warnings
 
 from .._errors import SGPLError
 from . import arguments, commands
+from .wording import for_shell
 
 
 def _say(kind: str, message: object) -> None:
     if sys.stderr is not None:
-        print(f"geosgpl: {kind}: {' '.join(arguments.for_shell(message).splitlines())}", file=sys.stderr)
+        print(f"geosgpl: {kind}: {' '.join(for_shell(message).splitlines())}", file=sys.stderr)
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -28,7 +29,10 @@ def main(argv: list[str] | None = None) -> int:
         _say("error", error)
         return 2
     except MemoryError:
-        _say("error", "Out of memory. Save the data as a folder of Parquet files, which is read in pieces.")
+        _say(
+            "error",
+            "Out of memory. Save the data as a folder of Parquet files, which is read in pieces.",
+        )
         return 2
     except KeyboardInterrupt:
         _say("error", "Interrupted.")

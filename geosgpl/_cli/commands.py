@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import datasets
-from .._core import registry
 from .._errors import NeedsMemory, SGPLError, warn
+from .._models import registry
+from .._models.option_checks import parse_options
 from .._options import Options
 from .._progress import reporting
-from .arguments import FIT, READ, for_shell, given
+from .arguments import FIT, READ, given
+from .wording import for_shell
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -22,29 +24,38 @@ if TYPE_CHECKING:
 
     from .._core.fit import Fit
     from .._core.method import Method
-    from .._prepare.locations import Coordinates
+    from .._data.locations import Coordinates
 
 
 def _is_many(file: str) -> bool:
-    from .._files.paths import literal
-    from .._files.read import folder_files
+    from .._io.paths import literal
+    from .._io.read import folder_files
 
     path = literal(file)
     return bool(folder_files(path)) if path.exists() else any(c in file for c in "*?[")
 
 
 def _rows(args: argparse.Namespace, bare: bool) -> tuple[pd.DataFrame, Coordinates | None]:
-    from .._files import read
-    from .._prepare.formula import parse
-    from .._prepare.roles import COLUMN_OPTIONS
+    from .._data.formula.parsing import parse
+    from .._data.special_columns import COLUMN_OPTIONS
+    from .._io import read
 
-    reading, example = given(args, READ), args.file == "king_county" and not os.path.exists(args.file)
+    reading, example = (
+        given(args, READ),
+        args.file == "king_county" and not os.path.exists(args.file),
+    )
     if example and reading:
-        raise SGPLError(f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out.")
+        raise SGPLError(
+            f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out."
+        )
     roles = list(given(args, COLUMN_OPTIONS).values())
     keyed = "." in getattr(args, "w", "")  # a file of weights, whose ids may be in any column
     formula = None if keyed else args.formula
-    frame, points = (datasets.king_county(), None) if example else read.rows(args.file, formula, roles, reading, bare)
+    frame, points = (
+        (datasets.king_county(), None)
+        if example
+        else read.rows(args.file, formula, roles, reading, bare)
+    )
     parse(args.formula, list(frame.columns), restricted=True)
     return frame, points
 
@@ -61,7 +72,9 @@ def _in_pieces(args: argparse.Namespace, method: Method[Any], options: Options) 
         from ..dask._parquet import fit_files
 
         try:
-            return fit_files(args.file, args.formula, method, options, given(args, READ), args.scheduler)
+            return fit_files(
+                args.file, args.formula, method, options, given(args, READ), args.scheduler
+            )
         except NeedsMemory:
             if args.scheduler:
                 raise
@@ -76,30 +89,36 @@ def diagnose(args: argparse.Namespace) -> str:
 
 
 def scan(args: argparse.Namespace) -> str:
-    from .._reports import scans
+    from .._output.reports import scans
 
-    found = _frame(args).sgpl.scan(args.formula, args.resolutions, progress=args.progress, **given(args, FIT))
+    found = _frame(args).sgpl.scan(
+        args.formula, args.resolutions, progress=args.progress, **given(args, FIT)
+    )
     if args.json:
         return json.dumps(scans.record(found, args.formula), indent=2, allow_nan=False)
     return scans.report(found, args.formula).reworded(for_shell).text()
 
 
 def fit(args: argparse.Namespace) -> str:
-    from .._core import fitting
-    from .._core.fit import with_nulls
-    from .._files import targets
-    from .._reports import summary
-    from .._results.result import finish
-    from .._spatial import neighbours
+    from .._formatting import with_nulls
+    from .._io import targets
+    from .._models import fitting
+    from .._output.reports import summary
+    from .._results.wrapping import finish
+    from .._space import neighbours
 
     asked = given(args, FIT)
     method = registry.choose(args.method, asked)
     # Neighbours that the method has no use for are those of the comparison.
-    theirs = [name for name in ("k", "radius", "w") if args.compare and name in asked and name not in method.options]
+    theirs = [
+        name
+        for name in ("k", "radius", "w")
+        if args.compare and name in asked and name not in method.options
+    ]
     comparing = {name: asked.pop(name) for name in theirs} | given(args, ["ml_limit"])
     if "ml_limit" in comparing and not args.compare:
         raise SGPLError("--ml-limit belongs to the comparison. Add --compare.")
-    options = method.parse(asked | {"progress": args.progress})
+    options = parse_options(method, asked | {"progress": args.progress})
     if args.output:
         targets.check(args.output, args.overwrite, None, method.layers)
     fit = _in_pieces(args, method, options)
@@ -107,7 +126,9 @@ def fit(args: argparse.Namespace) -> str:
         frame, points = _rows(args, bare=True)
         fit = fitting.fit(frame, args.formula, method, options, points)
         if "w" in comparing:  # here, where its id column is still at hand
-            comparing["w"] = neighbours.build(fit.rows.in_memory("--compare"), Options.k, None, comparing["w"], frame)
+            comparing["w"] = neighbours.build(
+                fit.rows.in_memory("--compare"), Options.k, None, comparing["w"], frame
+            )
     result = finish(fit)
     comparison = result.compare(progress=args.progress, **comparing) if args.compare else None
     if args.output:
@@ -123,16 +144,20 @@ def fit(args: argparse.Namespace) -> str:
     record = result.to_dict()
     if comparison:
         tables = ("params", "bse", "bse_robust", "stats")
-        record["comparison"] = {name: with_nulls(getattr(comparison, name)).to_dict() for name in tables}
+        record["comparison"] = {
+            name: with_nulls(getattr(comparison, name)).to_dict() for name in tables
+        }
         record["comparison"] |= {"labels": comparison.labels, "notes": comparison.notes}
     return json.dumps(record, indent=2, allow_nan=False)
 
 
 def _new_rows(args: argparse.Namespace) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFrame]:
     """The file to predict: typed for the formula, and as it stands. What is said of it names its own flags."""
-    from .._files.read import read, verbatim
+    from .._io.read import read, verbatim
 
-    reading = given(args, READ) if Path(args.new).suffix.lower() == Path(args.file).suffix.lower() else {}
+    reading = (
+        given(args, READ) if Path(args.new).suffix.lower() == Path(args.file).suffix.lower() else {}
+    )
     reading.pop("layer", None)
     reading |= {name: getattr(args, f"new_{name}") for name in READ if f"new_{name}" in args}
     try:
@@ -146,16 +171,18 @@ def _new_rows(args: argparse.Namespace) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFr
 
 
 def predict(args: argparse.Namespace) -> str:
-    from .._core import fitting, prediction
-    from .._files import predictions
-    from .._prepare.formula import parse
-    from .._reports import summary
-    from .._results.result import finish
+    from .._data.formula.parsing import parse
+    from .._io import predictions
+    from .._models import fitting, prediction
+    from .._output.reports import summary
+    from .._results.wrapping import finish
 
     asked = given(args, FIT)
     frame, (new, kept) = _frame(args), _new_rows(args)
-    method = registry.choose(args.method, asked, "kriging", bool(parse(args.formula, list(frame.columns)).effects))
-    options = method.parse(asked | {"progress": args.progress})
+    method = registry.choose_to_predict(
+        args.method, asked, bool(parse(args.formula, list(frame.columns)).effects)
+    )
+    options = parse_options(method, asked | {"progress": args.progress})
     target = predictions.check(args.output, args.overwrite, kept, [frame, new])
     fit = fitting.fit(frame, args.formula, method, options)
     finish(fit)
@@ -163,7 +190,9 @@ def predict(args: argparse.Namespace) -> str:
         with reporting(args.progress):
             found = prediction.as_table(fit, new, args.spatial, args.interval, args.alpha)
     except SGPLError as error:
-        raise SGPLError(f"In predicting {Path(args.new).name}: {for_shell(error, 'new-')}") from None
+        raise SGPLError(
+            f"In predicting {Path(args.new).name}: {for_shell(error, 'new-')}"
+        ) from None
     if found["fit"].isna().all():
         raise SGPLError(
             f"No row of {Path(args.new).name} can be predicted, so nothing was written. Mend what the warnings name."

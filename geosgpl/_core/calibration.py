@@ -10,14 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from .._prepare.design import Design
+from .._data.design import Design
 from .rows import Rows
 
 _SHARE_OF_EVENTS, _SHARE_OF_SPREAD = 0.1, 0.2
 
 
 def _sums(scaled: np.ndarray, design: Design) -> np.ndarray:
-    errors, weights = design.errors(scaled), design.weights
+    errors, weights = design.response_residuals(scaled), design.weights
     weighted = weights * errors
     return np.array(
         [

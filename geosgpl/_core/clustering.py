@@ -6,21 +6,23 @@ from functools import partial
 
 import numpy as np
 
+from .._data.design import CLUSTERS, Design
+from .._data.frame import Prepared
 from .._inference.clusters import CellCounts
 from .._inference.membership import ByCell, Membership
 from .._options import Options
-from .._prepare.design import CLUSTERS, Design
-from .._prepare.frame import Prepared
 from .._progress import stage
-from .._spatial import grid, resolution
-from .._spatial.sites import Sites
+from .._space.h3 import grid, resolution
+from .._space.sites import Sites
 from .rows import Rows
 
 _SAMPLE = 8000  # rows from which the clusters' resolution is chosen
 _FINEST = 15
 
 
-def of_rows(data: Prepared, rows: np.ndarray | slice, options: Options, every: int = 1) -> Membership:
+def of_rows(
+    data: Prepared, rows: np.ndarray | slice, options: Options, every: int = 1
+) -> Membership:
     """For some rows in memory, in a method's own order.
 
     If that order follows space, then with `every` only the first of so many rows is placed, and the rest go with it.
@@ -46,7 +48,9 @@ def for_cells(counts: CellCounts, own_resolution: int, options: Options) -> ByCe
     return ByCell(resolution=counts.start(), automatic=True)
 
 
-def _sampled_counts(share: float, design: Design, lon: np.ndarray, lat: np.ndarray) -> CellCounts | None:
+def _sampled_counts(
+    share: float, design: Design, lon: np.ndarray, lat: np.ndarray
+) -> CellCounts | None:
     chosen = grid.lowest_hashes(resolution.location_keys(lon, lat).view(np.uint64), share)
     return CellCounts.of_points(lon[chosen], lat[chosen]).bounded() if chosen.any() else None
 

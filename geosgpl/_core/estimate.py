@@ -5,18 +5,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-import geopandas as gpd
 import numpy as np
-import pyproj
 
+from .._data.design import Layout
 from .._inference.covariance import Covariance
-from .._prepare.design import Layout
-from .._prepare.frame import Prepared
-from .._spatial.sampling import Draws
-from .._spatial.weights import Weights
-from .field import Field
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,75 +54,6 @@ class Details(ABC):
         """The part of it that JSON can hold."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class WithPairCorrelation(Details):
-    """Of a method whose spatial parameter is the correlation of two nearby errors."""
-
-    heading: ClassVar[str]  # of its column in a comparison
-
-    @abstractmethod
-    def paired_rows(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of rows such as that correlation describes."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class WithPairs(WithPairCorrelation):
-    """Of a method that pairs rows."""
-
-    data: Prepared  # the rows that `draws` counts in: on Dask, only those that were gathered
-    draws: Draws
-
-    def paired_rows(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        return self.draws.a[:500_000], self.draws.b[:500_000]
-
-    def cells_of_pairs(self, span: slice) -> np.ndarray | None:
-        """The H3 cell that each of these pairs was drawn from, if pairs come from cells."""
-        return None
-
-    def candidate_cells(self, rows: np.ndarray) -> np.ndarray | None:
-        """The cells that pairs could have come from, among those at the rows of a mask."""
-        return None
-
-
-@dataclass(frozen=True, kw_only=True)
-class WithCells(Details):
-    """Of a method that works in H3 cells."""
-
-    resolution: int
-    cell_size_m: float
-
-    @abstractmethod
-    def cells(self, scaled: np.ndarray, crs: pyproj.CRS, run: int | None, candidates: bool) -> gpd.GeoDataFrame:
-        """The layer of cells, with the mean residual under these coefficients."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class WithNeighbours(Details):
-    """Of a method that has spatial weights."""
-
-    weights: Weights
-
-    @abstractmethod
-    def filtered(self, resid: np.ndarray) -> np.ndarray:
-        """Residuals without the dependence that the model accounts for."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class WithModel(WithNeighbours):
-    """Of a method that fits one of the spatial autoregressive models."""
-
-    model: str
-    lagged: list[int]  # the design's columns that have a spatial lag
-    has_controls: bool  # for the gaps of an unbalanced panel
-
-
-@dataclass(frozen=True, kw_only=True)
-class WithField(Details):
-    """Of a method that fits the covariance of the errors by distance."""
-
-    field: Field
-
-
 D = TypeVar("D", bound=Details)
 
 
@@ -139,6 +64,7 @@ class Estimate(Generic[D]):
     variance: Parameter  # in the response's units
     covariance: Covariance
     details: D
+    lagged: list[int] = field(default_factory=list)  # the design's columns with a spatial lag
     mc_error: np.ndarray | None = None  # laid out as the covariance, if the method samples
     model_based: Covariance | None = (
         None  # for a comparison to print beside robust standard errors; nothing else reads it
@@ -157,7 +83,7 @@ class Estimate(Generic[D]):
         """A spatial parameter, by its name."""
         return next(parameter.value for parameter in self.spatial if parameter.name == name)
 
-    def error(self, name: str) -> float:
+    def standard_error(self, name: str) -> float:
         """The standard error of a spatial parameter."""
         names = [parameter.name for parameter in self.spatial]
         return float(self.standard_errors[names.index(name) - len(names)])

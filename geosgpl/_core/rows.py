@@ -14,13 +14,14 @@ import pandas as pd
 import pyproj
 
 from .. import _advice
+from .._data import periods
+from .._data.design import Design, Layout
+from .._data.frame import Description, Prepared
 from .._errors import SGPLError
 from .._options import Options
-from .._prepare import periods
-from .._prepare.design import Design, Layout
-from .._prepare.frame import Description, Prepared
 from .._progress import stage
-from .._spatial import grid, resolution, shapes
+from .._space import shapes
+from .._space.h3 import grid, resolution
 
 T = TypeVar("T")
 FEW_PLACES = 4000  # below this, standard errors get the further care that small data needs
@@ -70,7 +71,9 @@ class Rows(ABC):
         """The H3 resolution that the options ask for."""
         self.about.require_crs("Using H3 cells")
         with stage(0.0, 0.07, "choosing a resolution"):
-            chosen = self.automatic_resolution() if options.resolution == "auto" else options.resolution
+            chosen = (
+                self.automatic_resolution() if options.resolution == "auto" else options.resolution
+            )
         if options.cluster_resolution != "auto" and options.cluster_resolution > chosen:
             raise SGPLError(
                 f"cluster_resolution={options.cluster_resolution} is finer than the cells, which are at resolution "
@@ -78,7 +81,9 @@ class Rows(ABC):
             )
         return chosen
 
-    def lazily(self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None) -> Any:
+    def lazily(
+        self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None
+    ) -> Any:
         """`work` on each partition of new rows that are not in memory. It gives these columns, or else a Series."""
         raise SGPLError(f"predict needs a DataFrame or GeoDataFrame, not {type(new).__name__}.")
 
@@ -121,7 +126,9 @@ class Rows(ABC):
         return self.total(partial(_without_locations, work))
 
 
-def _without_locations(work: Callable[[Design], T], design: Design, lon: np.ndarray, lat: np.ndarray) -> T:
+def _without_locations(
+    work: Callable[[Design], T], design: Design, lon: np.ndarray, lat: np.ndarray
+) -> T:
     return work(design)
 
 
@@ -153,14 +160,18 @@ class InMemory(Rows):
         return resolution.pilot(self.data.lon, self.data.lat)
 
     def automatic_resolution(self) -> int:
-        rows = slice(None) if self.data.periods is None else periods.typical(self.data.design.periods)
+        rows = (
+            slice(None) if self.data.periods is None else periods.typical(self.data.design.periods)
+        )
         return resolution.automatic(self.data.lon[rows], self.data.lat[rows])
 
     def by_cell(self, resolution: int) -> LocalCells:
         data, design = self.data, self.data.design
         if data.periods is None:
             return LocalCells(design, grid.group(grid.index(data.lon, data.lat, resolution)))
-        return LocalCells(design, grid.group_by_period(grid.index(data.lon, data.lat, resolution), design.periods))
+        return LocalCells(
+            design, grid.group_by_period(grid.index(data.lon, data.lat, resolution), design.periods)
+        )
 
     def gather(self, resolution: int, share: float, seed: int) -> Gathered:
         groups = self.by_cell(resolution).groups

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._estimators.gram import normalised
+from .._matrices import normalised
 from .degrees_of_freedom import LEAST_SUPPORT
 from .scores import Information
 

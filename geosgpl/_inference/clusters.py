@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from scipy.special import ndtri
 
 from .._errors import SGPLError, distance
-from .._estimators.gram import compact, sum_by
-from .._spatial import grid
+from .._matrices import compact, sum_by
+from .._space.h3 import grid
 from .basis import Basis
 from .covariance import Sandwich
 from .degrees_of_freedom import effective_count
@@ -25,9 +25,13 @@ from .scores import Scores
 ENOUGH = 40  # effective clusters that "auto" starts from
 FEW = 20  # fewer effective clusters than this give a warning
 FEWEST = 7  # "auto" does not go coarser than this many
-MAX_OMITTED_VARIANCE = 0.15  # the share of a variance that may lie between clusters before it matters
+MAX_OMITTED_VARIANCE = (
+    0.15  # the share of a variance that may lie between clusters before it matters
+)
 FALSE_ALARM_RATE = 0.02  # of the test that adjacent clusters are correlated
-_LEAST_WITH_BORDERS = 0.1  # of the finer cells' own sum of squares, which negative products may not go below
+_LEAST_WITH_BORDERS = (
+    0.1  # of the finer cells' own sum of squares, which negative products may not go below
+)
 _ROUNDING = 1e-8  # of the longest axis of the scores
 _MOST_COUNTED = 20_000
 
@@ -40,7 +44,13 @@ class CellClusters(Sandwich):
     width_m: float
 
     def facts(self) -> dict[str, Any]:
-        return {"clusters": {"resolution": self.resolution, "count": self.count, "effective": self.effective}}
+        return {
+            "clusters": {
+                "resolution": self.resolution,
+                "count": self.count,
+                "effective": self.effective,
+            }
+        }
 
     def described(self) -> str:
         size = f"H3 {self.resolution}, {distance(self.width_m)} across"
@@ -92,7 +102,9 @@ class CellCounts:
     def __add__(self, other: CellCounts) -> CellCounts:
         resolution = min(grid.resolution_of(self.cells), grid.resolution_of(other.cells))
         cells, member = parent_cells(np.append(self.cells, other.cells), resolution)
-        return CellCounts(cells, np.bincount(member, np.append(self.counts, other.counts))).bounded()
+        return CellCounts(
+            cells, np.bincount(member, np.append(self.counts, other.counts))
+        ).bounded()
 
     def coarsest(self) -> int:
         """The coarsest resolution that leaves enough clusters, or their own if none does."""
@@ -116,7 +128,9 @@ def _adjacent(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, near[first, column]
 
 
-def _scores_to_test(scores: Scores, basis: Basis, constant: np.ndarray, supported: np.ndarray) -> np.ndarray:
+def _scores_to_test(
+    scores: Scores, basis: Basis, constant: np.ndarray, supported: np.ndarray
+) -> np.ndarray:
     """(G, directions): the scores along directions that do not depend on the coding, each of unit length.
 
     Those are the principal axes of the sandwich, the level of the response, and the parameters of the correlation.
@@ -128,7 +142,9 @@ def _scores_to_test(scores: Scores, basis: Basis, constant: np.ndarray, supporte
     of_coefficients = np.column_stack([axes * lengths, level])
     nonzero = np.linalg.norm(of_coefficients, axis=0) > _ROUNDING * lengths.max(initial=0)
     of_correlation = scores.sums[:, p:]
-    columns = np.hstack([of_coefficients[:, nonzero], of_correlation[:, of_correlation.any(axis=0)]])
+    columns = np.hstack(
+        [of_coefficients[:, nonzero], of_correlation[:, of_correlation.any(axis=0)]]
+    )
     return columns / np.linalg.norm(columns, axis=0)
 
 
@@ -171,7 +187,9 @@ def _root_with_borders(fine: Scores, resolution: int) -> tuple[np.ndarray, sp.cs
 
     in_cluster = sp.csr_array((np.ones(cells), (np.arange(cells), member)))
     borders = sp.csr_array((np.ones(len(first)), (first, second)), shape=(cells, cells))
-    return np.sqrt(count / (count - 1)) * root, sp.csr_array(in_cluster @ in_cluster.T + borders + borders.T)
+    return np.sqrt(count / (count - 1)) * root, sp.csr_array(
+        in_cluster @ in_cluster.T + borders + borders.T
+    )
 
 
 def _too_few_warning(effective: float, where: str) -> list[str]:
@@ -190,7 +208,9 @@ def cell_warnings(found: CellClusters, correlated: bool, automatic: bool) -> lis
     fix = 'Lower cluster_resolution, or leave it "auto".'
     if automatic:
         fix = "The area is too small for wider ones: add regressors for the large-scale pattern."
-    return [f"Dependence reaches across the clusters ({where}), so standard errors may be too small. {fix}"]
+    return [
+        f"Dependence reaches across the clusters ({where}), so standard errors may be too small. {fix}"
+    ]
 
 
 def by_cell(base: Scores, basis: Basis, constant: np.ndarray, automatic: bool) -> Meat:
@@ -203,7 +223,9 @@ def by_cell(base: Scores, basis: Basis, constant: np.ndarray, automatic: bool) -
     scores = base.at(CellCounts(base.clusters, base.sizes).coarsest()) if automatic else base
     while True:
         local, supported = basis.split_by_support(scores.information)
-        correlated = _adjacent_correlated(_scores_to_test(scores, basis, constant, supported), scores.clusters)
+        correlated = _adjacent_correlated(
+            _scores_to_test(scores, basis, constant, supported), scores.clusters
+        )
         if not (automatic and correlated and scores.resolution > 0):
             break
         coarser = scores.at(scores.resolution - 1)
@@ -240,7 +262,9 @@ def by_column(scores: Scores, basis: Basis, column: str) -> Meat:
             f"The rows behind the estimates all have the same {column!r}, and clustered standard errors need two "
             "clusters or more. Name another column, or leave out cluster=."
         )
-    sandwich = ColumnClusters(column=column, count=len(scores.clusters), effective=effective_count(scores.sizes))
+    sandwich = ColumnClusters(
+        column=column, count=len(scores.clusters), effective=effective_count(scores.sizes)
+    )
     return Meat(
         root=_plain_root(scores),
         sandwich=sandwich,

@@ -13,9 +13,10 @@ import scipy.sparse as sp
 
 from .. import _threads
 from .._errors import distance
-from .._estimators.gram import sum_by
-from .._spatial import grid, sphere
-from .._spatial.sites import Sites, chord_of
+from .._matrices import sum_by
+from .._space import sphere
+from .._space.h3 import grid
+from .._space.sites import Sites, chord_of
 from .basis import Basis
 from .clusters import FEW
 from .covariance import Sandwich
@@ -28,7 +29,9 @@ _TOGETHER = 6  # blocks that meet one block at once, and so stay in the cache
 _CURVED_M = 300_000  # beyond this a chord is shorter than its arc by a ten-thousandth
 # The integral of K^2 over the plane, in squares of the cutoff.
 _AREA = {"bartlett": np.pi / 6, "uniform": np.pi}
-_NEGATIVE = 1e-9  # an eigenvalue below this, where independent sites give 1, is negative or rounding
+_NEGATIVE = (
+    1e-9  # an eigenvalue below this, where independent sites give 1, is negative or rounding
+)
 _KILOMETRE = 1000
 
 
@@ -40,12 +43,23 @@ class Conley(Sandwich):
     mended: bool
 
     def facts(self) -> dict[str, Any]:
-        own = {"cutoff": self.cutoff, "kernel": self.kernel, "approximated_m": self.width_m, "mended": self.mended}
+        own = {
+            "cutoff": self.cutoff,
+            "kernel": self.kernel,
+            "approximated_m": self.width_m,
+            "mended": self.mended,
+        }
         return {"clusters": None, "conley": own}
 
     def described(self) -> str:
-        how = f"distances approximated to about {distance(self.width_m)}" if self.width_m else "exact distances"
-        return f"Conley, {self.kernel.replace('b', 'B')} kernel, cutoff {distance(self.cutoff)}; {how}"
+        how = (
+            f"distances approximated to about {distance(self.width_m)}"
+            if self.width_m
+            else "exact distances"
+        )
+        return (
+            f"Conley, {self.kernel.replace('b', 'B')} kernel, cutoff {distance(self.cutoff)}; {how}"
+        )
 
     def named(self) -> tuple[str, str]:
         return "Conley", distance(self.cutoff) + (", uniform" if self.kernel == "uniform" else "")
@@ -56,11 +70,15 @@ def _exactly(points: np.ndarray, psi: np.ndarray, cutoff: float, kernel: str) ->
     index = sphere.tree(points)
 
     def work(part: slice) -> np.ndarray:
-        pairs = sphere.tree(points[part]).sparse_distance_matrix(index, chord_of(cutoff), output_type="ndarray")
+        pairs = sphere.tree(points[part]).sparse_distance_matrix(
+            index, chord_of(cutoff), output_type="ndarray"
+        )
         weight = np.ones(len(pairs))
         if kernel == "bartlett":
             weight = np.maximum(1 - sphere.metres(pairs["v"] / sphere.EARTH_RADIUS_M) / cutoff, 0)
-        return psi[part].T @ (sp.coo_matrix((weight, (pairs["i"], pairs["j"])), (len(psi[part]), len(psi))) @ psi)
+        return psi[part].T @ (
+            sp.coo_matrix((weight, (pairs["i"], pairs["j"])), (len(psi[part]), len(psi))) @ psi
+        )
 
     return _threads.total(work, _threads.slices(len(points), max(256, len(points) // 60)))
 
@@ -89,7 +107,9 @@ def _by_blocks(sites: Sites, psi: np.ndarray, cutoff: float, kernel: str) -> np.
 
     def weights(own: np.ndarray, others: np.ndarray) -> np.ndarray:
         a = np.column_stack([-2 * own, np.square(own).sum(axis=1), np.ones(len(own))])
-        b = np.column_stack([others, np.ones(len(others)), np.square(others).sum(axis=1)]).astype(np.float32)
+        b = np.column_stack([others, np.ones(len(others)), np.square(others).sum(axis=1)]).astype(
+            np.float32
+        )
         if kernel == "uniform":  # two groups at the edge are partly within it
             a *= -1 / (2 * blur)
             a[:, 3] += 0.5 + 1 / (2 * blur)
@@ -98,14 +118,19 @@ def _by_blocks(sites: Sites, psi: np.ndarray, cutoff: float, kernel: str) -> np.
         found = a.astype(np.float32) @ b.T
         np.sqrt(np.abs(found, out=found), out=found)
         if cutoff > _CURVED_M:
-            found = sphere.metres(found * np.float32(chord / sphere.EARTH_RADIUS_M)) / np.float32(cutoff)
+            found = sphere.metres(found * np.float32(chord / sphere.EARTH_RADIUS_M)) / np.float32(
+                cutoff
+            )
         return np.subtract(1, np.minimum(found, 1, out=found), out=found)
 
     def work(part: slice) -> np.ndarray:
         total = np.zeros((psi.shape[2],) * 2)
         for i in range(part.start, part.stop):
             apart = np.linalg.norm(centres[i:] - centres[i], axis=1) - radii[i:] - radii[i]
-            near, own = i + np.flatnonzero(apart < chord * (1 + blur)), (points[i] - centres[i]) / chord
+            near, own = (
+                i + np.flatnonzero(apart < chord * (1 + blur)),
+                (points[i] - centres[i]) / chord,
+            )
             for some in np.array_split(near, -(-len(near) // _TOGETHER)):
                 theirs = psi[some] * np.where(some == i, 0.5, 1).astype(np.float32)[:, None, None]
                 found = weights(own, (points[some].reshape(-1, 3) - centres[i]) / chord)
@@ -157,7 +182,12 @@ def meat(scores: Scores, basis: Basis, cutoff: float, kernel: str) -> Meat:
     # A district is a cutoff wide. It holds as many independent parts as kernels fit in it, but no more than its sites.
     districts = effective_count(np.bincount(sites.district, sizes))
     multiple = min(1 / _AREA[kernel], effective_count(sizes) / districts)
-    found = Conley(cutoff=cutoff, kernel=kernel, width_m=max(sites.width_m, cell_width), mended=bool(negative.any()))
+    found = Conley(
+        cutoff=cutoff,
+        kernel=kernel,
+        width_m=max(sites.width_m, cell_width),
+        mended=bool(negative.any()),
+    )
     mended_note = (
         "Conley's sum gave some combination of the estimates a negative variance, which was replaced by that "
         "of independent locations. The Bartlett kernel, or a smaller cutoff, makes that rarer."

@@ -50,7 +50,11 @@ class Component:
         return np.einsum("ij,ij->i", moved, moved)
 
     def degrees_of_freedom(self, contrasts: Matrix) -> np.ndarray:
-        return self.df.df(contrasts) if isinstance(self.df, Shares) else np.full(contrasts.shape[0], self.df)
+        return (
+            self.df.df(contrasts)
+            if isinstance(self.df, Shares)
+            else np.full(contrasts.shape[0], self.df)
+        )
 
 
 def _satterthwaite(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
@@ -67,7 +71,9 @@ class Covariance:
     A contrast is a row with a weight for each of those.
     """
 
-    components: list[Component]  # the sandwich or the model's covariance, and then any independent noise
+    components: list[
+        Component
+    ]  # the sandwich or the model's covariance, and then any independent noise
     sandwich: Sandwich | None = None  # None if the standard errors are model-based
     understated: bool = False  # whether they are model-based, and clustered ones are much larger
     warnings: list[str] = field(default_factory=list)
@@ -108,10 +114,16 @@ class Covariance:
         """Of linearly independent contrasts that are tested together."""
         each = []
         for component in self.components:
-            each.append(component.df.joint_df(contrasts) if isinstance(component.df, Shares) else component.df)
+            each.append(
+                component.df.joint_df(contrasts)
+                if isinstance(component.df, Shares)
+                else component.df
+            )
         # In coordinates where the contrasts have unit covariance, each component's trace is its mean share.
         roots = contrasts @ self.root
-        whitened = np.linalg.svd(roots / np.linalg.norm(roots, axis=1, keepdims=True), full_matrices=False)[2]
+        whitened = np.linalg.svd(
+            roots / np.linalg.norm(roots, axis=1, keepdims=True), full_matrices=False
+        )[2]
         ends = np.cumsum([component.root.shape[1] for component in self.components])
         traces = [np.square(columns).sum() for columns in np.hsplit(whitened, ends[:-1])]
         return float(_satterthwaite(np.array(traces), np.array(each)))

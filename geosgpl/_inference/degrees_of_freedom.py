@@ -14,11 +14,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _threads
-from .._estimators.gram import dense
+from .._matrices import dense
 from .._types import Matrix
 from .scores import Information
 
-LEAST_SUPPORT = 4  # clusters. Residuals show little of the variance of a contrast that rests on fewer.
+LEAST_SUPPORT = (
+    4  # clusters. Residuals show little of the variance of a contrast that rests on fewer.
+)
 _ENTRIES_AT_ONCE = 1_000_000
 
 
@@ -37,22 +39,32 @@ class Shares:
     """
 
     to_working: np.ndarray  # (parameters, p + s)
-    first: np.ndarray  # (entries,): the row of each entry of I_g that some cluster fills, in the upper triangle
+    first: (
+        np.ndarray
+    )  # (entries,): the row of each entry of I_g that some cluster fills, in the upper triangle
     second: np.ndarray  # and its column
     entries: Matrix  # (G, entries)
-    links: sp.csr_array | None  # (G, G): one for each product that the sandwich sums; by default the identity
+    links: (
+        sp.csr_array | None
+    )  # (G, G): one for each product that the sandwich sums; by default the identity
     multiple: float = 1.0  # the independent parts of the area in each group, for Conley errors
     fallback_df: float = 1.0  # of a contrast that rests on too few clusters
 
     @classmethod
     def of(
-        cls, information: Information, to_working: np.ndarray, links: sp.csr_array | None = None, multiple: float = 1.0
+        cls,
+        information: Information,
+        to_working: np.ndarray,
+        links: sp.csr_array | None = None,
+        multiple: float = 1.0,
     ) -> Shares:
         p = information.width
         filled = np.flatnonzero(np.asarray(abs(information.blocks).sum(axis=0)).ravel())
         filled = filled[filled // p <= filled % p]
         correlations = np.arange(p, to_working.shape[1])
-        row_shares = np.outer(information.sizes / information.sizes.sum(), np.ones(len(correlations)))
+        row_shares = np.outer(
+            information.sizes / information.sizes.sum(), np.ones(len(correlations))
+        )
         entries = information.blocks[:, filled]
         if isinstance(entries, np.ndarray):
             entries = np.hstack([entries, row_shares])
@@ -102,10 +114,17 @@ class Shares:
 
         def work(part: slice) -> np.ndarray:
             working = np.ascontiguousarray((contrasts[part] @ self.to_working).T)
-            working /= np.maximum(np.abs(working).max(axis=0), np.finfo(float).tiny)  # so that squares stay in range
+            working /= np.maximum(
+                np.abs(working).max(axis=0), np.finfo(float).tiny
+            )  # so that squares stay in range
             pairs = self._pairs(working, working)
             squares = self._sum_of_squares(pairs)
-            return np.divide((self._totals @ pairs) ** 2, squares, out=np.full(len(squares), np.inf), where=squares > 0)
+            return np.divide(
+                (self._totals @ pairs) ** 2,
+                squares,
+                out=np.full(len(squares), np.inf),
+                where=squares > 0,
+            )
 
         parts = _threads.slices(contrasts.shape[0], _ENTRIES_AT_ONCE // max(self.entries.shape))
         return np.concatenate([work(part) for part in parts])

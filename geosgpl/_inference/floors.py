@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._estimators.gram import compact
+from .._matrices import compact
 
 _ROUNDING = 1e-12  # a share of the largest singular value, below which one is zero
 _TIE = 1e-9  # two variances that differ by less than this share are equal

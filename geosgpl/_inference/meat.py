@@ -19,7 +19,9 @@ class Meat:
     sandwich: Sandwich
     information: Information  # by cluster, or for Conley errors by district
     local: np.ndarray  # the directions that too few of those determine: see Basis.split_by_support
-    linked: tuple[Information, sp.csr_array] | None = None  # if borders count: finer cells, and the products summed
+    linked: tuple[Information, sp.csr_array] | None = (
+        None  # if borders count: finer cells, and the products summed
+    )
     multiple: float = 1.0  # see Shares
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

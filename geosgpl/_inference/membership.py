@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._spatial import grid
-from .._spatial.sites import Sites, square_keys
+from .._space.h3 import grid
+from .._space.sites import Sites, square_keys
 from .._types import Selection
 
 
@@ -37,7 +37,9 @@ class Membership:
 
     clusters: np.ndarray  # (G,): sorted keys
     member: np.ndarray  # (rows,): positions in `clusters`
-    districts: np.ndarray | None = None  # (G,): for Conley errors, the square that each cluster lies in
+    districts: np.ndarray | None = (
+        None  # (G,): for Conley errors, the square that each cluster lies in
+    )
     sites: Sites | None = None  # for Conley errors, if the clusters are these and not H3 cells
     automatic: bool = False  # whether these cells will be merged into coarser clusters later
 
@@ -49,7 +51,12 @@ class Membership:
     @classmethod
     def of_sites(cls, sites: Sites) -> Membership:
         clusters = np.arange(len(sites.points), dtype=np.uint64)
-        return cls(clusters=clusters, member=sites.member, districts=sites.district.astype(np.uint64), sites=sites)
+        return cls(
+            clusters=clusters,
+            member=sites.member,
+            districts=sites.district.astype(np.uint64),
+            sites=sites,
+        )
 
     def take(self, rows: Selection) -> Membership:
         """Some of the rows, in any order, with the same clusters."""
@@ -65,7 +72,9 @@ class Membership:
         position = np.empty(len(used), np.intp)
         position[kept] = np.arange(len(kept))
         districts = None if self.districts is None else self.districts[kept]
-        return replace(self, clusters=self.clusters[kept], member=position[self.member], districts=districts)
+        return replace(
+            self, clusters=self.clusters[kept], member=position[self.member], districts=districts
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,8 +88,12 @@ class ByCell:
     def of_cells(self, cells: np.ndarray) -> Membership:
         """For rows in these cells, which are at the rule's resolution or finer."""
         clusters, member = parent_cells(cells, self.resolution)
-        districts = None if self.cutoff is None else square_keys(*grid.centres(clusters), self.cutoff)
-        return Membership(clusters=clusters, member=member, districts=districts, automatic=self.automatic)
+        districts = (
+            None if self.cutoff is None else square_keys(*grid.centres(clusters), self.cutoff)
+        )
+        return Membership(
+            clusters=clusters, member=member, districts=districts, automatic=self.automatic
+        )
 
     def of_points(self, lon: np.ndarray, lat: np.ndarray) -> Membership:
         return self.of_cells(grid.index(lon, lat, self.resolution))

@@ -20,9 +20,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .. import _threads
+from .._data.frame import Description, Prepared
 from .._errors import listing
 from .._options import Options
-from .._prepare.frame import Description, Prepared
 from .._progress import stage
 from . import clusters, conley, floors, residual_field, small_sample
 from .basis import Basis
@@ -31,7 +31,9 @@ from .degrees_of_freedom import LEAST_SUPPORT, Shares, effective_count
 from .meat import Meat
 from .scores import Scores
 
-_TOO_FEW_TO_CHECK = 100  # places. With fewer, the test of adjacent clusters misses much real dependence.
+_TOO_FEW_TO_CHECK = (
+    100  # places. With fewer, the test of adjacent clusters misses much real dependence.
+)
 PROBABLE = 0.5  # a field is allowed for once it is more likely than not
 CERTAIN = 0.95  # and warned of only when it is clear
 
@@ -52,15 +54,25 @@ class Sources:
 
     scores: Callable[[], Scores]  # called only for a sandwich
     bread: np.ndarray  # (p + s, p + s): the error of the parameters is about `bread @ total score`
-    constant: np.ndarray  # (p,): a working row times this is its intercept column; all zero if there is no intercept
-    model_based: Callable[[], Component]  # called only if needed; as a floor it may cover the coefficients alone
-    unscale: np.ndarray  # from these parameters to the user's, among which the coefficients come first
+    constant: (
+        np.ndarray
+    )  # (p,): a working row times this is its intercept column; all zero if there is no intercept
+    model_based: Callable[
+        [], Component
+    ]  # called only if needed; as a floor it may cover the coefficients alone
+    unscale: (
+        np.ndarray
+    )  # from these parameters to the user's, among which the coefficients come first
     names: list[str]  # of the user's coefficients
-    floor: Component | None = None  # below which no contrast goes; its df stands in where few clusters determine one
+    floor: Component | None = (
+        None  # below which no contrast goes; its df stands in where few clusters determine one
+    )
     noise: np.ndarray | None = None  # a root
 
 
-def _meat(scores: Scores, basis: Basis, sources: Sources, rows: FittedRows, options: Options) -> Meat:
+def _meat(
+    scores: Scores, basis: Basis, sources: Sources, rows: FittedRows, options: Options
+) -> Meat:
     """Step 1."""
     if options.cutoff is not None:
         return conley.meat(scores, basis, options.cutoff, options.kernel)
@@ -68,7 +80,9 @@ def _meat(scores: Scores, basis: Basis, sources: Sources, rows: FittedRows, opti
         meat = clusters.by_column(scores, basis, options.cluster)
         factor = small_sample.for_column(rows.nobs, len(sources.constant), rows.local)
     else:
-        meat = clusters.by_cell(scores, basis, sources.constant, options.cluster_resolution == "auto")
+        meat = clusters.by_cell(
+            scores, basis, sources.constant, options.cluster_resolution == "auto"
+        )
         assert isinstance(meat.sandwich, clusters.CellClusters)
         factor = small_sample.for_cells(meat.sandwich.resolution, rows.local)
     return replace(meat, root=meat.root * np.sqrt(factor))
@@ -93,7 +107,9 @@ def _with_local_floor(meat: Meat, basis: Basis, sources: Sources) -> Meat:
     return replace(meat, root=root, notes=[*meat.notes, note])
 
 
-def _with_field(meat: Meat, scores: Scores, basis: Basis, constant: np.ndarray, places: int, evidence: float) -> Meat:
+def _with_field(
+    meat: Meat, scores: Scores, basis: Basis, constant: np.ndarray, places: int, evidence: float
+) -> Meat:
     """Step 2b. The field gives what lies between the clusters, and is a floor under the whole."""
     assert isinstance(meat.sandwich, clusters.CellClusters)
     implied = residual_field.implied_covariance(scores, basis, constant, meat.sandwich.resolution)
@@ -115,7 +131,9 @@ def _with_field(meat: Meat, scores: Scores, basis: Basis, constant: np.ndarray, 
     )
     warnings = meat.warnings
     # A field that was fitted to cells of several places is rough, so warn if it gives most of any variance.
-    carries = floors.shortfall(basis.whiten @ meat.root[: len(constant)], implied.between_clusters).size
+    carries = floors.shortfall(
+        basis.whiten @ meat.root[: len(constant)], implied.between_clusters
+    ).size
     if carries and places >= _TOO_FEW_TO_CHECK and implied.probability > CERTAIN and not warnings:
         warnings = clusters.cell_warnings(meat.sandwich, correlated=True, automatic=True)
     return replace(meat, root=root, warnings=warnings, notes=[*meat.notes, note])
@@ -157,7 +175,9 @@ def _floored_sandwich(
     meat = _meat(scores, basis, sources, rows, options)
 
     meat = _with_local_floor(meat, basis, sources)
-    automatic = options.cutoff is None and options.cluster is None and options.cluster_resolution == "auto"
+    automatic = (
+        options.cutoff is None and options.cluster is None and options.cluster_resolution == "auto"
+    )
     if automatic and (places := rows.count_if_few_places()) is not None:
         meat = _with_field(meat, scores, basis, sources.constant, places, evidence)
     root = sources.bread @ meat.root
@@ -186,14 +206,19 @@ def model_based(sources: Sources) -> Covariance:
     return _finished(Covariance(components=[sources.model_based()]), sources)
 
 
-def robust(sources: Sources, rows: FittedRows, options: Options, evidence: float = PROBABLE) -> Covariance:
+def robust(
+    sources: Sources, rows: FittedRows, options: Options, evidence: float = PROBABLE
+) -> Covariance:
     """The clustered or Conley covariance that the options ask for, and by default that of automatic clusters.
 
     `evidence` is the probability from which a field in the residuals counts.
     """
     with stage(0.0, 0.7, "standard errors"):
         scores = sources.scores()
-    with stage(0.7, 1.0, "standard errors"), _threads.one_blas_thread:  # the matrices are too small to share out
+    with (
+        stage(0.7, 1.0, "standard errors"),
+        _threads.one_blas_thread,
+    ):  # the matrices are too small to share out
         return _finished(_floored_sandwich(scores, sources, rows, options, evidence), sources)
 
 

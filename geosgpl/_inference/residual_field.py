@@ -19,9 +19,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
-from .._estimators.gram import square_root
-from .._spatial import grid
-from .._spatial.places import in_metres
+from .._matrices import square_root
+from .._space.h3 import grid
+from .._space.sphere import in_metres
 from .basis import Basis
 from .scores import Scores
 
@@ -43,14 +43,18 @@ class ImpliedCovariance:
     """
 
     total: np.ndarray
-    between_clusters: np.ndarray  # the products of cells in different clusters, where those add to the variance
+    between_clusters: (
+        np.ndarray
+    )  # the products of cells in different clusters, where those add to the variance
     probability: float  # that there is a field at all
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Cells:
     cells: np.ndarray
-    loadings: np.ndarray  # (cells, p): the change in each cell's score as its residuals all rise by one
+    loadings: (
+        np.ndarray
+    )  # (cells, p): the change in each cell's score as its residuals all rise by one
     noise: np.ndarray  # the variance of each mean residual, relative to a typical cell's
     columns: np.ndarray  # the regressors x_g, and then the mean residual r_g
 
@@ -95,7 +99,9 @@ class _Cells:
         return -log_determinants - df * np.log(residual_length), residual_length**2 / df
 
 
-def implied_covariance(scores: Scores, basis: Basis, constant: np.ndarray, resolution: int) -> ImpliedCovariance | None:
+def implied_covariance(
+    scores: Scores, basis: Basis, constant: np.ndarray, resolution: int
+) -> ImpliedCovariance | None:
     """For clusters at this resolution; None if the cells' means cannot show a field.
 
     A working row times `constant` is what a rise of one in the field adds to its residual.
@@ -113,10 +119,14 @@ def implied_covariance(scores: Scores, basis: Basis, constant: np.ndarray, resol
     of_fields = np.repeat(SCALE_PRIOR, (len(covariances) - 1) // len(SCALES))
     prior = np.append(PRIOR_OF_NO_FIELD, (1 - PRIOR_OF_NO_FIELD) * of_fields / of_fields.sum())
 
-    log_likelihoods, variances = np.array([cells.restricted_likelihood(matrix) for matrix in covariances]).T
+    log_likelihoods, variances = np.array(
+        [cells.restricted_likelihood(matrix) for matrix in covariances]
+    ).T
     posterior = prior * np.exp(log_likelihoods - log_likelihoods.max())
     posterior /= posterior.sum()
-    mean_covariance = sum(weight * matrix for weight, matrix in zip(posterior * variances, covariances))
+    mean_covariance = sum(
+        weight * matrix for weight, matrix in zip(posterior * variances, covariances)
+    )
 
     cluster = grid.parents(cells.cells, min(resolution, grid.resolution_of(cells.cells)))
     between = cells.loadings.T @ (mean_covariance * (cluster[:, None] != cluster)) @ cells.loadings

@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _memory
-from .._estimators.gram import dense, order_by_group, stack_rows, sum_by, sum_rows_by, take_rows
-from .._spatial import grid
-from .._spatial.sites import Sites
+from .._matrices import dense, order_by_group, stack_rows, sum_by, sum_rows_by, take_rows
+from .._space.h3 import grid
+from .._space.sites import Sites
 from .._types import Matrix
 from .membership import Membership, distinct, parent_cells
 
@@ -39,11 +39,19 @@ def _products_by(group: np.ndarray, count: int, rows: Matrix) -> Matrix:
         return sp.csr_array((shifted.T @ rows).reshape((count, p * p)))
     what = f"Robust standard errors for {p} coefficients and {count:,} clusters"
     if count * p * p > _MOST_WAITING:
-        _memory.require(_COPIES * 8 * count * p * p, what, "Use fewer terms or wider clusters, or absorb a category.")
+        _memory.require(
+            _COPIES * 8 * count * p * p,
+            what,
+            "Use fewer terms or wider clusters, or absorb a category.",
+        )
     products = np.zeros((count, p, p))
     if p > _NARROW and n >= _ROWS_FOR_BLAS * count:
         ends = np.cumsum(np.bincount(group, minlength=count))
-        ordered = rows if (group[1:] >= group[:-1]).all() else take_rows(rows, order_by_group(group, count))
+        ordered = (
+            rows
+            if (group[1:] >= group[:-1]).all()
+            else take_rows(rows, order_by_group(group, count))
+        )
         for block, start, end in zip(products, [0, *ends], ends):
             np.matmul(ordered[start:end].T, ordered[start:end], out=block)
     else:
@@ -81,7 +89,9 @@ class Information:
         unchanged = np.array_equal(position, np.arange(len(position)))
         group = membership.member if unchanged else position[membership.member]
         blocks = _products_by(group, len(groups), rows)
-        return cls(groups=groups, blocks=blocks, sizes=np.bincount(position, sizes), may_pool=may_pool)
+        return cls(
+            groups=groups, blocks=blocks, sizes=np.bincount(position, sizes), may_pool=may_pool
+        )
 
     @property
     def width(self) -> int:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._prepare.design import CLUSTERS, EFFECTS
-from .._prepare.effects import is_nested
-from .._prepare.frame import Prepared
-from .._spatial import grid, resolution
+from .._data.design import CLUSTERS, EFFECTS
+from .._data.effects import is_nested
+from .._data.frame import Prepared
+from .._space.h3 import grid, resolution
 
 _SAMPLE = 8000  # rows from which the share that crosses clusters is judged
 
@@ -37,6 +37,10 @@ def for_column(n: int, coefficients: int, data: Prepared | None) -> float:
     k = coefficients
     if data is not None and data.model.effects is not None:
         effects, arrays = data.model.effects, data.design.arrays
-        nested = [size for size, levels in zip(effects.sizes, arrays[EFFECTS].T) if is_nested(levels, arrays[CLUSTERS])]
+        nested = [
+            size
+            for size, levels in zip(effects.sizes, arrays[EFFECTS].T)
+            if is_nested(levels, arrays[CLUSTERS])
+        ]
         k += max(sum(effects.df) - sum(size - 1 for size in nested), 1)
     return (n - 1) / (n - k)

@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
+from .._data.locations import Plane
 from .._errors import SGPLError
-from .._estimators.gram import inverse
+from .._matrices import inverse
 from .._options import Options
-from .._prepare.locations import Plane
 from . import pipeline
 from .covariance import MAX_DF, Covariance
 from .degrees_of_freedom import LEAST_SUPPORT
 
-MUCH_LARGER = 1.2  # standard errors that are too small by this factor make a 95% interval one of 90%
+MUCH_LARGER = (
+    1.2  # standard errors that are too small by this factor make a 95% interval one of 90%
+)
 FALSE_ALARM_RATE = 0.1  # at most. A false alarm costs little, since its advice does no harm.
 CAVEAT = "the standard errors are model-based, and clustered ones would be much larger"
 

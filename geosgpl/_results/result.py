@@ -8,25 +8,28 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import geopandas as gpd
 import pandas as pd
 
-from .._analyses import compare, margins, scan, wald
+from .._analyses import compare, joint_tests, marginal_effects, scan
 from .._checks import one_of
-from .._core import layers, prediction
 from .._core.fit import Fit
+from .._data.design import Design
 from .._errors import warn
-from .._pictures import charts
-from .._pictures.look import Look, Picture
-from .._prepare.design import Design
+from .._inference import wald
+from .._models import prediction
+from .._models.autoregressive.residual_moran import neighbours_of, residual_moran
+from .._output import layers
+from .._output.pictures import charts
+from .._output.pictures.look import Look, Picture
+from .._output.record import record_of
+from .._output.reports import summary
+from .._output.reports.comparison import Comparison
+from .._output.reports.tables import Immutable
 from .._progress import Callback, reporting
-from .._reports import summary
-from .._reports.comparison import Comparison
-from .._reports.tables import Immutable
 from .._types import Axes, UserWeights
 
 if TYPE_CHECKING:
@@ -54,7 +57,8 @@ class Result(Immutable):
         """Each method's result has further attributes, and this is reached only for one that it lacks."""
         fix = _FIT_WITH.get(name.removesuffix("_se"))
         raise AttributeError(
-            f"This fit has no {name!r}." + (f" Fit a model that has it, such as {fix}." if fix else "")
+            f"This fit has no {name!r}."
+            + (f" Fit a model that has it, such as {fix}." if fix else "")
         )
 
     def _by_term(self, column: str) -> pd.Series:
@@ -108,14 +112,20 @@ class Result(Immutable):
         """The response less `fittedvalues`, on the frame's index, with NaN for dropped rows. Lazy on Dask."""
         fit, data = self._fit, self._fit.rows.local
         return (
-            data.on_index(fit.errors) if data else fit.rows.by_row(partial(Design.errors, scaled=fit.estimate.scaled))
+            data.on_index(fit.response_residuals)
+            if data
+            else fit.rows.by_row(partial(Design.response_residuals, scaled=fit.estimate.scaled))
         )
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The trend, or with a family the mean, on the frame's index, with NaN for dropped rows. Lazy on Dask."""
         fit, data = self._fit, self._fit.rows.local
-        return data.on_index(fit.fitted) if data else fit.rows.by_row(partial(Design.means, scaled=fit.estimate.scaled))
+        return (
+            data.on_index(fit.fitted)
+            if data
+            else fit.rows.by_row(partial(Design.means, scaled=fit.estimate.scaled))
+        )
 
     @property
     def resid_pearson(self) -> pd.Series:
@@ -137,7 +147,9 @@ class Result(Immutable):
         >>> result.conf_int(0.1).loc["x"].round(1).tolist()
         [1.5, 1.5]
         """
-        return pd.DataFrame(self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy(), index=self._fit.names)
+        return pd.DataFrame(
+            self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy(), index=self._fit.names
+        )
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients.
@@ -157,9 +169,11 @@ class Result(Immutable):
         >>> result.wald_test("Intercept = 1, x = 1").pvalue < 0.001
         True
         """
-        return wald.wald_test(self._fit, hypothesis)
+        return joint_tests.wald_test(self._fit, hypothesis)
 
-    def tidy(self, alpha: float = 0.05, *, spatial: bool = False, exponentiate: bool = False) -> pd.DataFrame:
+    def tidy(
+        self, alpha: float = 0.05, *, spatial: bool = False, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """A row for each coefficient. ``spatial=True`` adds one for each spatial parameter.
 
         With a family, ``exponentiate=True`` gives odds or rate ratios.
@@ -170,7 +184,9 @@ class Result(Immutable):
         table = self._fit.table(alpha, spatial)
         return self._fit.exponentiated(table) if exponentiate else table
 
-    def marginal_effects(self, alpha: float = 0.05, *, progress: bool | Callback | None = None) -> pd.DataFrame:
+    def marginal_effects(
+        self, alpha: float = 0.05, *, progress: bool | Callback | None = None
+    ) -> pd.DataFrame:
         """By term, the mean change in the expected response for one more unit, or for another level.
 
         It follows a term through its interactions and powers. With a family it is a change in the probability or the
@@ -181,7 +197,7 @@ class Result(Immutable):
         ['estimate', 'std_error']
         """
         with reporting(progress):
-            return margins.marginal_effects(self._fit, alpha)
+            return marginal_effects.marginal_effects(self._fit, alpha)
 
     def features(self) -> gpd.GeoDataFrame:
         """The rows used, on the frame's index, with their own geometries. A family adds ``resid_pearson``.
@@ -197,7 +213,7 @@ class Result(Immutable):
         >>> result.to_dict()["nobs"]
         2000
         """
-        return self._fit.record()
+        return record_of(self._fit)
 
     def summary(self) -> str:
         """A report in plain ASCII, 80 columns wide, which a notebook shows as a table.
@@ -234,11 +250,15 @@ class Result(Immutable):
         ['fit', 'se_fit', 'ci_low', 'ci_high']
         """
         if type(new).__module__.startswith("qgis."):
-            new = import_module("geosgpl.qgis._features").new_rows(new, self._fit)
+            from .._io import qgis_layer
+
+            new = qgis_layer.new_rows(new, self._fit.rows.about.model.formula)
         with reporting(progress):
             return prediction.predict(self._fit, new, spatial, interval, alpha)
 
-    def moran(self, *, k: int | None = None, radius: float | None = None, w: UserWeights | None = None) -> pd.DataFrame:
+    def moran(
+        self, *, k: int | None = None, radius: float | None = None, w: UserWeights | None = None
+    ) -> pd.DataFrame:
         """Moran's I of the residuals with its test; for ml, a second row after spatial filtering.
 
         `k`, `radius` or `w` choose neighbours as in ``fit``: by default an ml fit's own, or else the five nearest.
@@ -247,10 +267,10 @@ class Result(Immutable):
         ['I', 'expected', 'z', 'p_value']
         """
         self._fit.rows.in_memory("moran()")
-        neighbours = self._fit.neighbours(k, radius, w)
+        neighbours = neighbours_of(self._fit, k, radius, w)
         for message in neighbours.warnings:
             warn(message)
-        return self._fit.moran(neighbours)
+        return residual_moran(self._fit, neighbours)
 
     def compare(
         self,
@@ -277,23 +297,29 @@ class Result(Immutable):
         >>> [file.name for file in result.to_file("fit.gpkg")]
         ['fit.gpkg']
         """
-        from .._files import write
+        from .._io import write
 
         fit = self._fit
-        made = {name: partial(layers.stored, fit, name) for name in fit.method.stored_layers(fit)}
-        content = write.Content(layers=made, estimates=fit.table(), record=fit.record(), source=fit.rows.about.source)
+        made = {name: partial(layers.stored, fit, name) for name in fit.description.stored_layers()}
+        content = write.Content(
+            layers=made, estimates=fit.table(), record=record_of(fit), source=fit.rows.about.source
+        )
         return write.write(content, path, overwrite)
 
     def _pictures(self) -> dict[str, Picture]:
         """By kind, the default first."""
-        from .._pictures import maps, moran
+        from .._output.pictures import maps, moran
 
         def draw_scan(fit: Fit[Any], look: Look) -> Axes:
-            return scan.scan(fit.rows, None, fit.options).plot(ax=charts.axes(look.ax, look.figsize))
+            return scan.scan(fit.rows, None, fit.options).plot(
+                ax=charts.axes(look.ax, look.figsize)
+            )
 
         return {"residuals": maps.RESIDUALS, "moran": moran.SCATTERPLOT, "scan": Picture(draw_scan)}
 
-    def plot(self, kind: str | None = None, *, run: int = 0, ax: Axes | None = None, **options: Any) -> Axes:
+    def plot(
+        self, kind: str | None = None, *, run: int = 0, ax: Axes | None = None, **options: Any
+    ) -> Axes:
         """Draw one picture of the fit, and return its Axes.
 
         Parameters
@@ -309,11 +335,19 @@ class Result(Immutable):
         >>> result.plot("residuals", cmap="PuOr_r").figure.savefig("residuals.png")
         """
         pictures = self._pictures()
-        able = (name for name, picture in pictures.items() if options.keys() <= {"figsize", *picture.takes})
-        kind = one_of(f"For method={self.method!r}, kind", kind or next(able, next(iter(pictures))), pictures)
+        able = (
+            name
+            for name, picture in pictures.items()
+            if options.keys() <= {"figsize", *picture.takes}
+        )
+        kind = one_of(
+            f"For method={self.method!r}, kind", kind or next(able, next(iter(pictures))), pictures
+        )
         if kind != "sample" and run != 0:
             warn(f"plot({kind!r}) is the same for every run, so run={run!r} has no effect.")
-        look = Look.of(f"plot({kind!r})", options, ("figsize", *pictures[kind].takes), run=run, ax=ax)
+        look = Look.of(
+            f"plot({kind!r})", options, ("figsize", *pictures[kind].takes), run=run, ax=ax
+        )
         return pictures[kind].draw(self._fit, look)
 
     def explore(self, *, run: int = 0, **options: Any) -> folium.Map:
@@ -323,13 +357,6 @@ class Result(Immutable):
 
         >>> result.explore(column="fitted").save("map.html")
         """
-        from .._pictures import webmap
+        from .._output.pictures import webmap
 
         return webmap.explore(self._fit, run, options)
-
-
-def finish(fit: Fit[Any]) -> Result:
-    """Issue the fit's warnings, and wrap it in its method's result."""
-    for message in fit.warnings:
-        warn(message)
-    return fit.method.wrap(fit)

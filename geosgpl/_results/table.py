@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import number, whole
 from .._errors import SGPLError
-from .._reports.fits import Entry, FitsTable, chosen_rows, with_common_names
+from .._output.reports.fits import Entry, FitsTable, chosen_rows, with_common_names
 from .result import Result
 
 _USUAL_LEVELS = (0.05, 0.01, 0.001)
@@ -18,7 +18,9 @@ _USUAL_LEVELS = (0.05, 0.01, 0.001)
 def _listed(name: str, value: Any, kind: type, what: str) -> list[Any]:
     items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if odd := [item for item in items if not isinstance(item, kind)]:
-        raise SGPLError(f"{name} must be a list of {what}, but holds one of the type {type(odd[0]).__name__}.")
+        raise SGPLError(
+            f"{name} must be a list of {what}, but holds one of the type {type(odd[0]).__name__}."
+        )
     return items
 
 
@@ -62,12 +64,27 @@ def table(
     fits = [result._fit for result in _listed("results", results, Result, "what fit returns")]
     if not fits:
         raise SGPLError("There are no results to put in a table. Pass a list of what fit returns.")
-    names = [f"({i})" for i in range(1, len(fits) + 1)] if names is None else _listed("names", names, str, "texts")
+    names = (
+        [f"({i})" for i in range(1, len(fits) + 1)]
+        if names is None
+        else _listed("names", names, str, "texts")
+    )
     if not len(fits) == len(names) == len(set(names)):
-        raise SGPLError(f"names must be {len(fits)} different texts, one for each result, not {names!r}.")
+        raise SGPLError(
+            f"names must be {len(fits)} different texts, one for each result, not {names!r}."
+        )
     levels, digits = _levels(stars), None if digits is None else whole("digits", digits, 0, 12)
-    labels = None if terms is None else {term: term for term in _listed("terms", terms, str, "terms' names")}
+    labels = (
+        None
+        if terms is None
+        else {term: term for term in _listed("terms", terms, str, "terms' names")}
+    )
     if isinstance(terms, Mapping):
         labels = {term: str(label) for term, label in terms.items()}
     entries = with_common_names([Entry.of(fit) for fit in fits])
-    return FitsTable(entries=dict(zip(names, entries)), rows=chosen_rows(entries, labels), levels=levels, digits=digits)
+    return FitsTable(
+        entries=dict(zip(names, entries)),
+        rows=chosen_rows(entries, labels),
+        levels=levels,
+        digits=digits,
+    )

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from dask.dataframe.extensions import register_dataframe_accessor
 
-from .._core import registry
 from .._errors import SGPLError
+from .._models import registry
+from .._models.option_checks import parse_options
 from .._options import FitOptions, spelt_out
-from .._results.result import Result, finish
+from .._results.result import Result
+from .._results.wrapping import finish
 from .._types import CRSLike, DaskFrame
 from ._fitting import fit
 
@@ -45,7 +47,16 @@ class Accessor:
         **options
         """
         chosen = registry.choose(method, options)
-        return finish(fit(self._frame, formula, chosen, chosen.parse(options), named=(x, y, None), crs=crs))
+        return finish(
+            fit(
+                self._frame,
+                formula,
+                chosen,
+                parse_options(chosen, options),
+                named=(x, y, None),
+                crs=crs,
+            )
+        )
 
     def scan(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available on Dask."""
@@ -61,4 +72,6 @@ class Accessor:
 
 
 def _refuse(name: str) -> NoReturn:
-    raise SGPLError(f"{name} needs all the rows in memory. Run it on one region: ddf[...].compute().sgpl.{name}(...).")
+    raise SGPLError(
+        f"{name} needs all the rows in memory. Run it on one region: ddf[...].compute().sgpl.{name}(...)."
+    )

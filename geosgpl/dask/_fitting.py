@@ -8,27 +8,35 @@ from typing import Any
 import geopandas as gpd
 
 from .. import _advice
-from .._core import fitting, registry
 from .._core.fit import Fit
 from .._core.method import Method
+from .._data.columns import column_names
+from .._data.coordinates import Position
+from .._data.formula.parsing import Formula, parse
+from .._data.locations import active_geometry, earth_crs
+from .._data.special_columns import Roles
 from .._errors import NeedsMemory, SGPLError
+from .._models import fitting, registry
 from .._options import Options
-from .._prepare.columns import column_names
-from .._prepare.coordinates import Position
-from .._prepare.formula import Formula, parse
-from .._prepare.locations import active_geometry, earth_crs
-from .._prepare.roles import Roles
 from .._types import CRSLike, DaskFrame
 from ._rows import Partitioned
 from ._survey import Reader, prepare, require_row_wise
 
 
-def _placed(frame: DaskFrame, x: str | None, y: str | None, wkt: str | None, crs: CRSLike) -> tuple[Position, Any]:
+def _placed(
+    frame: DaskFrame, x: str | None, y: str | None, wkt: str | None, crs: CRSLike
+) -> tuple[Position, Any]:
     meta = frame._meta
     if isinstance(meta, gpd.GeoDataFrame) and x is None and y is None:
         geometry = active_geometry(meta)
-        if crs is not None and geometry.crs is not None and not geometry.crs.equals(crs, ignore_axis_order=True):
-            raise SGPLError("crs= differs from the frame's own CRS. Leave it out, or change the frame's.")
+        if (
+            crs is not None
+            and geometry.crs is not None
+            and not geometry.crs.equals(crs, ignore_axis_order=True)
+        ):
+            raise SGPLError(
+                "crs= differs from the frame's own CRS. Leave it out, or change the frame's."
+            )
         return Position((geometry.name,)), earth_crs(geometry.crs or crs)
     position, own = Position.find(column_names(meta), x, y, wkt), None
     if len(position.columns) == 1 and meta[position.columns[0]].dtype.name != "geometry":
@@ -45,7 +53,9 @@ def _require_partitionable(formula: Formula, options: Options) -> None:
         (options.cov_type == "conley", "cov_type='conley'", "Use the default clustered errors"),
     ):
         if asked:
-            raise NeedsMemory(f"{what} needs all the rows in memory. {fix}, or {_advice.IN_MEMORY}.")
+            raise NeedsMemory(
+                f"{what} needs all the rows in memory. {fix}, or {_advice.IN_MEMORY}."
+            )
 
 
 def fit(
@@ -60,7 +70,9 @@ def fit(
 ) -> Fit[Any]:
     """`named` are the columns x, y and wkt, and `source` the files that the frame comes from."""
     if not method.on_dask:
-        able = " or ".join(f"method={name!r}" for name in registry.NAMES if registry.lookup(name).on_dask)
+        able = " or ".join(
+            f"method={name!r}" for name in registry.names() if registry.lookup(name).on_dask
+        )
         raise NeedsMemory(
             f"method={method.name!r} needs all the rows in memory. On Dask use {able}, or {_advice.IN_MEMORY}."
         )
@@ -71,10 +83,16 @@ def fit(
         formula = parse(text, names, options.context).with_roles(Roles.of(options), names)
         require_row_wise(formula)
         _require_partitionable(formula, options)
-        needed = frame[[c for c in frame.columns if str(c) in {*formula.columns(), *position.columns}]]
+        needed = frame[
+            [c for c in frame.columns if str(c) in {*formula.columns(), *position.columns}]
+        ]
         parts = needed.to_delayed()
-        reader, survey, about = prepare(parts, Reader(formula, position, own_crs), options, needed._meta)
+        reader, survey, about = prepare(
+            parts, Reader(formula, position, own_crs), options, needed._meta
+        )
         about = replace(about, source=source)
-        return Partitioned(frame=needed, parts=parts, reader=reader, survey=survey, about=about), options
+        return Partitioned(
+            frame=needed, parts=parts, reader=reader, survey=survey, about=about
+        ), options
 
     return fitting.run(method, options, load)

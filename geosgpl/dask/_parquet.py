@@ -12,15 +12,15 @@ import pandas as pd
 
 from .._core.fit import Fit
 from .._core.method import Method
+from .._data import dates
+from .._data.columns import column_names
+from .._data.formula.parsing import parse
+from .._data.locations import earth_crs
+from .._data.special_columns import Roles
 from .._errors import SGPLError, optional
-from .._files import folders, paths
-from .._files.request import Request, relabelled
+from .._io import folders, paths
+from .._io.request import Request, relabelled
 from .._options import Options
-from .._prepare import dates
-from .._prepare.columns import column_names
-from .._prepare.formula import parse
-from .._prepare.locations import earth_crs
-from .._prepare.roles import Roles
 from ._fitting import fit
 
 
@@ -29,16 +29,26 @@ def _read(piece: folders.Piece, dayfirst: bool | None, empty: bool = False) -> p
 
 
 def fit_files(
-    pattern: str, formula: str, method: Method[Any], options: Options, reading: dict[str, Any], scheduler: str | None
+    pattern: str,
+    formula: str,
+    method: Method[Any],
+    options: Options,
+    reading: dict[str, Any],
+    scheduler: str | None,
 ) -> Fit[Any]:
     files = folders.parquet_files(pattern)
     if not files:
-        raise SGPLError(f"No Parquet file matches {pattern!r}. Check the path, and put quotes round a glob.")
+        raise SGPLError(
+            f"No Parquet file matches {pattern!r}. Check the path, and put quotes round a glob."
+        )
     if extra := reading.keys() - {"x", "y", "wkt", "crs", "dayfirst"}:
         raise SGPLError(f"--{min(extra)} does not apply to Parquet files. Leave it out.")
     x, y, wkt, crs = (reading.get(name) for name in ("x", "y", "wkt", "crs"))
     pieces = folders.pieces(
-        files, Request(pattern, formula, crs and earth_crs(crs), (x, y, wkt), also=Roles.of(options).columns)
+        files,
+        Request(
+            pattern, formula, crs and earth_crs(crs), (x, y, wkt), also=Roles.of(options).columns
+        ),
     )
     if geometry := pieces[0].geometry:
         wkt, crs = geometry.column, earth_crs(relabelled(pattern, geometry.crs, crs))
@@ -51,7 +61,12 @@ def fit_files(
             try:
                 stack.enter_context(optional("distributed", "dask").Client(scheduler, timeout=15))
             except (OSError, ValueError) as error:
-                raise SGPLError(f"No Dask scheduler answers at {scheduler!r} ({error}). Start one there.") from error
+                raise SGPLError(
+                    f"No Dask scheduler answers at {scheduler!r} ({error}). Start one there."
+                ) from error
         frame = dd.from_map(read, pieces, meta=meta, enforce_metadata=False)
-        source = {"paths": [str(file) for file in (paths.literal(pattern).resolve(), *files)], "layer": None}
+        source = {
+            "paths": [str(file) for file in (paths.literal(pattern).resolve(), *files)],
+            "layer": None,
+        }
         return fit(frame, formula, method, options, named=(x, y, wkt), crs=crs, source=source)

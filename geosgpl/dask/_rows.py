@@ -12,9 +12,9 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from .._core.rows import Gathered, Rows
-from .._prepare.design import Design, Layout
-from .._prepare.frame import Description
-from .._spatial import resolution
+from .._data.design import Design, Layout
+from .._data.frame import Description
+from .._space.h3 import resolution
 from .._types import DaskFrame
 from . import _gather
 from ._shuffle import ShuffledCells
@@ -24,21 +24,31 @@ from ._tasks import fold, on_partition
 T = TypeVar("T")
 
 
-def _on_usable(reader: Reader, layout: Layout, work: Callable[..., T], part: pd.DataFrame) -> T | None:
+def _on_usable(
+    reader: Reader, layout: Layout, work: Callable[..., T], part: pd.DataFrame
+) -> T | None:
     usable = reader.usable(part, layout)
     return None if usable is None else work(usable.design, usable.lon, usable.lat)
 
 
-def _by_row(reader: Reader, layout: Layout, work: Callable[[Design], np.ndarray], part: pd.DataFrame) -> pd.Series:
+def _by_row(
+    reader: Reader, layout: Layout, work: Callable[[Design], np.ndarray], part: pd.DataFrame
+) -> pd.Series:
     out = np.full(len(part), np.nan)
     if usable := reader.usable(part, layout):
         out[usable.position] = work(usable.design)
     return pd.Series(out, index=part.index)
 
 
-def _lazy(work: Callable[[pd.DataFrame], Any], frame: DaskFrame, columns: list[str] | None = None) -> Any:
+def _lazy(
+    work: Callable[[pd.DataFrame], Any], frame: DaskFrame, columns: list[str] | None = None
+) -> Any:
     index = frame._meta.index
-    meta = pd.Series(index=index, dtype=float) if columns is None else pd.DataFrame(None, index, columns, float)
+    meta = (
+        pd.Series(index=index, dtype=float)
+        if columns is None
+        else pd.DataFrame(None, index, columns, float)
+    )
     return frame.map_partitions(on_partition, work, meta=meta)
 
 
@@ -58,7 +68,11 @@ class Partitioned(Rows):
 
     def automatic_resolution(self) -> int:
         all_usable = not self.survey.dropped
-        parts = self.frame[list(self.reader.position.columns)].to_delayed() if all_usable else self.parts
+        parts = (
+            self.frame[list(self.reader.position.columns)].to_delayed()
+            if all_usable
+            else self.parts
+        )
 
         def select(windows: resolution.Windows | None) -> resolution.Points:
             return fold(parts, partial(self.reader.points, windows, all_usable)).points
@@ -80,5 +94,11 @@ class Partitioned(Rows):
     def by_row(self, work: Callable[[Design], np.ndarray]) -> pd.Series:
         return _lazy(partial(_by_row, self.reader, self.layout, work), self.frame)
 
-    def lazily(self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None) -> Any:
-        return _lazy(work, new, columns) if hasattr(new, "map_partitions") else super().lazily(work, new, columns)
+    def lazily(
+        self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None
+    ) -> Any:
+        return (
+            _lazy(work, new, columns)
+            if hasattr(new, "map_partitions")
+            else super().lazily(work, new, columns)
+        )

@@ -14,8 +14,9 @@ import pandas as pd
 import pyproj
 
 from .._core.rows import Cells, LocalCells
-from .._prepare.design import Design
-from .._spatial import grid, shapes
+from .._data.design import Design
+from .._space import shapes
+from .._space.h3 import grid
 from .._types import DaskFrame
 from ._survey import Reader
 from ._tasks import fold, on_partition
@@ -33,10 +34,16 @@ class _Steps:
 
     def table(self, part: pd.DataFrame | None) -> pd.DataFrame:
         usable = None if part is None else self.reader.usable(part, self.empty.layout)
-        design, lon, lat = (usable.design, usable.lon, usable.lat) if usable else (self.empty, np.zeros(0), np.zeros(0))
+        design, lon, lat = (
+            (usable.design, usable.lon, usable.lat)
+            if usable
+            else (self.empty, np.zeros(0), np.zeros(0))
+        )
         columns = {"cell": grid.index(lon, lat, self.resolution)}
         for i, key in enumerate(self.empty.arrays):
-            columns |= {f"{i}.{j}": column for j, column in enumerate(np.atleast_2d(design.arrays[key].T))}
+            columns |= {
+                f"{i}.{j}": column for j, column in enumerate(np.atleast_2d(design.arrays[key].T))
+            }
         return pd.DataFrame(columns, copy=False)
 
     def cells(self, table: pd.DataFrame) -> LocalCells:
@@ -64,7 +71,11 @@ class ShuffledCells(Cells):
         self.steps = _Steps(reader, empty, resolution)
         self.meta = self.steps.table(None)
         rows = frame.map_partitions(
-            on_partition, self.steps.table, meta=self.meta, enforce_metadata=False, clear_divisions=True
+            on_partition,
+            self.steps.table,
+            meta=self.meta,
+            enforce_metadata=False,
+            clear_divisions=True,
         )
         self.rows = rows.shuffle("cell", ignore_index=True)
 
@@ -75,4 +86,6 @@ class ShuffledCells(Cells):
         with suppress(ImportError):
             import dask_geopandas  # noqa: F401  (makes the lazy cells a dask-geopandas frame)
         work = partial(self.steps.layer, scaled, crs)
-        return self.rows.map_partitions(on_partition, work, meta=work(self.meta), enforce_metadata=False)
+        return self.rows.map_partitions(
+            on_partition, work, meta=work(self.meta), enforce_metadata=False
+        )

@@ -12,25 +12,41 @@ import pandas as pd
 
 from .. import _advice
 from .._checks import MAX_COLUMNS
+from .._data import dates
+from .._data.cluster_keys import cluster_keys
+from .._data.columns import columns_of
+from .._data.coordinates import Position
+from .._data.design import CLUSTERS, Design, Layout
+from .._data.fitted_formula import Model, date_orders, types_of
+from .._data.formula.expressions import MOMENTS, ROW_WISE
+from .._data.formula.factors import (
+    RowFilter,
+    State,
+    Values,
+    arrange,
+    evaluate,
+    stateful_call,
+    too_many_levels,
+)
+from .._data.formula.parsing import Formula, moment_state
+from .._data.frame import (
+    Description,
+    Events,
+    account,
+    is_binary,
+    kept_points,
+    placed_rows,
+    require_variation,
+)
+from .._data.layout import lay_out
+from .._data.locations import Locations, locate, review
+from .._data.screening import Screen
+from .._data.usable_rows import evaluate_all
 from .._errors import NeedsMemory, SGPLError, warned_on_failure
 from .._options import Options
-from .._prepare import dates
-from .._prepare.cluster_keys import cluster_keys
-from .._prepare.columns import columns_of
-from .._prepare.coordinates import Position
-from .._prepare.design import CLUSTERS, Design, Layout
-from .._prepare.expressions import MOMENTS, ROW_WISE
-from .._prepare.factors import RowFilter, State, Values, arrange, evaluate, stateful_call, too_many_levels
-from .._prepare.formula import Formula, moment_state
-from .._prepare.frame import Description, Events, account, is_binary, kept_points, placed_rows, require_variation
-from .._prepare.layout import lay_out
-from .._prepare.locations import Locations, locate, review
-from .._prepare.model import Model, date_orders, types_of
-from .._prepare.screening import Screen
-from .._prepare.usable import evaluate_all
 from .._progress import stage
-from .._spatial import resolution
-from .._spatial.resolution import Points
+from .._space.h3 import resolution
+from .._space.h3.resolution import Points
 from ._tasks import fold
 
 _SAMPLE = 1000
@@ -42,7 +58,11 @@ def require_row_wise(formula: Formula) -> None:
         context = {name: formula.context[name] for name in factor.names}
         ufuncs = {name for name in factor.calls if isinstance(_function(name, context), np.ufunc)}
         known = not factor.exotic and factor.calls - ufuncs <= (ROW_WISE | MOMENTS) - factor.names
-        if not known or factor.nested_moments or any(isinstance(v, pd.Series | np.ndarray) for v in context.values()):
+        if (
+            not known
+            or factor.nested_moments
+            or any(isinstance(v, pd.Series | np.ndarray) for v in context.values())
+        ):
             raise NeedsMemory(
                 f"On Dask, {key} could differ from one partition to the next. Use center(x) or scale(x) for "
                 f"anything that needs the whole column, or {_advice.WHOLE_COLUMN}."
@@ -74,14 +94,20 @@ class Reader:
 
     def _provisional(self, key: str, function: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
         return (
-            stateful_call(self.state)(key, function, data, *args, **kwargs) if key in self.state else dates.days(data)
+            stateful_call(self.state)(key, function, data, *args, **kwargs)
+            if key in self.state
+            else dates.days(data)
         )
 
     def _locate(self, part: pd.DataFrame) -> Locations:
         position = self.position
-        return locate(position.shapes(part)[0] if position.holds_shapes else position.xy(part), self.crs)
+        return locate(
+            position.shapes(part)[0] if position.holds_shapes else position.xy(part), self.crs
+        )
 
-    def load(self, part: pd.DataFrame, stateful: Any = None) -> tuple[Locations, RowFilter, dict[str, Values]]:
+    def load(
+        self, part: pd.DataFrame, stateful: Any = None
+    ) -> tuple[Locations, RowFilter, dict[str, Values]]:
         where, formula = self._locate(part), self.formula
         rows, data = placed_rows(where), columns_of(part, formula.columns())
         if (cluster := formula.roles.cluster) is not None:
@@ -98,7 +124,9 @@ class Reader:
         if not values:
             return None
         lon, lat = kept_points(where, rows)
-        return Usable(design=layout.design(values), lon=lon, lat=lat, position=np.flatnonzero(rows.keep))
+        return Usable(
+            design=layout.design(values), lon=lon, lat=lat, position=np.flatnonzero(rows.keep)
+        )
 
     def date_orders(self, part: pd.DataFrame) -> _DateOrders:
         return _DateOrders(date_orders(self.formula, columns_of(part, self.formula.columns())))
@@ -108,7 +136,10 @@ class Reader:
 
         def record(key: str, function: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
             x = np.asarray(dates.days(data), dtype=float)
-            found[key] = (function, args, kwargs), (len(x), float(x.mean()), float(x.var() * len(x)))
+            found[key] = (
+                (function, args, kwargs),
+                (len(x), float(x.mean()), float(x.var() * len(x))),
+            )
             return self._provisional(key, function, data, *args, **kwargs)
 
         self.load(part, record)
@@ -126,8 +157,15 @@ class Reader:
             dropped=rows.dropped,
             blamed=rows.blamed,
             evidence=where.evidence,
-            levels={k: (set(v.used_levels()), v.declared) for k, v in values.items() if v.levels is not None},
-            sample={k: v.take(np.arange(0, len(y), max(1, len(y) // _SAMPLE))) for k, v in values.items()},
+            levels={
+                k: (set(v.used_levels()), v.declared)
+                for k, v in values.items()
+                if v.levels is not None
+            },
+            sample={
+                k: v.take(np.arange(0, len(y), max(1, len(y) // _SAMPLE)))
+                for k, v in values.items()
+            },
             pilot=Located(resolution.pilot(*kept_points(where, rows))),
             extremes=(y.min(initial=np.inf), y.max(initial=-np.inf)),
             binary=is_binary(y),
@@ -135,7 +173,9 @@ class Reader:
             outcomes=_outcome_counts(values.get(self.formula.response)),
         )
 
-    def points(self, windows: resolution.Windows | None, all_usable: bool, part: pd.DataFrame) -> Located:
+    def points(
+        self, windows: resolution.Windows | None, all_usable: bool, part: pd.DataFrame
+    ) -> Located:
         """If all rows are usable, the partition needs only its positions."""
         if all_usable:
             where = self._locate(part)
@@ -165,23 +205,33 @@ class _DateOrders:
     orders: dict[str, dates.Orders]
 
     def __add__(self, other: _DateOrders) -> _DateOrders:
-        common = {name: self.orders[name] & other.orders[name] for name in self.orders.keys() & other.orders.keys()}
+        common = {
+            name: self.orders[name] & other.orders[name]
+            for name in self.orders.keys() & other.orders.keys()
+        }
         for name, orders in common.items():
             if not orders:
-                raise SGPLError(f"The dates of {name!r} have the day first in some rows only. Write them in one way.")
+                raise SGPLError(
+                    f"The dates of {name!r} have the day first in some rows only. Write them in one way."
+                )
         return _DateOrders(self.orders | other.orders | common)
 
 
 @dataclass(frozen=True)
 class _Moments:
-    calls: dict[str, tuple[Any, tuple[int, float, float]]]  # the call; its count, mean and sum of squares
+    calls: dict[
+        str, tuple[Any, tuple[int, float, float]]
+    ]  # the call; its count, mean and sum of squares
 
     def __add__(self, other: _Moments) -> _Moments:
         merged = {}
         for key, (call, (n, mean, squares)) in self.calls.items():
             m, centre, more = other.calls[key][1]
             gap = centre - mean
-            merged[key] = call, (n + m, mean + gap * m / (n + m), squares + more + gap**2 * n * m / (n + m))
+            merged[key] = (
+                call,
+                (n + m, mean + gap * m / (n + m), squares + more + gap**2 * n * m / (n + m)),
+            )
         return _Moments(merged)
 
 
@@ -210,7 +260,9 @@ class Survey:
             if len(levels[key][0]) > MAX_COLUMNS + 1:
                 raise too_many_levels(self.formula.factors[key], levels[key][0])
         if self.sample and other.sample and (odd := self.levels.keys() ^ other.levels.keys()):
-            raise SGPLError(f"{min(odd)} is text in some partitions and numbers in others. Give it one type.")
+            raise SGPLError(
+                f"{min(odd)} is text in some partitions and numbers in others. Give it one type."
+            )
 
         def size(sample: dict[str, Values]) -> int:
             return min(_SAMPLE, max((len(values.array) for values in sample.values()), default=0))
@@ -226,7 +278,10 @@ class Survey:
             levels=levels,
             sample=max(self.sample, other.sample, key=size),
             pilot=Located(resolution.pilot(*(self.pilot + other.pilot).points)),
-            extremes=(min(self.extremes[0], other.extremes[0]), max(self.extremes[1], other.extremes[1])),
+            extremes=(
+                min(self.extremes[0], other.extremes[0]),
+                max(self.extremes[1], other.extremes[1]),
+            ),
             binary=self.binary and other.binary,
             events=self.events + other.events,
             outcomes=self.outcomes + other.outcomes,
@@ -250,7 +305,9 @@ def prepare(
         with stage(0.0, 0.3, "centring"):
             moments = fold(parts, reader.moments)
         if moments:
-            reader = replace(reader, state={k: moment_state(m, *call) for k, (call, m) in moments.calls.items()})
+            reader = replace(
+                reader, state={k: moment_state(m, *call) for k, (call, m) in moments.calls.items()}
+            )
     with stage(0.0, 1.0, "surveying"):
         found: Survey = fold(parts, reader.survey)
     warnings = review(found.evidence, reader.crs)
@@ -259,7 +316,9 @@ def prepare(
         warnings += account(found.dropped, found.blamed, sum(found.lengths), options.missing)
         outcomes = found.levels.get(formula.response)  # whose codes are each partition's own
         require_variation(formula, *((1, len(outcomes[0])) if outcomes else found.extremes))
-        layout = lay_out(formula, found.sample, {key: arrange(*levels) for key, levels in found.levels.items()})
+        layout = lay_out(
+            formula, found.sample, {key: arrange(*levels) for key, levels in found.levels.items()}
+        )
     events = found.events
     if layout.outcomes:
         failure, success = layout.outcomes

@@ -40,7 +40,9 @@ def _nothing(answer: Any) -> None:
 def _on_cluster(client: Any, total: Any, leaves: list[Any]) -> Any:
     from distributed import as_completed
 
-    *marks, answer = client.compute([*(dask.delayed(_nothing)(leaf) for leaf in leaves), total], optimize_graph=False)
+    *marks, answer = client.compute(
+        [*(dask.delayed(_nothing)(leaf) for leaf in leaves), total], optimize_graph=False
+    )
     try:
         for done, mark in enumerate(as_completed(marks, loop=client.loop), 1):
             if mark.status == "error":
@@ -58,13 +60,18 @@ def fold(parts: Sequence[Any], work: Callable[..., Any], *each: Sequence[Any]) -
     """
     level = leaves = [dask.delayed(alone)(work, *args) for args in zip(parts, *each)]
     while len(level) > 1:
-        level = [dask.delayed(_merge)(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+        level = [
+            dask.delayed(_merge)(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+        ]
     client = getattr(get_scheduler(), "__self__", None)
     if hasattr(client, "scheduler_info"):
         return _on_cluster(client, level[0], leaves)
 
     def after(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
-        tick(len(state["finished"]) / sum(len(state[k]) for k in ("finished", "running", "ready", "waiting")))
+        tick(
+            len(state["finished"])
+            / sum(len(state[k]) for k in ("finished", "running", "ready", "waiting"))
+        )
 
     with Callback(posttask=after):
         return level[0].compute(optimize_graph=False)

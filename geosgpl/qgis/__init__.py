@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from qgis.core import QgsLayerTreeGroup, QgsVectorLayer
     from typing_extensions import Unpack
 
+    from .._io.qgis_layer import Snapshot
     from .._results.result import Result
-    from ._features import Snapshot
 
 __all__ = ["add_layers", "fit"]
 # Beside the results and not in them, which must pickle without QGIS.
@@ -41,20 +41,30 @@ def fit(
     """
     from qgis.core import QgsVectorLayer
 
-    from .._core import fitting, registry
-    from .._results.result import finish
+    from .._io import plain_table, qgis_layer
+    from .._models import fitting, registry
+    from .._models.option_checks import parse_options
+    from .._results.wrapping import finish
     from . import _features, _work
 
     estimator = registry.choose(method, options)
-    chosen = estimator.parse(options)
+    chosen = parse_options(estimator, options)
     if not isinstance(layer, QgsVectorLayer) or not layer.isValid() or not layer.isSpatial():
-        raise SGPLError("fit needs a valid vector layer with geometry. Pick one, and pass iface.activeLayer().")
+        raise SGPLError(
+            "fit needs a valid vector layer with geometry. Pick one, and pass iface.activeLayer()."
+        )
     if selected_only and not layer.selectedFeatureCount():
-        raise SGPLError(f"No features of {layer.name()!r} are selected. Select some, or leave out selected_only.")
+        raise SGPLError(
+            f"No features of {layer.name()!r} are selected. Select some, or leave out selected_only."
+        )
     names = _features.to_fit(layer, formula, estimator, chosen)
-    source = _features.Snapshot.of(layer, layer.selectedFeatureIds() if selected_only else None)
+    source = qgis_layer.Snapshot.of(layer, layer.selectedFeatureIds() if selected_only else None)
     table = source.table(names)
-    result = finish(_work.in_fresh_thread(lambda: fitting.fit(_work.frame(table), formula, estimator, chosen)))
+    result = finish(
+        _work.in_fresh_thread(
+            lambda: fitting.fit(plain_table.frame(table), formula, estimator, chosen)
+        )
+    )
     _SOURCES[result] = source
     return result
 
@@ -73,9 +83,13 @@ def add_layers(result: Result, *, name: str | None = None) -> QgsLayerTreeGroup:
         raise SGPLError(f"add_layers needs what fit returns, not a {type(result).__name__}.")
     tables = _work.in_fresh_thread(lambda: _work.outputs(result._fit))
     project = QgsProject.instance()
-    title = _layers.unused_title(name or _work.title(result._fit), [old.name() for old in project.mapLayers().values()])
+    title = _layers.unused_title(
+        name or _work.title(result._fit), [old.name() for old in project.mapLayers().values()]
+    )
     outputs = _layers.of_fit(tables, _SOURCES.get(result))
-    made = {kind: output.in_memory(_layers.layer_name(kind, title)) for kind, output in outputs.items()}
+    made = {
+        kind: output.in_memory(_layers.layer_name(kind, title)) for kind, output in outputs.items()
+    }
     group = project.layerTreeRoot().insertGroup(0, name or title)
     for kind, layer in made.items():
         _styles.apply(layer, tables[kind].style.scale)

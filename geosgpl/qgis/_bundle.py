@@ -7,8 +7,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from .._core import registry
 from .._errors import SGPLError
+from .._models import registry
 from .._options import SPECS, DiagnoseOptions, Options
 from .._version import __version__
 
@@ -53,7 +53,7 @@ def _dialog() -> dict[str, Any]:
                 "none_is_zero": none_is_zero,
             }
     return {
-        "methods": {name: f"{name}: {registry.lookup(name).about}" for name in registry.NAMES},
+        "methods": {name: f"{name}: {registry.lookup(name).about}" for name in registry.names()},
         "options": options,
         "of_diagnose": [name for name in options if name in DiagnoseOptions.__annotations__],
     }
@@ -67,17 +67,30 @@ def build(target: Path) -> Path:
     if target.suffix != ".zip":
         raise SGPLError(f"The plugin's file name must end in .zip, not {target.name!r}.")
     if target.exists() and target.stat().st_size and not _is_plugin(target):
-        raise SGPLError(f"{target} exists and is not an earlier build of the plugin. Choose another name.")
+        raise SGPLError(
+            f"{target} exists and is not an earlier build of the plugin. Choose another name."
+        )
     package, plugin = Path(__file__).parents[1], Path(__file__).parent / "_plugin"
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(f"{FOLDER}/metadata.txt", _METADATA)
         archive.writestr(f"{FOLDER}/dialog.json", json.dumps(_dialog(), indent=1))
         for file in sorted(package.rglob("*.py")):
-            inner = file.relative_to(plugin) if plugin in file.parents else "lib" / file.relative_to(package.parent)
+            inner = (
+                file.relative_to(plugin)
+                if plugin in file.parents
+                else "lib" / file.relative_to(package.parent)
+            )
             archive.write(file, f"{FOLDER}/{inner.as_posix()}")
-        data = package / "_data" if (package / "_data" / "README.md").exists() else package.parent / "data"
+        data = (
+            package / "_example_data"
+            if (package / "_example_data" / "README.md").exists()
+            else package.parent / "data"
+        )
         for file in sorted(data.glob("*.*")):
-            archive.write(file, f"{FOLDER}/lib/geosgpl/_data/{file.name}")
-        for file in [*package.parent.glob("LICENSE"), *package.parent.glob("geosgpl-*/licenses/LICENSE")][:1]:
+            archive.write(file, f"{FOLDER}/lib/geosgpl/_example_data/{file.name}")
+        for file in [
+            *package.parent.glob("LICENSE"),
+            *package.parent.glob("geosgpl-*/licenses/LICENSE"),
+        ][:1]:
             archive.write(file, f"{FOLDER}/LICENSE")
     return target

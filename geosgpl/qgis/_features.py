@@ -1,107 +1,40 @@
-"""From QGIS features to plain Python values, on Qt5 and Qt6."""
+"""The fields of a QGIS layer that a fit needs."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-from qgis.core import QgsCoordinateReferenceSystem, QgsFeatureRequest, QgsGeometry, QgsVectorLayer, QgsWkbTypes
-from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
+from qgis.core import (
+    QgsWkbTypes,
+)
 
-from .._core.fit import Fit
 from .._core.method import Method
+from .._data.formula.parsing import Formula, parse
+from .._data.special_columns import Roles
 from .._errors import SGPLError
 from .._options import Options
-from .._prepare.formula import Formula, parse
-from .._prepare.roles import Roles
-from .._spatial import contiguity
-from . import _work
-
-Reader = Callable[[Any], Iterator[Any]]  # from a QgsFeatureRequest to its features
-
-
-def _value(value: Any) -> Any:
-    if isinstance(value, QVariant):  # NULL, on Qt5
-        return None if value.isNull() else value.value()
-    if isinstance(value, QDate | QDateTime):
-        return (
-            None
-            if value.isNull()
-            else value.toString("yyyy-MM-dd HH:mm:ss" if isinstance(value, QDateTime) else "yyyy-MM-dd")
-        )
-    return value
-
-
-def _wkb(geometry: Any) -> bytes | None:
-    if geometry.isNull():
-        return None
-    kind = geometry.wkbType()
-    if QgsWkbTypes.isCurvedType(kind) or QgsWkbTypes.hasM(kind):  # GEOS may know neither
-        geometry = QgsGeometry(geometry.constGet().segmentize())
-        geometry.get().dropMValue()
-    return geometry.asWkb().data()
-
-
-@dataclass(frozen=True, kw_only=True)
-class Snapshot:
-    """A layer as it was when it was read, so that later edits cannot part a residual from its feature."""
-
-    features: dict[int, Any]  # by id
-    fields: Any
-    wkb_type: Any
-    crs: Any
-
-    @classmethod
-    def of(cls, source: Any, ids: list[int] | None = None, reader: Reader | None = None) -> Snapshot:
-        """Looping over features sees filters, edits, joins and virtual fields."""
-        request = QgsFeatureRequest()
-        if ids is not None:
-            request.setFilterFids(ids)
-        found = {feature.id(): feature for feature in (reader or source.getFeatures)(request)}
-        # Selections come back in no fixed order. Unsaved features count down from -1, and go last.
-        features = {fid: found[fid] for fid in sorted(found, key=lambda fid: (fid < 0, abs(fid)))}
-        return cls(features=features, fields=source.fields(), wkb_type=source.wkbType(), crs=source.sourceCrs())
-
-    def table(self, names: list[str]) -> _work.Table:
-        features, places = self.features.values(), {name: self.fields.indexOf(name) for name in names}
-        placed = self.wkb_type != QgsWkbTypes.Type.NoGeometry
-        return _work.Table(
-            columns={name: [_value(feature[at]) for feature in features] for name, at in places.items()},
-            wkb=[_wkb(feature.geometry()) for feature in features] if placed else None,
-            crs=self.crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED),
-            ids=list(self.features),
-        )
+from .._space import contiguity
 
 
 def parsed(source: Any, formula: str, options: Options) -> Formula:
     names = source.fields().names()
-    return parse(formula, names, options.context, restricted=True).with_roles(Roles.of(options), names)
+    return parse(formula, names, options.context, restricted=True).with_roles(
+        Roles.of(options), names
+    )
 
 
 def to_fit(source: Any, formula: str, method: Method[Any], options: Options) -> list[str]:
     """The fields that a fit needs. The ids of weights that are not made by a rule may be in any."""
     if source.wkbType() == QgsWkbTypes.Type.NoGeometry:
-        raise SGPLError(f"The layer {source.sourceName()!r} has no geometry. Use Create points layer from table first.")
+        raise SGPLError(
+            f"The layer {source.sourceName()!r} has no geometry. Use Create points layer from table first."
+        )
     if method.needs_crs(options) and not source.sourceCrs().isValid():
         raise SGPLError(
             f"The layer {source.sourceName()!r} has no CRS. Set the one that it is in with Layer > Set CRS of Layer(s)."
         )
     needed = parsed(source, formula, options).columns()
-    by_rule = options.w is None or (isinstance(options.w, str) and options.w.lower() in contiguity.RULES)
+    by_rule = options.w is None or (
+        isinstance(options.w, str) and options.w.lower() in contiguity.RULES
+    )
     return needed if by_rule else source.fields().names()
-
-
-def to_predict(source: Any, formula: Formula) -> list[str]:
-    """The fields that a prediction needs; or all if one is lacking, so that the error can offer the nearest."""
-    names = source.fields().names()
-    if set(formula.columns(formula.predictors)) <= set(names):
-        return [name for name in formula.columns() if name in names]
-    return names
-
-
-def new_rows(layer: Any, fit: Fit[Any]) -> pd.DataFrame:
-    if not isinstance(layer, QgsVectorLayer) or not layer.isValid():
-        raise SGPLError("predict needs a frame or a valid vector layer. Pick one, and pass iface.activeLayer().")
-    return _work.frame(Snapshot.of(layer).table(to_predict(layer, fit.rows.about.model.formula)))

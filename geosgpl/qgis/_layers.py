@@ -19,8 +19,8 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QVariant
 
 from .._errors import SGPLError
-from ._features import Snapshot
-from ._work import Table
+from .._io.plain_table import Table
+from .._io.qgis_layer import Snapshot
 
 _TYPES = {bool: QVariant.Bool, int: QVariant.LongLong, float: QVariant.Double}
 _WHOLE = (QVariant.Int, QVariant.LongLong)
@@ -31,7 +31,10 @@ def _saveable(feature: Any) -> list[Any]:
     values = feature.attributes()
     if feature.id() >= 0:
         return values
-    return [None if f.isNumeric() and isinstance(v, str) else v for f, v in zip(feature.fields(), values)]
+    return [
+        None if f.isNumeric() and isinstance(v, str) else v
+        for f, v in zip(feature.fields(), values)
+    ]
 
 
 @dataclass(frozen=True)
@@ -45,14 +48,26 @@ class Output:
     def key(self) -> int | None:
         """Which of the source's fields is a GeoPackage's own ``fid``. QGIS misplaces values unless that comes first."""
         names = [name.lower() for name in self.source.fields.names()] if self.source else []
-        if self.source is None or "fid" not in names or self.source.fields[names.index("fid")].type() not in _WHOLE:
+        if (
+            self.source is None
+            or "fid" not in names
+            or self.source.fields[names.index("fid")].type() not in _WHOLE
+        ):
             return None
-        ids = [feature[names.index("fid")] for fid, feature in self.source.features.items() if fid >= 0]
-        return names.index("fid") if all(isinstance(i, int) for i in ids) and len(set(ids)) == len(ids) else None
+        ids = [
+            feature[names.index("fid")] for fid, feature in self.source.features.items() if fid >= 0
+        ]
+        return (
+            names.index("fid")
+            if all(isinstance(i, int) for i in ids) and len(set(ids)) == len(ids)
+            else None
+        )
 
     def _in_order(self, own: list[Any], theirs: list[Any]) -> list[Any]:
         return (
-            own + theirs if self.key is None else [theirs[self.key], *own, *theirs[: self.key], *theirs[self.key + 1 :]]
+            own + theirs
+            if self.key is None
+            else [theirs[self.key], *own, *theirs[: self.key], *theirs[self.key + 1 :]]
         )
 
     @property
@@ -60,7 +75,11 @@ class Output:
         """The source's fields that must give way to the table's, whose names programs rely on."""
         theirs = self.source.fields.names() if self.source else []
         own, taken, found = set(self.table.columns), {name.lower() for name in theirs}, {}
-        for name in (name for name in theirs if name.lower() in own or (name.lower() == "fid" and self.key is None)):
+        for name in (
+            name
+            for name in theirs
+            if name.lower() in own or (name.lower() == "fid" and self.key is None)
+        ):
             found[name] = f"{name}_source"
             while found[name].lower() in taken:
                 found[name] += "_"
@@ -70,7 +89,10 @@ class Output:
     @property
     def remark(self) -> str:
         changes = ", ".join(f"{old!r} is {new!r}" for old, new in self.renamed.items())
-        return changes and f"The new layer has fields of its own by the same names, so in it the source's {changes}."
+        return (
+            changes
+            and f"The new layer has fields of its own by the same names, so in it the source's {changes}."
+        )
 
     def schema(self) -> tuple[Any, Any, Any]:
         """The fields, type of geometry and CRS."""
@@ -110,13 +132,18 @@ class Output:
     def in_memory(self, name: str) -> Any:
         layer = QgsMemoryProviderUtils.createMemoryLayer(name, *self.schema())
         if not layer.dataProvider().addFeatures(list(self.features(layer.fields())))[0]:
-            raise SGPLError(f"QGIS refused {name!r} ({layer.dataProvider().lastError()}). Use to_file and open that.")
+            raise SGPLError(
+                f"QGIS refused {name!r} ({layer.dataProvider().lastError()}). Use to_file and open that."
+            )
         layer.updateExtents()
         return layer
 
 
 def of_fit(tables: dict[str, Table], source: Snapshot | None) -> dict[str, Output]:
-    return {kind: Output(table, source if kind == "residuals" else None) for kind, table in tables.items()}
+    return {
+        kind: Output(table, source if kind == "residuals" else None)
+        for kind, table in tables.items()
+    }
 
 
 def layer_name(kind: str, title: str) -> str:

@@ -5,50 +5,26 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 
-from .._core import layers
 from .._core.fit import Fit
 from .._errors import collected
-from .._files.blanks import as_missing
-from .._pictures.look import colour_limit
-from .._prepare.locations import earth_crs
+from .._io.plain_table import Scale, Style, Table
+from .._output import layers
+from .._output.pictures.look import colour_limit
 from .._progress import Callback
 
 T = TypeVar("T")
-_SHAPES = {"pairs": "MultiLineString", "cells": "MultiPolygon", "surface": "MultiPolygon", "observations": "Point"}
-
-
-@dataclass(frozen=True)
-class Scale:
-    """The field that colours a layer, and the ends of its colours."""
-
-    field: str
-    low: float
-    high: float
-    about_zero: bool = True
-
-
-@dataclass(frozen=True)
-class Style:
-    scale: Scale | None = None
-    shown: bool = True
-
-
-@dataclass(frozen=True, kw_only=True)
-class Table:
-    columns: dict[str, list[Any]]
-    wkb: list[bytes | None] | None  # None for rows with no geometry
-    crs: str | None  # WKT, since a custom CRS has no code
-    ids: list[int] | None = None
-    shape: str = ""  # the type of geometry, as QGIS names it
-    style: Style = Style()
+_SHAPES = {
+    "pairs": "MultiLineString",
+    "cells": "MultiPolygon",
+    "surface": "MultiPolygon",
+    "observations": "Point",
+}
 
 
 class Cancelled(Exception):
@@ -85,30 +61,23 @@ def in_fresh_thread(work: Callable[[], T], meanwhile: Callable[[], None] = lambd
         return future.result()
 
 
-def frame(table: Table) -> pd.DataFrame:
-    """A GeoDataFrame, unless the rows have no geometry."""
-    index = pd.Index(table.ids, name="fid")
-    columns = {name: pd.Series(values, index, dtype=object) for name, values in table.columns.items()}
-    found = as_missing(pd.DataFrame(columns, index))
-    if table.wkb is None:
-        return found
-    geometry = shapely.from_wkb(table.wkb, on_invalid="ignore")
-    name = "geosgpl geometry" if "geometry" in found else "geometry"
-    found[name] = gpd.array.from_shapely(geometry, earth_crs(table.crs) if table.crs else None)
-    return gpd.GeoDataFrame(found, geometry=name)
-
-
 def title(done: Fit[Any]) -> str:
     family = f" {done.family.name}" if done.family else ""
-    return f"{done.method.label(done)}{family}, {' '.join(done.formula.split())}"
+    return f"{done.description.label()}{family}, {' '.join(done.formula.split())}"
 
 
 def _plain(rows: pd.DataFrame) -> dict[str, list[Any]]:
-    return {c: rows[c].astype(object).where(rows[c].notna(), None).tolist() for c in rows if c != "geometry"}
+    return {
+        c: rows[c].astype(object).where(rows[c].notna(), None).tolist()
+        for c in rows
+        if c != "geometry"
+    }
 
 
 def _of_layer(layer: gpd.GeoDataFrame, shape: str, shown: bool = True) -> Table:
-    field = next((name for name in ("resid_pearson", "resid", "mean_resid", "value") if name in layer), None)
+    field = next(
+        (name for name in ("resid_pearson", "resid", "mean_resid", "value") if name in layer), None
+    )
     limit = colour_limit(layer[field]) if field else 0.0
     return Table(
         columns=_plain(layer),
@@ -123,7 +92,7 @@ def _of_layer(layer: gpd.GeoDataFrame, shape: str, shown: bool = True) -> Table:
 def _residuals(done: Fit[Any]) -> Table:
     """On the rows' own shapes, unless those are of several kinds, which no layer can hold."""
     name, shape = "observations", _SHAPES["observations"]
-    if "features" in done.method.stored_layers(done):
+    if "features" in done.description.stored_layers():
         kinds = {kind.removeprefix("Multi") for kind in layers.features(done).geom_type.unique()}
         if len(kinds) == 1 and kinds <= {"Point", "LineString", "Polygon"}:
             name, shape = "features", f"Multi{kinds.pop()}"
@@ -135,9 +104,9 @@ def outputs(done: Fit[Any]) -> dict[str, Table]:
     """The layers, from the top of the map down."""
     tables: dict[str, Table] = {}
     for name in ("pairs", "observations", "cells", "surface"):
-        if name == "observations" and name in done.method.stored_layers(done):
+        if name == "observations" and name in done.description.stored_layers():
             tables["residuals"] = _residuals(done)
-        elif name in done.method.stored_layers(done):
+        elif name in done.description.stored_layers():
             covered = "residuals" in tables and tables["residuals"].shape == "MultiPolygon"
             tables[name] = _of_layer(layers.stored(done, name), _SHAPES[name], not covered)
     return tables
@@ -146,4 +115,6 @@ def outputs(done: Fit[Any]) -> dict[str, Table]:
 def of_predictions(found: pd.DataFrame) -> Table:
     low, high = np.nanquantile(found["fit"], [0.05, 0.95]).tolist()
     scale = Scale("fit", low, high if high > low else low + 1, about_zero=False)
-    return Table(columns=_plain(found), wkb=None, crs=None, ids=found.index.tolist(), style=Style(scale))
+    return Table(
+        columns=_plain(found), wkb=None, crs=None, ids=found.index.tolist(), style=Style(scale)
+    )

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import geosgpl
 from geosgpl import SGPLError
-from geosgpl._analyses import implied
+from geosgpl._analyses import implied_correlation
 
 
 @pytest.fixture
@@ -22,7 +22,9 @@ def small(town):
 def test_king_county(king_fit, capsys):
     table = king_fit.compare()
     assert_allclose(table.stats.loc["lam", ["ml", "gm"]], [0.747, 0.685], atol=0.003)
-    assert_allclose(table.stats.loc[["pair_corr", "marginal_var"], "ml"], [0.58, 7.06e10], rtol=0.04)
+    assert_allclose(
+        table.stats.loc[["pair_corr", "marginal_var"], "ml"], [0.58, 7.06e10], rtol=0.04
+    )
     assert list(table.labels.values()) == ["SG-PL", "ML_Error (sparse)", "spreg GM_Error", "OLS"]
     assert table.stats.loc[["lam", "sigma2"], ["sgpl", "ols"]].isna().all(axis=None)
     assert capsys.readouterr() == ("", "")
@@ -37,10 +39,14 @@ def test_columns_equal_spreg_and_statsmodels_called_directly(small, method):
     for got in (table, result.compare(ml_limit=0)):
         assert_allclose([*got.params.ml, got.stats.ml.lam], ml.betas.ravel(), atol=1e-6)
         assert_allclose(got.bse.ml, ml.std_err[:-1], rtol=1e-5)
-    assert_allclose([*table.params.gm / small.y.std(), table.stats.gm.lam], gm.betas.ravel(), atol=1e-4)
+    assert_allclose(
+        [*table.params.gm / small.y.std(), table.stats.gm.lam], gm.betas.ravel(), atol=1e-4
+    )
     assert_allclose(table.bse.gm / small.y.std(), gm.std_err, rtol=1e-4)
     assert_allclose(
-        [table.params.ols, table.bse.ols], [ols.params, result.bse if method == "ols" else ols.bse], rtol=1e-9
+        [table.params.ols, table.bse.ols],
+        [ols.params, result.bse if method == "ols" else ols.bse],
+        rtol=1e-9,
     )
     assert table.params[method if method in ("ml", "ols") else "sgpl"].to_numpy() == pytest.approx(
         result.params.to_numpy(), abs=1e-6
@@ -61,7 +67,9 @@ def test_implied_correlation_against_the_inverse(small):
 def test_units_of_the_response(small, factor):
     before, after = (fit(small.assign(y=small.y * f)).compare() for f in (1, factor))
     assert_allclose(after.params / factor, before.params, rtol=1e-5)
-    assert_allclose(after.stats.loc[["lam", "pair_corr"]], before.stats.loc[["lam", "pair_corr"]], atol=1e-5)
+    assert_allclose(
+        after.stats.loc[["lam", "pair_corr"]], before.stats.loc[["lam", "pair_corr"]], atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("formula", ["y ~ 0 + x", "y ~ 0 + g + x", "y ~ 1"])
@@ -74,7 +82,9 @@ def test_the_design_is_the_fits_own(small, formula):
 def test_own_weights_that_are_not_standardised(small):
     w = sphere_knn(small)
     w.transform = "b"
-    assert fit(small).compare(w=w).stats.ml.lam == pytest.approx(fit(small, method="ml").lam / 5, abs=1e-6)
+    assert fit(small).compare(w=w).stats.ml.lam == pytest.approx(
+        fit(small, method="ml").lam / 5, abs=1e-6
+    )
     assert w.transform == "B"
     tiny = fit(small).compare(w=libpysal.weights.WSP(w.sparse / 5000).to_W(silence_warnings=True))
     assert_allclose(tiny.stats.loc["lam"] / 1000, fit(small).compare().stats.loc["lam"], atol=1e-4)
@@ -87,12 +97,16 @@ def test_a_limit_that_memory_cannot_hold():
 
 def test_a_column_that_fails_is_blank_with_a_note(town):
     table = fit(town[:12], method="ml").compare()
-    assert table.params.sgpl.isna().all() and table.params[["ml", "gm", "ols"]].notna().all(axis=None)
-    assert any("SG-PL could not be computed" in note for note in table.notes) and "OLS" in str(table)
+    assert table.params.sgpl.isna().all()
+    assert table.params[["ml", "gm", "ols"]].notna().all(axis=None)
+    assert any("SG-PL could not be computed" in note for note in table.notes)
+    assert "OLS" in str(table)
 
 
 def test_users_text_stays_text(small):
-    small["=1+1"] = small.g.map({"a": "a", "b": "<script>alert(1)</script>", "c": r"50% & $x_1$ | \input"})
+    small["=1+1"] = small.g.map(
+        {"a": "a", "b": "<script>alert(1)</script>", "c": r"50% & $x_1$ | \input"}
+    )
     result = fit(small, "y ~ 0 + x + `=1+1`")
     table = pickle.loads(pickle.dumps(result.compare()))
     for page in (table._repr_html_(), result._repr_html_(), table.to_markdown()):
@@ -100,28 +114,35 @@ def test_users_text_stays_text(small):
     assert r"50\% \& \$x\_1\$ \textbar{} \textbackslash{}input" in table.to_latex()
     assert r"\$x\_1\$ \| \\input" in table.to_markdown()
     labels = [row[0] for row in csv.reader(io.StringIO(table.to_csv()))]
-    assert not any(label.startswith("=") for label in labels) and "'=1+1[a]" in labels
+    assert not any(label.startswith("=") for label in labels)
+    assert "'=1+1[a]" in labels
     assert table.to_frame().loc["x (se)", "ols"] == table.bse.ols.x
 
 
 @pytest.mark.parametrize("kind", ["knn", "binary"])
-@pytest.mark.parametrize(("model", "gm_name"), [("lag", "GM_Lag"), ("durbin", "GM_Lag"), ("sac", "GM_Combo")])
+@pytest.mark.parametrize(
+    ("model", "gm_name"), [("lag", "GM_Lag"), ("durbin", "GM_Lag"), ("sac", "GM_Combo")]
+)
 def test_lag_models_stand_beside_spregs_own(small, model, gm_name, kind):
     w, scaled, radius = make_weights(small, kind)
     small["y"] = np.linalg.solve(np.eye(500) - 0.4 * scaled.full()[0], small.y + 50)
     result, x = small.sgpl.fit("y ~ x + z", model=model, w=w), small[["x", "z"]]
     table, unit = result.compare(), 1.0 if model != "sac" else 0.3
-    assert table.labels["gm"] == f"spreg {gm_name}" and table.labels["ml"].startswith(
-        "ML SAC" if model == "sac" else "spreg ML_Lag"
-    )
+    assert table.labels["gm"] == f"spreg {gm_name}"
+    assert table.labels["ml"].startswith("ML SAC" if model == "sac" else "spreg ML_Lag")
     for got in (table, result.compare(ml_limit=0)):
         for column in ("sgpl", "ml"):
             assert_allclose(
-                [*got.params[column], got.stats[column].rho], [*result.params, result.rho], rtol=1e-5, atol=1e-6
+                [*got.params[column], got.stats[column].rho],
+                [*result.params, result.rho],
+                rtol=1e-5,
+                atol=1e-6,
             )
             assert_allclose(got.bse[column], result.bse, rtol=0.02)
     if kind == "knn" or model == "lag":
-        gm = run_spreg(gm_name, small.y / unit, x, w, **({"slx_lags": 1} if model == "durbin" else {}))
+        gm = run_spreg(
+            gm_name, small.y / unit, x, w, **({"slx_lags": 1} if model == "durbin" else {})
+        )
         count = len(result.params)
         assert_allclose(
             [*table.params.gm / unit, table.stats.gm.rho],
@@ -129,15 +150,20 @@ def test_lag_models_stand_beside_spregs_own(small, model, gm_name, kind):
             rtol=2e-3 if model == "sac" else 1e-6,
         )
         assert_allclose(table.bse.gm / unit, gm.std_err[:count], rtol=2e-3)
-    assert "Rho" in str(table) and "rho (se)" in table.to_frame().index and table.plot().has_data()
+    assert "Rho" in str(table)
+    assert "rho (se)" in table.to_frame().index
+    assert table.plot().has_data()
 
 
 def test_other_models_and_other_neighbours(small):
     for model in ("slx", "durbin_error", "ols"):
         result = small.sgpl.fit("y ~ x + g", model=model, radius=1500)
         table = result.compare()
-        assert table.params.notna().all(axis=None) and list(table.params.index) == list(result.params.index)
-        assert_allclose(table.params["ml" if model == "durbin_error" else "ols"], result.params, atol=1e-6)
+        assert table.params.notna().all(axis=None)
+        assert list(table.params.index) == list(result.params.index)
+        assert_allclose(
+            table.params["ml" if model == "durbin_error" else "ols"], result.params, atol=1e-6
+        )
     polygons = tiles(small)
     assert fit(polygons).compare(w="rook").stats.ml.lam == pytest.approx(
         fit(polygons, method="ml", w="rook").lam, abs=1e-6
@@ -153,10 +179,12 @@ def test_an_ml_fit_keeps_its_own_errors(small, model, options):
     result = small.sgpl.fit("y ~ x", model=model, **options)
     table = result.compare(ml_limit=0)
     [own] = [key for key, label in table.labels.items() if "this fit" in label]
-    assert table.bse[own].equals(result.bse) and table.params[own].equals(result.params)
+    assert table.bse[own].equals(result.bse)
+    assert table.params[own].equals(result.params)
     other = result.compare(ml_limit=0, k=9)
     [own] = [key for key, label in other.labels.items() if "this fit" in label]
-    assert other.bse[own].equals(result.bse) and not np.allclose(other.params.ml, result.params)
+    assert other.bse[own].equals(result.bse)
+    assert not np.allclose(other.params.ml, result.params)
 
 
 def test_a_note_says_what_disagreement_suggests(town):
@@ -169,14 +197,18 @@ def test_a_note_says_what_disagreement_suggests(town):
 def test_the_series_of_large_data_equals_solving():
     w = make_weights(geosgpl.simulate(400), "knn")[0].sparse.tocsr()
     e, rows = np.random.default_rng(0).normal(size=(400, 4)), np.arange(0, 400, 3)
-    for lam, found in zip((0.85, -0.4), implied._by_series(w.astype(np.float32), [0.85, -0.4], rows, e)):
+    for lam, found in zip(
+        (0.85, -0.4), implied_correlation._by_series(w.astype(np.float32), [0.85, -0.4], rows, e)
+    ):
         assert_allclose(found, np.linalg.solve(np.eye(400) - lam * w.toarray(), e)[rows], atol=1e-3)
 
 
 def test_large_data_implies_the_correlation_that_it_has():
     result = fit(geosgpl.simulate(60_000, lam=0.6, k=5), runs=40)
     stats = result.compare().stats
-    assert_allclose(stats.loc["pair_corr", ["ml", "gm"]], result.pair_corr, atol=3 * result.pair_corr_se)
+    assert_allclose(
+        stats.loc["pair_corr", ["ml", "gm"]], result.pair_corr, atol=3 * result.pair_corr_se
+    )
     assert_allclose(stats.loc["marginal_var", ["ml", "gm"]], result.marginal_var, rtol=0.03)
 
 
@@ -187,8 +219,12 @@ def test_ml_and_ols_have_robust_errors_like_the_fits(town, options, ml_limit):
     comparison = fit(frame, method="blocks", **options).compare(ml_limit=ml_limit)
     robust = options or {"cov_type": "cluster"}
     for method in ("ml", "ols"):
-        assert_allclose(comparison.bse_robust[method], fit(frame, method=method, **robust).bse, rtol=1e-6)
-        assert_allclose(comparison.bse[method], fit(frame, method=method, cov_type="model").bse, rtol=0.02)
+        assert_allclose(
+            comparison.bse_robust[method], fit(frame, method=method, **robust).bse, rtol=1e-6
+        )
+        assert_allclose(
+            comparison.bse[method], fit(frame, method=method, cov_type="model").bse, rtol=0.02
+        )
     kind = "Conley" if "cutoff" in options else "clustered"
     assert f"  {kind} " in str(comparison)
     assert f"x ({kind} se)" in comparison.to_csv()

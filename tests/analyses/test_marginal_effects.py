@@ -12,22 +12,29 @@ import geosgpl.dask  # noqa: F401
 
 def by_prediction(result, frame, column, step=1e-4):
     higher, lower = (
-        result.predict(frame.assign(**{column: frame[column] + move}), spatial=False) for move in (step, -step)
+        result.predict(frame.assign(**{column: frame[column] + move}), spatial=False)
+        for move in (step, -step)
     )
     return (higher - lower).mean() / (2 * step)
 
 
-@pytest.mark.parametrize("terms", ["x * z", "x + I(x**2) + z", "x + I(x * z)", "x + I(x / z) + z:g", "x * z | count"])
+@pytest.mark.parametrize(
+    "terms", ["x * z", "x + I(x**2) + z", "x + I(x * z)", "x + I(x / z) + z:g", "x * z | count"]
+)
 def test_linear_effects_follow_interactions_and_powers(town, terms):
     result = fit(town, f"y ~ {terms}", "ols")
     effects = result.marginal_effects().estimate
-    assert_allclose(effects[["x", "z"]], [by_prediction(result, town, name, 1e-6) for name in "xz"], rtol=1e-4)
+    assert_allclose(
+        effects[["x", "z"]], [by_prediction(result, town, name, 1e-6) for name in "xz"], rtol=1e-4
+    )
 
 
 def test_the_standard_error_is_that_of_the_contrast(town):
     effect = fit(town, "y ~ x * z", "ols", cov_type="model").marginal_effects().loc["x"]
     theirs = smf.ols("y ~ x * z", town).fit().t_test([0, 1, 0, town.z.mean()])
-    assert_allclose(effect[["estimate", "std_error"]], [theirs.effect.item(), theirs.sd.item()], rtol=1e-7)
+    assert_allclose(
+        effect[["estimate", "std_error"]], [theirs.effect.item(), theirs.sd.item()], rtol=1e-7
+    )
     assert_allclose(effect[["conf_low", "conf_high"]], theirs.conf_int().ravel(), rtol=1e-7)
 
 
@@ -35,7 +42,9 @@ def test_the_standard_error_is_that_of_the_contrast(town):
 def test_with_spatial_lags_it_is_the_effect_of_a_change_everywhere(town, model):
     frame = town[:400]
     result = frame.sgpl.fit("y ~ x * z", model=model)
-    assert result.marginal_effects().estimate["x"] == pytest.approx(by_prediction(result, frame, "x"), rel=1e-6)
+    assert result.marginal_effects().estimate["x"] == pytest.approx(
+        by_prediction(result, frame, "x"), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
@@ -50,7 +59,9 @@ def test_a_product_has_one_effect_however_it_is_spelt(town, family):
 def test_dask_agrees_with_memory(town):
     formula = "y ~ x + I(x * z) + g"
     lazy = dd.from_pandas(plain(town), npartitions=3).sgpl.fit(formula, method="ols")
-    assert_allclose(lazy.marginal_effects(), fit(town, formula, "ols").marginal_effects(), rtol=1e-5, atol=1e-12)
+    assert_allclose(
+        lazy.marginal_effects(), fit(town, formula, "ols").marginal_effects(), rtol=1e-5, atol=1e-12
+    )
 
 
 def test_a_model_with_no_terms_has_no_effects(town):

@@ -37,7 +37,9 @@ def test_one_coefficient_has_the_tables_p_value(town, method, options):
     result = fit(town, FORMULA, method, **options)
     for row in result.tidy(spatial=True).dropna(subset="p_value").itertuples():
         found = result.wald_test(row.term)
-        assert_allclose([found.statistic, found.pvalue], [row.statistic**2, row.p_value], rtol=1e-6, atol=1e-300)
+        assert_allclose(
+            [found.statistic, found.pvalue], [row.statistic**2, row.p_value], rtol=1e-6, atol=1e-300
+        )
     assert_allclose(result.tvalues, result.params / result.bse)
 
 
@@ -47,16 +49,20 @@ def test_few_clusters_give_a_larger_p_value_than_a_chi_squared(town):
     b, cov = result.params[names], result.cov_params().loc[names, names]
     q, found = b @ np.linalg.solve(cov, b), result.wald_test("C(count)")
     d = found.df_denom + 2
-    assert d < result.to_dict()["clusters"]["count"] and found.pvalue > stats.chi2.sf(q, 3)
+    assert d < result.to_dict()["clusters"]["count"]
+    assert found.pvalue > stats.chi2.sf(q, 3)
     assert_allclose(found.statistic, q * (d - 2) / (3 * d))
 
 
 def test_spatial_lags_and_families(town):
     durbin = town.sgpl.fit("y ~ x + z", model="durbin")
     b, cov = durbin.params[["W_x", "W_z"]], durbin.cov_params().loc[["W_x", "W_z"], ["W_x", "W_z"]]
-    assert_allclose(durbin.wald_test("W_x, W_z").pvalue, stats.chi2.sf(b @ np.linalg.solve(cov, b), 2))
+    assert_allclose(
+        durbin.wald_test("W_x, W_z").pvalue, stats.chi2.sf(b @ np.linalg.solve(cov, b), 2)
+    )
     counts = fit(town, "count ~ x + g", "ols", family="poisson")
-    assert counts.wald_test("g").df_num == 2 and counts.wald_test("x").pvalue == pytest.approx(counts.pvalues["x"])
+    assert counts.wald_test("g").df_num == 2
+    assert counts.wald_test("x").pvalue == pytest.approx(counts.pvalues["x"])
 
 
 @pytest.mark.parametrize(
@@ -90,6 +96,8 @@ def test_a_rare_level_that_weakens_the_test_is_named(town):
 
 
 def test_a_test_with_little_power_says_so(king):
-    result = king.sgpl.fit("np.log(price) ~ np.log(sqft_living) + C(view) + waterfront", method="ols")
+    result = king.sgpl.fit(
+        "np.log(price) ~ np.log(sqft_living) + C(view) + waterfront", method="ols"
+    )
     with pytest.warns(SGPLWarning, match="4 restrictions has little power"):
         assert result.wald_test("C(view)").df_denom < 3

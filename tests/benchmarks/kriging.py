@@ -15,7 +15,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import peer
-import scenarios
+from reference import scenarios
 from threadpoolctl import threadpool_limits
 from timing import command_line, interleaved, markdown, median_seconds, peak_bytes, seconds
 
@@ -45,25 +45,35 @@ def gaps(args):
         for seed in range(20):
             gdf, hidden, cov = scenarios.with_gaps(kind, seed)
             train, new, truth = gdf[~hidden], gdf[hidden], gdf["y"][hidden].to_numpy()
-            best = scenarios.dense_kriging(train, new, cov[~hidden][:, ~hidden], cov[hidden][:, ~hidden], 1.1)[2]
+            best = scenarios.dense_kriging(
+                train, new, cov[~hidden][:, ~hidden], cov[hidden][:, ~hidden], 1.1
+            )[2]
             found = train.sgpl.fit("y ~ x", method="kriging").predict(new, interval="prediction")
             errors.append([rmse(found["fit"] - truth), rmse(best - truth)])
             inside.append(covered(truth, found))
         ours, dense = np.transpose(errors)
         ratios = rmse(ours) / rmse(dense), min(ours / dense), max(ours / dense)
         rows.append([kind, *(f"{ratio:.3f}" for ratio in ratios), f"{np.mean(inside):.1%}"])
-    return markdown(["field", "RMSE over dense kriging's", "best data set", "worst", "intervals cover"], rows)
+    return markdown(
+        ["field", "RMSE over dense kriging's", "best data set", "worst", "intervals cover"], rows
+    )
 
 
 def arrays(gdf, formula):
     y, x = formulaic.model_matrix(formula, gdf, context={"np": np})
-    return y.to_numpy().ravel(), x.to_numpy(), gdf.to_crs(gdf.estimate_utm_crs()).get_coordinates().to_numpy() / 1000
+    return (
+        y.to_numpy().ravel(),
+        x.to_numpy(),
+        gdf.to_crs(gdf.estimate_utm_crs()).get_coordinates().to_numpy() / 1000,
+    )
 
 
 def gpboost_fit(y, x, km):
     import gpboost
 
-    model = gpboost.GPModel(gp_coords=km, cov_function="exponential", gp_approx="vecchia", num_neighbors=20)
+    model = gpboost.GPModel(
+        gp_coords=km, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+    )
     return model.fit(y=y, X=x)
 
 
@@ -80,16 +90,22 @@ def real(args):
         rows.append([name, "GPBoost", "", f"{rmse(theirs['mu'] - y[held]):.4f}", f"{inside:.1%}"])
         for method in ("kriging", "pairs", "blocks", "ml", "ols"):
             result = gdf[~held].sgpl.fit(formula, method=method)
-            trend, found = (result.predict(gdf[held], spatial=s, interval="prediction") for s in (False, True))
+            trend, found = (
+                result.predict(gdf[held], spatial=s, interval="prediction") for s in (False, True)
+            )
             errors = (f"{rmse(table['fit'] - y[held]):.4f}" for table in (trend, found))
             rows.append(["", method, *errors, f"{covered(y[held], found):.1%}"])
-    return markdown(["data", "method", "RMSE of the trend", "RMSE, spatial", "intervals cover"], rows)
+    return markdown(
+        ["data", "method", "RMSE of the trend", "RMSE, spatial", "intervals cover"], rows
+    )
 
 
 def large(n):
     """Clustered points, with dependence between neighbours and across districts."""
     gdf = geosgpl.simulate(n, lam=0.8, pattern="clustered")
-    return gdf.assign(y=gdf["y"] + 0.5 * scenarios.smooth_field(gdf, 0.05, np.random.default_rng(0)))
+    return gdf.assign(
+        y=gdf["y"] + 0.5 * scenarios.smooth_field(gdf, 0.05, np.random.default_rng(0))
+    )
 
 
 def _memory(n):
@@ -109,12 +125,25 @@ def speed(args):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         peak = pool.apply(_memory, (10**6,))
     gdf = large(10**6)
-    works = {"ours": partial(gdf.sgpl.fit, "y ~ x", method="kriging"), "peer": partial(peer.gm_error, gdf)}
+    works = {
+        "ours": partial(gdf.sgpl.fit, "y ~ x", method="kriging"),
+        "peer": partial(peer.gm_error, gdf),
+    }
     ours, theirs = interleaved(works, 3).values()
-    rows.append(["1,000,000", f"{ours:.2f}", "libpysal KNN + GM_Error", f"{theirs:.1f}", f"{theirs / ours:.1f}"])
+    rows.append(
+        [
+            "1,000,000",
+            f"{ours:.2f}",
+            "libpysal KNN + GM_Error",
+            f"{theirs:.1f}",
+            f"{theirs / ours:.1f}",
+        ]
+    )
     result, anywhere = works["ours"](), geosgpl.simulate(10**6, lam=0, seed=1)
     among = gdf.set_geometry(gdf.translate(1e-4, 1e-4))
-    times = [seconds(partial(result.predict, new, interval="prediction")) for new in (among, anywhere)]
+    times = [
+        seconds(partial(result.predict, new, interval="prediction")) for new in (among, anywhere)
+    ]
     return markdown(["rows", "seconds", "peer", "seconds", "times faster"], rows) + (
         f"\nThe process peaks at {peak / 1e9:.2f} GB for 1,000,000 rows. As many predictions with intervals take "
         f"{times[0]:.0f} s among the data, and {times[1]:.0f} s over the whole square.\n"
@@ -135,7 +164,10 @@ def one_data_set(case, replicate):
             result = gdf.sgpl.fit("y ~ x", method=method)
             (lowest, highest), (low, high) = result.conf_int().to_numpy()
             row[f"{method} intercept"] = lowest <= scenarios.INTERCEPT <= highest
-            row |= {method: result.params["x"] - scenarios.SLOPE, f"{method} covers": low <= scenarios.SLOPE <= high}
+            row |= {
+                method: result.params["x"] - scenarios.SLOPE,
+                f"{method} covers": low <= scenarios.SLOPE <= high,
+            }
         if case in scenarios.PAPER:
             row["gm"] = peer.gm_solver(gdf, peer.sparse_knn(gdf, 4)).betas[1, 0] - scenarios.SLOPE
     return row
@@ -150,7 +182,11 @@ def study(args):
             )
             print(case, (table.astype(float) ** 2).mean().to_dict(), flush=True)
     paper = pd.DataFrame(
-        {"lam": case[1], "gain": (rmse(t["gm"]) / rmse(t["kriging"])) ** 2, "covers": t["kriging covers"].mean()}
+        {
+            "lam": case[1],
+            "gain": (rmse(t["gm"]) / rmse(t["kriging"])) ** 2,
+            "covers": t["kriging covers"].mean(),
+        }
         for case, t in found.items()
         if case in scenarios.PAPER
     )
@@ -176,7 +212,11 @@ def study(args):
         if case not in scenarios.PAPER
     ]
     header = ["lambda", "efficiency", "lowest", "slope covered", "lowest", "highest"]
-    return markdown(header, rows) + "\n" + markdown(["case", "kriging", "blocks", "ml", "kriging's intercept"], harder)
+    return (
+        markdown(header, rows)
+        + "\n"
+        + markdown(["case", "kriging", "blocks", "ml", "kriging's intercept"], harder)
+    )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import sys
 import warnings
 
 import numpy as np
-import scenarios
+from reference import scenarios
 from scipy import stats
 from timing import markdown
 
@@ -36,7 +36,9 @@ def choice(replicates):
             result = gdf.sgpl.fit(FORMULA, model=model)
             for name in ("rho", "lam"):
                 if hasattr(result, name):
-                    hits[name].append(abs(getattr(result, name) - 0.5) < Z * getattr(result, f"{name}_se"))
+                    hits[name].append(
+                        abs(getattr(result, name) - 0.5) < Z * getattr(result, f"{name}_se")
+                    )
             found = result.impacts().loc["x"]
             for kind, truth in zip(KINDS, scenarios.true_impacts(model, w)):
                 if found[f"{kind}_se"]:  # without spillover, the indirect impact is exactly zero
@@ -52,14 +54,22 @@ def honesty(replicates):
         hits = []
         for replicate in range(replicates // 2):
             true = name not in scenarios.HARD
-            gdf = geosgpl.simulate(10_000, lam=0.7, k=5, seed=replicate) if true else scenarios.hard(name, replicate)
+            gdf = (
+                geosgpl.simulate(10_000, lam=0.7, k=5, seed=replicate)
+                if true
+                else scenarios.hard(name, replicate)
+            )
             result = gdf.sgpl.fit("y ~ x", method="ml")
             noted = any("cov_type='cluster'" in note for note in result.to_dict()["warnings"])
             heeded = gdf.sgpl.fit("y ~ x", method="ml", cov_type="cluster") if noted else result
             ends = (fit.conf_int().loc["x"] for fit in (result, heeded))
             hits.append([noted, *(low < scenarios.SLOPE < high for low, high in ends)])
         rows.append([name, *map(percent, np.transpose(hits))])
-    print(markdown(["data", "the note appears", "default covers the slope", "after doing as it says"], rows))
+    print(
+        markdown(
+            ["data", "the note appears", "default covers the slope", "after doing as it says"], rows
+        )
+    )
 
 
 def logdet(replicates):
@@ -69,8 +79,13 @@ def logdet(replicates):
         for value in values:
             row = [f"{n:,}", value]
             for model, name in (("error", "lam"), ("lag", "rho")):
-                gdf = scenarios.autoregressive(model, n, rho=value, lam=value, pattern="clustered")[0]
-                fits = (gdf.sgpl.fit(FORMULA, model=model, seed=seed, progress=False) for seed in range(10))
+                gdf = scenarios.autoregressive(model, n, rho=value, lam=value, pattern="clustered")[
+                    0
+                ]
+                fits = (
+                    gdf.sgpl.fit(FORMULA, model=model, seed=seed, progress=False)
+                    for seed in range(10)
+                )
                 found = np.array([[getattr(fit, name), getattr(fit, f"{name}_se")] for fit in fits])
                 exact = gdf.sgpl.fit(FORMULA, model=model, logdet="exact", progress=False)
                 moved, error = (found / getattr(exact, f"{name}_se")).T
@@ -78,7 +93,14 @@ def logdet(replicates):
                 row += [f"{np.sqrt(np.mean(moved**2)):.3f}", f"{error.mean():.3f}"]
             rows.append(row)
             print(row, file=sys.stderr)
-    header = ["rows", "true value", "lambda moves", "its reported error", "rho moves", "its reported error"]
+    header = [
+        "rows",
+        "true value",
+        "lambda moves",
+        "its reported error",
+        "rho moves",
+        "its reported error",
+    ]
     print(markdown(header, rows))
 
 

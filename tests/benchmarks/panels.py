@@ -15,13 +15,13 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import peer
-import scenarios
+from reference import scenarios
 from threadpoolctl import threadpool_limits
 from timing import command_line, interleaved, markdown, peak_bytes
 
 import geosgpl
 from geosgpl import _threads
-from geosgpl._spatial import sites
+from geosgpl._space import sites
 
 FORMULA = "y ~ x | unit + year"
 FITS = {
@@ -39,24 +39,38 @@ def one_data_set(replicate):
     gdf, rows = scenarios.panel(replicate, 1000, 6, missing=0.1, serial=0.6), []
     for name, options in FITS.items():
         with _threads.single():
-            table = gdf.sgpl.fit(FORMULA, time="year", **options).tidy(spatial=True).set_index("term")
+            table = (
+                gdf.sgpl.fit(FORMULA, time="year", **options).tidy(spatial=True).set_index("term")
+            )
         slope, row = table.loc["x"], {"fit": name}
-        row |= {"square": (slope.estimate - 1.5) ** 2, "covers": slope.conf_low <= 1.5 <= slope.conf_high}
+        row |= {
+            "square": (slope.estimate - 1.5) ** 2,
+            "covers": slope.conf_low <= 1.5 <= slope.conf_high,
+        }
         if "lam" in table.index:
-            row |= {"lam": table.estimate.lam, "lam covered": float(table.conf_low.lam <= 0.7 <= table.conf_high.lam)}
+            row |= {
+                "lam": table.estimate.lam,
+                "lam covered": float(table.conf_low.lam <= 0.7 <= table.conf_high.lam),
+            }
         rows.append(row)
     return rows
 
 
 def study(args):
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
-        found = pd.DataFrame(row for rows in pool.map(one_data_set, range(args.datasets), chunksize=5) for row in rows)
+        found = pd.DataFrame(
+            row
+            for rows in pool.map(one_data_set, range(args.datasets), chunksize=5)
+            for row in rows
+        )
     rows = [
         [name, f"{row.square**0.5:.4f}", f"{row.covers:.2%}"]
         + (["", ""] if np.isnan(row.lam) else [f"{row.lam:.4f}", f"{row['lam covered']:.2%}"])
         for name, row in found.groupby("fit", sort=False).mean().iterrows()
     ]
-    return markdown(["fit", "slope RMSE", "slope covered", "mean lambda (0.7)", "lambda covered"], rows)
+    return markdown(
+        ["fit", "slope RMSE", "slope covered", "mean lambda (0.7)", "lambda covered"], rows
+    )
 
 
 def _with_gaps(share, existed, replicate):
@@ -64,7 +78,9 @@ def _with_gaps(share, existed, replicate):
     with _threads.single():
         result = gdf.sgpl.fit(FORMULA, time="year", model="lag")
     rho = result.tidy(spatial=True).set_index("term").loc["rho"]
-    warned = any("spatial lags are incomplete" in message for message in result.to_dict()["warnings"])
+    warned = any(
+        "spatial lags are incomplete" in message for message in result.to_dict()["warnings"]
+    )
     return rho.estimate - 0.5, rho.conf_low <= 0.5 <= rho.conf_high, warned
 
 
@@ -72,11 +88,15 @@ def gaps(args):
     rows = []
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
         for existed, share in itertools.product((True, False), (0.02, 0.05, 0.1, 0.2)):
-            found = pool.map(partial(_with_gaps, share, existed), range(args.datasets), chunksize=10)
+            found = pool.map(
+                partial(_with_gaps, share, existed), range(args.datasets), chunksize=10
+            )
             bias, covered, warned = np.mean(list(found), axis=0)
             kind = "were not observed" if existed else "did not exist"
             rows.append([kind, f"{share:.0%}", f"{bias:.3f}", f"{covered:.1%}", f"{warned:.0%}"])
-    return markdown(["the missing places", "rows missing", "bias of rho", "covered", "warned of the gaps"], rows)
+    return markdown(
+        ["the missing places", "rows missing", "bias of rho", "covered", "warned of the gaps"], rows
+    )
 
 
 def dependent(n, pattern, seed=0):
@@ -94,18 +114,35 @@ def _gap(kernel, share, pattern, seed):
     with mock.patch.multiple(sites, _EXACT_PAIRS=0, _group_share=lambda *_: width / cutoff):
         result = gdf.sgpl.fit("y ~ x", method="ols", cutoff=cutoff, kernel=kernel)
     x = np.column_stack([np.ones(len(gdf)), gdf["x"]])
-    exact = scenarios.conley_sum(gdf, x * result.resid.to_numpy()[:, None] @ np.linalg.inv(x.T @ x), cutoff, kernel)
-    return np.nan if result.to_dict()["conley"]["mended"] else np.abs(result.bse / np.sqrt(np.diag(exact)) - 1).max()
+    exact = scenarios.conley_sum(
+        gdf, x * result.resid.to_numpy()[:, None] @ np.linalg.inv(x.T @ x), cutoff, kernel
+    )
+    return (
+        np.nan
+        if result.to_dict()["conley"]["mended"]
+        else np.abs(result.bse / np.sqrt(np.diag(exact)) - 1).max()
+    )
 
 
 def conley(args):
-    shares, cases = (0.01, 0.05, 0.2), [(pattern, seed) for pattern in ("uniform", "clustered") for seed in range(2)]
+    shares, cases = (
+        (0.01, 0.05, 0.2),
+        [(pattern, seed) for pattern in ("uniform", "clustered") for seed in range(2)],
+    )
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
         rows = [
-            [kernel, *(f"{np.nanmax(list(pool.map(partial(_gap, kernel, s), *zip(*cases)))):.1%}" for s in shares)]
+            [
+                kernel,
+                *(
+                    f"{np.nanmax(list(pool.map(partial(_gap, kernel, s), *zip(*cases)))):.1%}"
+                    for s in shares
+                ),
+            ]
             for kernel in ("bartlett", "uniform")
         ]
-    return markdown(["largest error, by cutoff", *(f"{share:.0%} of the width" for share in shares)], rows)
+    return markdown(
+        ["largest error, by cutoff", *(f"{share:.0%} of the width" for share in shares)], rows
+    )
 
 
 def large_panel(missing):
@@ -133,10 +170,15 @@ def speed(args):
             (0.01, "uniform"),
             (0.2, "uniform"),
         ]:
-            fit = partial(gdf.sgpl.fit, "y ~ x", method="ols", cutoff=111_000 * share, kernel=kernel)
+            fit = partial(
+                gdf.sgpl.fit, "y ~ x", method="ols", cutoff=111_000 * share, kernel=kernel
+            )
             works[f"ols, Conley, {kernel}, {share:.0%} of the width, {pattern} points"] = fit
     times = interleaved(works, 3)
-    rows = [[name, f"{took:.2f}", f"{took / times['libpysal KNN + GM_Error']:.2f}"] for name, took in times.items()]
+    rows = [
+        [name, f"{took:.2f}", f"{took / times['libpysal KNN + GM_Error']:.2f}"]
+        for name, took in times.items()
+    ]
     return markdown(["about 1,000,000 rows", "seconds", "over the peer's"], rows)
 
 

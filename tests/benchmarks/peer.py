@@ -19,7 +19,9 @@ def quiet():
 
 
 def knn(gdf, k=5):
-    w = libpysal.weights.KNN.from_array(shapely.get_coordinates(gdf.geometry.array), k=k, silence_warnings=True)
+    w = libpysal.weights.KNN.from_array(
+        shapely.get_coordinates(gdf.geometry.array), k=k, silence_warnings=True
+    )
     w.transform = "r"
     return w
 
@@ -31,14 +33,21 @@ def gm_error(gdf, k=5, regressors=("x",)):
 
 def ml_error(gdf, k=5):
     with quiet():
-        return spreg.ML_Error(gdf[["y"]].to_numpy(), gdf[["x"]].to_numpy(), knn(gdf, k), method="LU")
+        return spreg.ML_Error(
+            gdf[["y"]].to_numpy(), gdf[["x"]].to_numpy(), knn(gdf, k), method="LU"
+        )
 
 
 def sparse_knn(gdf, k=5):
     lon, lat = np.radians(shapely.get_coordinates(gdf.geometry.array)).T
-    points, n = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]), len(gdf)
+    points, n = (
+        np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]),
+        len(gdf),
+    )
     found = spatial.cKDTree(points, balanced_tree=False).query(points, k + 1)[1][:, 1:]
-    return sparse.csr_matrix((np.full(n * k, 1 / k), found.ravel(), np.arange(n + 1) * k), shape=(n, n))
+    return sparse.csr_matrix(
+        (np.full(n * k, 1 / k), found.ravel(), np.arange(n + 1) * k), shape=(n, n)
+    )
 
 
 def gm_solver(gdf, matrix):

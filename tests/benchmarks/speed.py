@@ -31,7 +31,11 @@ def call(gdf, formula="y ~ x", **options):
 def small(args):
     import peer
 
-    king, five, many = geosgpl.datasets.king_county(), geosgpl.simulate(5000), geosgpl.simulate(25_000)
+    king, five, many = (
+        geosgpl.datasets.king_county(),
+        geosgpl.simulate(5000),
+        geosgpl.simulate(25_000),
+    )
     batch = call(many, resolution=8)()
     assert batch.runs.n_pairs.min() == 1000
     rows = [
@@ -50,8 +54,15 @@ def small(args):
     ]
     rows = [[work, f"{a:.2g}", name, f"{b:.2g}", f"{b / a:,.0f}"] for work, a, name, b in rows]
     print(markdown(["work", "seconds", "peer", "seconds", "times faster"], rows))
-    formulas = ["price ~ sqft_living", "price ~ sqft_living + C(grade)", "price ~ sqft_living + C(zipcode)"]
-    rows = [[f"`{f}`", *(f"{median_seconds(call(king, f, method=m), 5):.2f}" for m in METHODS)] for f in formulas]
+    formulas = [
+        "price ~ sqft_living",
+        "price ~ sqft_living + C(grade)",
+        "price ~ sqft_living + C(zipcode)",
+    ]
+    rows = [
+        [f"`{f}`", *(f"{median_seconds(call(king, f, method=m), 5):.2f}" for m in METHODS)]
+        for f in formulas
+    ]
     print(markdown(["King County, seconds", *METHODS], rows))
 
 
@@ -59,7 +70,9 @@ def kinds(args):
     plain, formula = geosgpl.simulate(MILLION, lam=0.8, pattern="clustered"), "y ~ x"
     boxes = shapely.box(*(plain.bounds + [-1e-4, -1e-4, 1e-4, 1e-4]).to_numpy().T)
     strips = pd.qcut(plain.geometry.x, 10, False)
-    zipcodes = 7 * strips + plain.geometry.y.groupby(strips).transform(pd.qcut, 7, False)  # each with as many rows
+    zipcodes = 7 * strips + plain.geometry.y.groupby(strips).transform(
+        pd.qcut, 7, False
+    )  # each with as many rows
     cases = {
         "clustered points": lambda: (plain, formula),
         "uniform points": lambda: (geosgpl.simulate(MILLION, lam=0.8), formula),
@@ -93,7 +106,10 @@ def one_size(file, options):
 
 def scaling(args):
     fits = {method: {"method": method} for method in (*METHODS, "kriging") if method != "ml"}
-    fits |= {f"ml, {model}": {"model": model} for model in ("error", "lag", "durbin", "durbin_error", "slx", "sac")}
+    fits |= {
+        f"ml, {model}": {"model": model}
+        for model in ("error", "lag", "durbin", "durbin_error", "slx", "sac")
+    }
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         files = [f"{folder}/{millions}.npy" for millions in (1, 10)]
@@ -102,12 +118,30 @@ def scaling(args):
             np.save(file, np.vstack([gdf.get_coordinates().T, gdf[["x", "y"]].T]))
             del gdf
         for name, options in fits.items():
-            commands = ([sys.executable, __file__, "--one", json.dumps([file, options])] for file in files)
-            (t1, m1, whole), (t2, m2, _) = (json.loads(subprocess.check_output(command)) for command in commands)
+            commands = (
+                [sys.executable, __file__, "--one", json.dumps([file, options])] for file in files
+            )
+            (t1, m1, whole), (t2, m2, _) = (
+                json.loads(subprocess.check_output(command)) for command in commands
+            )
             memory = [f"{m1 / 1e6:.0f}", f"{m2 / 1e6:,.0f}", f"{m2 / m1:.1f}", f"{whole / 1e9:.2f}"]
             rows.append([name, f"{t1:.2f}", f"{t2:.1f}", f"{t2 / t1:.1f}", *memory])
             print(*rows[-1], file=sys.stderr)
-    print(markdown(["fit", "1M, s", "10M, s", "growth", "1M, MB", "10M, MB", "growth", "process at 1M, GB"], rows))
+    print(
+        markdown(
+            [
+                "fit",
+                "1M, s",
+                "10M, s",
+                "growth",
+                "1M, MB",
+                "10M, MB",
+                "growth",
+                "process at 1M, GB",
+            ],
+            rows,
+        )
+    )
 
 
 def imports(args):
@@ -116,7 +150,9 @@ def imports(args):
 
     took = interleaved({module: start(module) for module in ("geopandas", "geosgpl")}, 21)
     extra = took["geosgpl"] / took["geopandas"] - 1
-    print(f"import geopandas takes {took['geopandas']:.3f} s, and import geosgpl adds {extra:.0%}\n")
+    print(
+        f"import geopandas takes {took['geopandas']:.3f} s, and import geosgpl adds {extra:.0%}\n"
+    )
 
 
 if __name__ == "__main__":

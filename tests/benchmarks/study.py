@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peer
-import scenarios
 import study_report
+from reference import scenarios
 from scipy import stats
 from threadpoolctl import threadpool_limits
 from timing import median_seconds, solving_seconds
@@ -33,7 +33,9 @@ def fitted(gdf, name, **options):
         except SGPLError:
             return {"estimator": name, "failed": True}
     table = result.tidy(spatial=True)
-    covered = (table.conf_low <= (truth := [scenarios.INTERCEPT, scenarios.SLOPE, 0.0])) & (table.conf_high >= truth)
+    covered = (table.conf_low <= (truth := [scenarios.INTERCEPT, scenarios.SLOPE, 0.0])) & (
+        table.conf_high >= truth
+    )
     return {
         "estimator": name,
         "failed": False,
@@ -52,17 +54,28 @@ def gm(gdf):
     model = peer.gm_solver(gdf, peer.sparse_knn(gdf, 4))
     slope, error = model.betas[1, 0], np.sqrt(model.vm[1, 1])
     covered = abs(slope - scenarios.SLOPE) < stats.norm.ppf(0.975) * error
-    found = {"slope": slope, "spatial": model.betas[2, 0], "variance": model.sig2.item(), "covers_slope": covered}
+    found = {
+        "slope": slope,
+        "spatial": model.betas[2, 0],
+        "variance": model.sig2.item(),
+        "covers_slope": covered,
+    }
     return {"estimator": "gm", "failed": False, "slope_se": error, **found}
 
 
 def one_data_set(scenario, others, replicate):
     with _threads.single():
-        gdf = scenarios.hard(scenario, replicate) if isinstance(scenario, str) else scenarios.paper(scenario, replicate)
+        gdf = (
+            scenarios.hard(scenario, replicate)
+            if isinstance(scenario, str)
+            else scenarios.paper(scenario, replicate)
+        )
         rows = [fitted(gdf, "pairs")]
         if not isinstance(scenario, str):
             same = rows[0].get("resolution") == 7
-            rows.append(rows[0] | {"estimator": "pairs7"} if same else fitted(gdf, "pairs7", resolution=7))
+            rows.append(
+                rows[0] | {"estimator": "pairs7"} if same else fitted(gdf, "pairs7", resolution=7)
+            )
         if replicate < others:
             rows += [fitted(gdf, method, method=method) for method in ("blocks", "kdtree")]
             if not isinstance(scenario, str):
@@ -75,15 +88,23 @@ def many_data_sets(cases, args):
     pool = ProcessPoolExecutor(args.jobs, initializer=threadpool_limits, initargs=(1,))
     with pool, tqdm(total=len(cases) * args.datasets, desc="data sets", mininterval=2) as bar:
         for case in cases:
-            keys = {"scenario": case} if isinstance(case, str) else dict(zip(("pattern", "lam", "n"), case))
-            name = "".join(c if c.isalnum() or c in "-." else "_" for c in "_".join(map(str, keys.values())))
+            keys = (
+                {"scenario": case}
+                if isinstance(case, str)
+                else dict(zip(("pattern", "lam", "n"), case))
+            )
+            name = "".join(
+                c if c.isalnum() or c in "-." else "_" for c in "_".join(map(str, keys.values()))
+            )
             file = args.out / "raw" / f"{name}_{args.datasets}_{args.other_datasets}.csv"
             if file.exists():
                 bar.update(args.datasets)
             else:
                 rows = []
                 for found in pool.map(
-                    partial(one_data_set, case, args.other_datasets), range(args.datasets), chunksize=5
+                    partial(one_data_set, case, args.other_datasets),
+                    range(args.datasets),
+                    chunksize=5,
                 ):
                     rows += found
                     bar.update()
@@ -121,10 +142,19 @@ def papers_protocol(runs):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--protocol", choices=["paper", "sound", "hard", "all"], default="all")
-    parser.add_argument("--datasets", type=int, default=1000, help="for each scenario (sound, hard)")
-    parser.add_argument("--other-datasets", type=int, default=400, help="how many of them the other estimators fit too")
+    parser.add_argument(
+        "--datasets", type=int, default=1000, help="for each scenario (sound, hard)"
+    )
+    parser.add_argument(
+        "--other-datasets",
+        type=int,
+        default=400,
+        help="how many of them the other estimators fit too",
+    )
     parser.add_argument("--runs", type=int, default=500, help="on the one data set (paper)")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("study"))

@@ -44,10 +44,10 @@ def interleaved(works, rounds):
 
 def solving_seconds(result):
     """The paper's measure: from pairs already drawn to one run's estimates, with all runs solved as a batch."""
-    from geosgpl._estimators import pairs
+    from geosgpl._models.pairwise import pair_likelihood
 
     design, draws = result._fit.details.data.design, result._fit.details.draws
-    return median_seconds(lambda: pairs.each_run(design, draws), 9) / len(draws.sizes)
+    return median_seconds(lambda: pair_likelihood.each_run(design, draws), 9) / len(draws.sizes)
 
 
 def peak_bytes(work):
@@ -76,7 +76,9 @@ def markdown(header, rows):
 
 def command_line(doc, parts, **flags):
     """Print the table of each part that is asked for, or of all. A part is a function of the arguments."""
-    parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--datasets", type=int, default=400)
     for name, text in flags.items():

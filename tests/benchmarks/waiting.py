@@ -33,12 +33,20 @@ def points():
 
 def table(cases, rounds, faster=False):
     """`cases` has, for each work's name, the work, its peer's name, and the peer."""
-    works = {name: work for name, (work, _, _) in cases.items()} | {name: work for _, name, work in cases.values()}
+    works = {name: work for name, (work, _, _) in cases.items()} | {
+        name: work for _, name, work in cases.values()
+    }
     took, rows = clocked(works, rounds), []
     for name, (_, rival, _) in cases.items():
         ratio = took[rival][0] / took[name][0] if faster else took[name][0] / took[rival][0]
         rows.append(
-            [name, *(f"{t:.2f}" for t in took[name]), rival, *(f"{t:.2f}" for t in took[rival]), f"{ratio:.1f}"]
+            [
+                name,
+                *(f"{t:.2f}" for t in took[name]),
+                rival,
+                *(f"{t:.2f}" for t in took[rival]),
+                f"{ratio:.1f}",
+            ]
         )
     return markdown(["work", *HEADER, "times faster" if faster else "times as long"], rows)
 
@@ -46,19 +54,31 @@ def table(cases, rounds, faster=False):
 def fits(args):
     rival = "libpysal KNN + GM_Error", partial(peer.gm_error, points())
     methods = ("pairs", "blocks", "kdtree", "ml", "ols", "kriging")
-    return table({name: (partial(points().sgpl.fit, "y ~ x", method=name), *rival) for name in methods}, 7, True)
+    return table(
+        {name: (partial(points().sgpl.fit, "y ~ x", method=name), *rival) for name in methods},
+        7,
+        True,
+    )
 
 
 def files(args):
     gdf = points().assign(kind=np.where(points().index % 3, "house", "flat, top floor"))
     with tempfile.TemporaryDirectory() as folder:
-        rows = pd.DataFrame(gdf.drop(columns="geometry")).assign(lon=gdf.geometry.x, lat=gdf.geometry.y)
+        rows = pd.DataFrame(gdf.drop(columns="geometry")).assign(
+            lon=gdf.geometry.x, lat=gdf.geometry.y
+        )
         rows.to_csv(Path(folder, "a.csv"), index=False)
         gdf.to_parquet(Path(folder, "a.parquet"))
         gdf.to_file(Path(folder, "a.gpkg"), use_arrow=True)
 
         def python(*words):
-            return partial(subprocess.run, [sys.executable, *words], check=True, cwd=folder, capture_output=True)
+            return partial(
+                subprocess.run,
+                [sys.executable, *words],
+                check=True,
+                cwd=folder,
+                capture_output=True,
+            )
 
         readers = {
             "CSV": "pandas.read_csv",
@@ -97,7 +117,16 @@ def writing(args):
             partial(anew, points().sgpl.fit("y ~ x").to_file),
             partial(anew, points().to_file, use_arrow=True),
         )
-        return table({"`to_file` to GeoPackage": (ours, "geopandas writing the points through Arrow", theirs)}, 5)
+        return table(
+            {
+                "`to_file` to GeoPackage": (
+                    ours,
+                    "geopandas writing the points through Arrow",
+                    theirs,
+                )
+            },
+            5,
+        )
 
 
 def polygons(args):
@@ -107,13 +136,19 @@ def polygons(args):
     for count in range(4, 13):
         rows = np.flatnonzero(corners == count)
         angles = 2 * np.pi * (np.arange(count) + rng.random((len(rows), count))) / count
-        ring = np.stack([np.cos(angles), np.sin(angles)], axis=-1) * rng.uniform(5, 15, (len(rows), count, 1))
+        ring = np.stack([np.cos(angles), np.sin(angles)], axis=-1) * rng.uniform(
+            5, 15, (len(rows), count, 1)
+        )
         shapes[rows] = shapely.polygons(xy[rows, None] + ring)
     boxes = shapely.box(*(xy - 10).T, *(xy + 10).T)
     rival = "the same fit to points", partial(gdf.sgpl.fit, "y ~ x")
     frames = {"projected squares": boxes, "projected polygons of 4 to 12 corners": shapes}
     return table(
-        {name: (partial(gdf.set_geometry(own, crs=32610).sgpl.fit, "y ~ x"), *rival) for name, own in frames.items()}, 5
+        {
+            name: (partial(gdf.set_geometry(own, crs=32610).sgpl.fit, "y ~ x"), *rival)
+            for name, own in frames.items()
+        },
+        5,
     )
 
 

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import scenarios
+from reference import scenarios
 from scipy import stats
 from threadpoolctl import threadpool_limits
 from timing import command_line, markdown
@@ -35,11 +35,17 @@ def one_data_set(case, replicate):
     rng, reach = np.random.default_rng([400 + list(CASES).index(case), replicate]), CASES[case]
     gdf = geosgpl.simulate(5000, lam=0.7, seed=rng)
     if reach:
-        gdf["y"] = 1.5 * gdf["x"] + scenarios.smooth_field(gdf, reach, rng) + 0.5 * rng.normal(size=len(gdf))
+        gdf["y"] = (
+            1.5 * gdf["x"]
+            + scenarios.smooth_field(gdf, reach, rng)
+            + 0.5 * rng.normal(size=len(gdf))
+        )
     for name in "abc":
         gdf[name] = scenarios.smooth_field(gdf, reach or 0.03, rng) + rng.normal(size=len(gdf))
     with _threads.single():
-        fits = {name: gdf.sgpl.fit("y ~ x + a + b + c", **options) for name, options in FITS.items()}
+        fits = {
+            name: gdf.sgpl.fit("y ~ x + a + b + c", **options) for name, options in FITS.items()
+        }
         classical = gdf.sgpl.fit("y ~ x + a + b + c", method="ols", cov_type="model")
     row = {name: fit.wald_test("a, b, c").pvalue for name, fit in fits.items()}
     b, cov = fits["ols"].params[2:], fits["ols"].cov_params().iloc[2:, 2:]
@@ -51,7 +57,9 @@ def study(args):
     rows = []
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
         for case in CASES:
-            found = pd.DataFrame(pool.map(partial(one_data_set, case), range(args.datasets), chunksize=10))
+            found = pd.DataFrame(
+                pool.map(partial(one_data_set, case), range(args.datasets), chunksize=10)
+            )
             rows.append([case, *(f"{share:.1%}" for share in (found < 0.05).mean())])
     return markdown(["errors", *found], rows)
 

@@ -15,12 +15,12 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import scenarios
 import shapely
+from reference import scenarios
 from timing import interleaved, markdown, median_seconds, peak_bytes, seconds
 
 import geosgpl
-from geosgpl._spatial.contiguity import contacts
+from geosgpl._space.contiguity import contacts
 
 FORMULA = "y ~ x + z"
 R_SCRIPT = """
@@ -46,7 +46,9 @@ def call(gdf, model):
 def memory(file, model):
     """In a process of its own, so that the peak is that of Python, the frame and the call."""
     table = pd.read_pickle(file)
-    gdf = gpd.GeoDataFrame(table[["x", "y", "z"]], geometry=gpd.points_from_xy(table.lon, table.lat, crs=4326))
+    gdf = gpd.GeoDataFrame(
+        table[["x", "y", "z"]], geometry=gpd.points_from_xy(table.lon, table.lat, crs=4326)
+    )
     print(peak_bytes(call(gdf, model)))
 
 
@@ -56,19 +58,40 @@ def strong():
     rows = []
     for value in (0.8, 0.95):
         for model in ("error", "lag"):
-            gdf = scenarios.autoregressive(model, 1_000_000, rho=value, lam=value, pattern="clustered")[0]
+            gdf = scenarios.autoregressive(
+                model, 1_000_000, rho=value, lam=value, pattern="clustered"
+            )[0]
             works = {name: call(gdf, name) for name in (model, "diagnose")}
-            took = interleaved(works | {"peer": partial(peer.gm_error, gdf, regressors=["x", "z"])}, 3)
+            took = interleaved(
+                works | {"peer": partial(peer.gm_error, gdf, regressors=["x", "z"])}, 3
+            )
             with tempfile.TemporaryDirectory() as folder:
                 file = str(Path(folder, "rows.pickle"))
-                pd.DataFrame(gdf[["x", "y", "z"]]).assign(lon=gdf.geometry.x, lat=gdf.geometry.y).to_pickle(file)
+                pd.DataFrame(gdf[["x", "y", "z"]]).assign(
+                    lon=gdf.geometry.x, lat=gdf.geometry.y
+                ).to_pickle(file)
                 for name in works:
-                    peak = json.loads(subprocess.check_output([sys.executable, __file__, "--memory", file, name]))
+                    peak = json.loads(
+                        subprocess.check_output([sys.executable, __file__, "--memory", file, name])
+                    )
                     figures = (took[name], took["peer"], took["peer"] / took[name])
-                    rows.append([f"{model}, {value}", name, *(f"{f:.1f}" for f in figures), f"{peak / 1e9:.2f}"])
+                    rows.append(
+                        [
+                            f"{model}, {value}",
+                            name,
+                            *(f"{f:.1f}" for f in figures),
+                            f"{peak / 1e9:.2f}",
+                        ]
+                    )
                     print(rows[-1], file=sys.stderr)
-    print(markdown(["true model", "call", "seconds", "peer", "times faster", "whole process, GB"], rows))
-    print(f'The last fit with logdet="exact": {seconds(partial(works[model], logdet="exact")):.0f} s\n')
+    print(
+        markdown(
+            ["true model", "call", "seconds", "peer", "times faster", "whole process, GB"], rows
+        )
+    )
+    print(
+        f'The last fit with logdet="exact": {seconds(partial(works[model], logdet="exact")):.0f} s\n'
+    )
 
 
 def contiguity():
@@ -79,20 +102,38 @@ def contiguity():
         return xy + 2e-4 * np.sin(3000 * xy[:, ::-1])
 
     rng, rows = np.random.default_rng(0), []
-    cells = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(rng.random((100_000, 2)))))
+    cells = shapely.get_parts(
+        shapely.voronoi_polygons(shapely.multipoints(rng.random((100_000, 2))))
+    )
     cells = shapely.clip_by_rect(cells, 0, 0, 1, 1)
-    for shapes in (cells, shapely.transform(shapely.set_precision(shapely.segmentize(cells, 5e-4), 1e-8), wound)):
-        gdf = gpd.GeoDataFrame({name: rng.normal(size=len(shapes)) for name in "xyz"}, geometry=shapes, crs=4326)
+    for shapes in (
+        cells,
+        shapely.transform(shapely.set_precision(shapely.segmentize(cells, 5e-4), 1e-8), wound),
+    ):
+        gdf = gpd.GeoDataFrame(
+            {name: rng.normal(size=len(shapes)) for name in "xyz"}, geometry=shapes, crs=4326
+        )
         works = {
-            "theirs": partial(libpysal.weights.Queen.from_dataframe, gdf, use_index=False, silence_warnings=True),
+            "theirs": partial(
+                libpysal.weights.Queen.from_dataframe, gdf, use_index=False, silence_warnings=True
+            ),
             "ours": partial(contacts, shapes, "queen"),
             "fit": partial(call(gdf, "lag"), w="queen"),
         }
         differ = ((works["theirs"]().sparse != 0) != (works["ours"]().links != 0)).nnz
         theirs, ours, fit = interleaved(works, 3).values()
         vertices = f"{shapely.get_num_coordinates(shapes).mean():.0f}"
-        rows.append([vertices, f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}", differ, f"{fit:.2f}"])
-    header = ["vertices each", "seconds", "libpysal", "times faster", "links that differ", "whole lag fit, seconds"]
+        rows.append(
+            [vertices, f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}", differ, f"{fit:.2f}"]
+        )
+    header = [
+        "vertices each",
+        "seconds",
+        "libpysal",
+        "times faster",
+        "links that differ",
+        "whole lag fit, seconds",
+    ]
     print(markdown(header, rows))
 
 
@@ -109,7 +150,10 @@ def king():
         printed = subprocess.check_output(["Rscript", "run.R"], cwd=folder, text=True)
     rows = []
     for (model, name), line in zip((("error", "lam"), ("lag", "rho")), printed.splitlines()):
-        work, (theirs, value) = partial(houses.sgpl.fit, formula, model=model), map(float, line.split())
+        work, (theirs, value) = (
+            partial(houses.sgpl.fit, formula, model=model),
+            map(float, line.split()),
+        )
         ours, gap = median_seconds(work, 7), abs(getattr(work(), name) - value)
         rows.append([model, f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}", f"{gap:.0e}"])
     print(markdown(["King County", "seconds", "R", "times faster", "gap in lambda or rho"], rows))

@@ -22,11 +22,20 @@ def table(town, tmp_path):
 
 
 def test_json_and_output_match_the_library(town, table, tmp_path, capsys):
-    flags = shlex.split("--runs 10 --seed 4 --k-ring 0 --n-pairs all --compare --k 7 --ml-limit 0 --json")
+    flags = shlex.split(
+        "--runs 10 --seed 4 --k-ring 0 --n-pairs all --compare --k 7 --ml-limit 0 --json"
+    )
     assert main(["fit", table, "y ~ x + C(g)", *flags, "-o", str(tmp_path / "out.gpkg")]) == 0
-    record, expected = json.loads(capsys.readouterr().out), fit(town, "y ~ x + C(g)", seed=4, k_ring=0, n_pairs=None)
-    assert record.pop("comparison")["stats"]["ml"]["lam"] == expected.compare(k=7, ml_limit=0).stats.ml.lam
-    assert record == expected.to_dict() and (tmp_path / "out.gpkg").exists()
+    record, expected = (
+        json.loads(capsys.readouterr().out),
+        fit(town, "y ~ x + C(g)", seed=4, k_ring=0, n_pairs=None),
+    )
+    assert (
+        record.pop("comparison")["stats"]["ml"]["lam"]
+        == expected.compare(k=7, ml_limit=0).stats.ml.lam
+    )
+    assert record == expected.to_dict()
+    assert (tmp_path / "out.gpkg").exists()
 
 
 def test_as_a_module(town, table):
@@ -49,7 +58,9 @@ def test_as_a_module(town, table):
 def test_errors_are_one_paragraph(table, capsys, arguments, message):
     assert main(["fit", table, *arguments]) == 2
     out, err = capsys.readouterr()
-    assert not out and message in err and err.count("\n") == 1
+    assert not out
+    assert message in err
+    assert err.count("\n") == 1
 
 
 @pytest.mark.parametrize(
@@ -72,23 +83,44 @@ def test_errors_are_one_paragraph(table, capsys, arguments, message):
 def test_formulas_cannot_run_code(table, tmp_path, capsys, term):
     target = tmp_path / "touched"
     assert main(["fit", table, "y ~ " + term.format(path=target.as_posix())]) == 2
-    assert "not allowed" in capsys.readouterr().err and not target.exists()
+    assert "not allowed" in capsys.readouterr().err
+    assert not target.exists()
 
 
 @pytest.mark.filterwarnings("always::geosgpl.SGPLWarning")
 @pytest.mark.parametrize(
     ("change", "arguments", "advice"),
     [
-        (None, ["y ~ x", "--resolution", "15"], "--resolution (geosgpl scan shows them), a lower --k-ring or --min"),
+        (
+            None,
+            ["y ~ x", "--resolution", "15"],
+            "--resolution (geosgpl scan shows them), a lower --k-ring or --min",
+        ),
         (None, ["y ~ lag(x)"], "as a column of the file"),
         (None, ["y ~ x", "--n-pairs", "20", "--runs", "3"], "--runs 12 would"),
         (None, ["y ~ np.log(x)", "--missing", "raise"], "--missing drop"),
         (None, ["y ~ x", "--method", "ml", "--runs", "3"], "use --method pairs"),
-        (None, ["y ~ x", "--x", "lat", "--y", "lon", "--crs", "4326"], "with --x and the other with --y"),
+        (
+            None,
+            ["y ~ x", "--x", "lat", "--y", "lon", "--crs", "4326"],
+            "with --x and the other with --y",
+        ),
         (None, ["y ~ x", "--crs", "3857"], "--crs EPSG:4326"),
-        (lambda t: t.assign(x=t.x.astype(str).mask(t.index < 9, "runs=3")), ["y ~ x"], "'runs=3'). Make it a column"),
-        (lambda t: t.assign(d=t.g.map({"a": "1/2/2020"}).fillna("1/3/2020")), ["y ~ center(d)"], "--no-dayfirst"),
-        (lambda t: t.rename(columns={"lon": "easting", "lat": "northing"}), ["y ~ x"], "Name it with --crs,"),
+        (
+            lambda t: t.assign(x=t.x.astype(str).mask(t.index < 9, "runs=3")),
+            ["y ~ x"],
+            "'runs=3'). Make it a column",
+        ),
+        (
+            lambda t: t.assign(d=t.g.map({"a": "1/2/2020"}).fillna("1/3/2020")),
+            ["y ~ center(d)"],
+            "--no-dayfirst",
+        ),
+        (
+            lambda t: t.rename(columns={"lon": "easting", "lat": "northing"}),
+            ["y ~ x"],
+            "Name it with --crs,",
+        ),
     ],
 )
 def test_advice_can_be_followed_on_the_command_line(town, table, capsys, change, arguments, advice):
@@ -96,53 +128,100 @@ def test_advice_can_be_followed_on_the_command_line(town, table, capsys, change,
         change(plain(town)).to_csv(table, index=False)
     main(["fit", table, *arguments])
     said = " ".join("".join(capsys.readouterr()).split())
-    assert advice in said and not re.search(r"gdf|g?pd\.|set_crs|method=|context=", said)
+    assert advice in said
+    assert not re.search(r"gdf|g?pd\.|set_crs|method=|context=", said)
 
 
 def test_no_message_has_python_advice_of_its_own():
     """Such advice belongs in _advice.py, unless only Python can lead to the message."""
-    python_only = {"_accessor.py", "_advice.py", "datasets.py"}
+    python_only = {"_accessor.py", "_advice.py", "_legacy_wording.py", "datasets.py"}
     for file in (ROOT / "geosgpl").rglob("*.py"):
         tree = ast.parse(file.read_text(encoding="utf-8"))
         docstrings = [node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)]
-        for node in ast.walk(tree) if file.name not in python_only and "qgis" not in file.parts else ():
-            if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in docstrings:
+        for node in (
+            ast.walk(tree) if file.name not in python_only and "qgis" not in file.parts else ()
+        ):
+            if (
+                isinstance(node, ast.Constant)
+                and isinstance(node.value, str)
+                and node not in docstrings
+            ):
                 assert not re.search(r"\b(gdf|ddf|g?pd)[.\[]|set_crs", node.value), file
 
 
 def test_the_plugin_replaces_no_other_archive(tmp_path, capsys):
     (tmp_path / "sales.zip").write_bytes(b"mine")
-    assert [main(["qgis-plugin", str(tmp_path / name)]) for name in ("sales.zip", "a.zip", "a.zip")] == [2, 0, 0]
+    assert [
+        main(["qgis-plugin", str(tmp_path / name)]) for name in ("sales.zip", "a.zip", "a.zip")
+    ] == [2, 0, 0]
     assert (tmp_path / "sales.zip").read_bytes() == b"mine"
 
 
 def test_every_method(town, table, capsys, method):
     assert main(["fit", table, "y ~ x + g", "--method", method, "--json"]) == 0
-    assert json.loads(capsys.readouterr().out) == town.sgpl.fit("y ~ x + g", method=method).to_dict()
+    assert (
+        json.loads(capsys.readouterr().out) == town.sgpl.fit("y ~ x + g", method=method).to_dict()
+    )
 
 
 def test_the_workflow_on_teaching_data_with_no_crs(tmp_path, capsys):
     file, formula = str(example("columbus.shp")), "HOVAL ~ INC + CRIME"
     frame = geosgpl.read(file)
-    assert main(["diagnose", file, formula, "--w", "queen", "--lagged", "INC", "--logdet", "exact", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out) == frame.sgpl.diagnose(formula, w="queen", lagged="INC").to_dict()
+    assert (
+        main(
+            [
+                "diagnose",
+                file,
+                formula,
+                "--w",
+                "queen",
+                "--lagged",
+                "INC",
+                "--logdet",
+                "exact",
+                "--json",
+            ]
+        )
+        == 0
+    )
+    assert (
+        json.loads(capsys.readouterr().out)
+        == frame.sgpl.diagnose(formula, w="queen", lagged="INC").to_dict()
+    )
     twice = ["--lagged", "INC", "--lagged", "CRIME"]
     assert main(["fit", file, formula, "--model", "slx", "--w", "rook", *twice, "--json"]) == 0
     assert {"W_INC", "W_CRIME"} <= set(json.loads(capsys.readouterr().out)["params"])
     assert main(["diagnose", file, formula, "--w", "rook"]) == 0
     assert "fit with --model " in capsys.readouterr().out
-    flags = ["--model", "durbin", "--w", str(example("columbus.gal")), "--compare", "-o", str(tmp_path / "a.gpkg")]
+    flags = [
+        "--model",
+        "durbin",
+        "--w",
+        str(example("columbus.gal")),
+        "--compare",
+        "-o",
+        str(tmp_path / "a.gpkg"),
+    ]
     assert main(["fit", file, formula, *flags, "--json"]) == 0
     record = json.loads(capsys.readouterr().out)
-    assert record["rho"] == pytest.approx(frame.sgpl.fit(formula, model="durbin", w="queen").rho, abs=0.05)
+    assert record["rho"] == pytest.approx(
+        frame.sgpl.fit(formula, model="durbin", w="queen").rho, abs=0.05
+    )
     assert record["comparison"]["stats"]["ml"]["rho"] == pytest.approx(record["rho"], abs=1e-6)
-    assert record["options"]["w"] == "columbus.gal" and set(record["details"]["impacts"]) == {"INC", "CRIME"}
+    assert record["options"]["w"] == "columbus.gal"
+    assert set(record["details"]["impacts"]) == {
+        "INC",
+        "CRIME",
+    }
     assert main(["fit", file, formula, "--model", "lag"]) == 2
     assert "--crs EPSG:4326" in capsys.readouterr().err
 
 
 def test_neighbours_for_the_comparison_alone(town, table, capsys):
-    assert main(["fit", table, "y ~ x", "--radius", "900", "--compare", "--ml-limit", "0", "--json"]) == 0
+    assert (
+        main(["fit", table, "y ~ x", "--radius", "900", "--compare", "--ml-limit", "0", "--json"])
+        == 0
+    )
     lam = json.loads(capsys.readouterr().out)["comparison"]["stats"]["ml"]["lam"]
     assert lam == pytest.approx(fit(town, method="ml", radius=900).lam)
 
@@ -150,22 +229,45 @@ def test_neighbours_for_the_comparison_alone(town, table, capsys):
 def test_scan(town, table, capsys):
     assert main(["scan", table, "y ~ x", "--resolutions", "7", "8", "--runs", "4", "--json"]) == 0
     expected = town.sgpl.scan("y ~ x", [7, 8], runs=4)
-    assert [row["x_se"] for row in json.loads(capsys.readouterr().out)["rows"]] == pytest.approx(list(expected.x_se))
+    assert [row["x_se"] for row in json.loads(capsys.readouterr().out)["rows"]] == pytest.approx(
+        list(expected.x_se)
+    )
     assert main(["scan", table, "y ~ x", "--runs", "4"]) == 0
     said = capsys.readouterr().out
-    assert "(auto)" in said and "Stopped at resolution" in said and f"{expected.x[1]:.4f}" in said
+    assert "(auto)" in said
+    assert "Stopped at resolution" in said
+    assert f"{expected.x[1]:.4f}" in said
 
 
 @pytest.mark.parametrize("change", ["none", "empty point", "no geometry", "heights", "one polygon"])
-def test_points_read_as_bare_coordinates_give_the_same_fit_and_layers(town, tmp_path, capsys, change):
+def test_points_read_as_bare_coordinates_give_the_same_fit_and_layers(
+    town, tmp_path, capsys, change
+):
     frame = town.to_crs(2285)
-    odd = {"empty point": shapely.Point(), "no geometry": None, "one polygon": frame.geometry[3].buffer(5)}
+    odd = {
+        "empty point": shapely.Point(),
+        "no geometry": None,
+        "one polygon": frame.geometry[3].buffer(5),
+    }
     frame.loc[3, "geometry"] = odd.get(change, frame.geometry[3])
     frame = frame.set_geometry(frame.force_3d()) if change == "heights" else frame
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=500)
     assert (
-        main(["fit", str(tmp_path / "a.parquet"), "y ~ x", "--runs", "10", "--json", "-o", f"{tmp_path}/b.gpkg"]) == 0
+        main(
+            [
+                "fit",
+                str(tmp_path / "a.parquet"),
+                "y ~ x",
+                "--runs",
+                "10",
+                "--json",
+                "-o",
+                f"{tmp_path}/b.gpkg",
+            ]
+        )
+        == 0
     )
     assert json.loads(capsys.readouterr().out) == fit(frame).to_dict()
     written = gpd.read_file(tmp_path / "b.gpkg", layer="observations")
-    assert written.crs == frame.crs and written.distance(frame.geometry[written.label], align=False).max() < 1e-4
+    assert written.crs == frame.crs
+    assert written.distance(frame.geometry[written.label], align=False).max() < 1e-4

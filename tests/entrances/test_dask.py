@@ -24,7 +24,9 @@ FORMULA = "y ~ scale(x) + center(np.log(z)) + g + C(count)"
 
 def split(table, cuts):
     edges = [0, *cuts, len(table)]
-    return dd.from_map(lambda span: table.iloc[span[0] : span[1]], list(zip(edges, edges[1:])), meta=table[:0])
+    return dd.from_map(
+        lambda span: table.iloc[span[0] : span[1]], list(zip(edges, edges[1:])), meta=table[:0]
+    )
 
 
 @pytest.fixture
@@ -55,17 +57,22 @@ def client():
 def test_equals_the_fit_in_memory(messy, how, cuts):
     result, expected = fit(split(plain(messy), cuts), FORMULA, how), fit(messy, FORMULA, how)
     assert_same(result, expected)
-    assert result.to_dict()["dropped"] == expected.to_dict()["dropped"] and "1,198" in result.summary()
+    assert result.to_dict()["dropped"] == expected.to_dict()["dropped"]
+    assert "1,198" in result.summary()
     assert list(result.params.index) == list(expected.params.index)
     assert isinstance(result.resid, dd.Series)
     assert_allclose(result.resid.compute(), expected.resid, atol=1e-9)
     assert_allclose(geosgpl.table([result]).to_frame().loc["R-squared"].item(), expected.rsquared)
     assert_allclose(result.predict(messy[:3]), expected.fittedvalues[:3])
-    assert_allclose(result.predict(split(plain(messy)[:3], [1])).compute(), expected.fittedvalues[:3])
+    assert_allclose(
+        result.predict(split(plain(messy)[:3], [1])).compute(), expected.fittedvalues[:3]
+    )
     if how == "ols":
         return
     cells = result.cells() if how == "pairs" else result.cells().compute().sort_values("cell")
-    assert_allclose(cells[["n_points", "mean_resid"]], expected.cells()[["n_points", "mean_resid"]], atol=1e-9)
+    assert_allclose(
+        cells[["n_points", "mean_resid"]], expected.cells()[["n_points", "mean_resid"]], atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("how", ["pairs", "blocks", "ols"])
@@ -82,9 +89,13 @@ def test_large_fits_equal_those_in_memory(large, how):
     assert_same(fit(split(plain(large), [50_000, 130_000]), method=how), fit(large, method=how))
 
 
-@pytest.mark.parametrize("options", [{}, {"resolution": 6}, {"resolution": 9, "min_points": 6, "n_pairs": 200}])
+@pytest.mark.parametrize(
+    "options", [{}, {"resolution": 6}, {"resolution": 9, "min_points": 6, "n_pairs": 200}]
+)
 def test_pairs_from_a_subset_of_cells_ignore_the_partitions(large, options):
-    one, many = (fit(split(plain(large), cuts), **options) for cuts in ([], range(0, 260_000, 26_000)))
+    one, many = (
+        fit(split(plain(large), cuts), **options) for cuts in ([], range(0, 260_000, 26_000))
+    )
     assert_same(one, many, 1e-9)
     assert one.pairs(None)[["index_a", "index_b"]].equals(many.pairs(None)[["index_a", "index_b"]])
     assert (len(one._fit.details.data.lon) == len(large)) == (
@@ -95,11 +106,14 @@ def test_pairs_from_a_subset_of_cells_ignore_the_partitions(large, options):
     assert one.runs.n_pairs.mean() == pytest.approx(in_memory.runs.n_pairs.mean(), rel=0.05)
     drawn, cells = one.pairs(), one.cells().set_index("cell")
     assert list(cells_of(large.loc[drawn.index_b], one.resolution)) == list(drawn.cell)
-    assert cells.n_points.equals(in_memory.cells(candidates=True).set_index("cell").n_points[cells.index])
+    assert cells.n_points.equals(
+        in_memory.cells(candidates=True).set_index("cell").n_points[cells.index]
+    )
 
 
 @pytest.mark.parametrize(
-    "term", ["I(x - x.mean())", "bs(x, df=4)", "I(np.cumsum(x))", "np.log(center(x))", "I(1 / center(x))"]
+    "term",
+    ["I(x - x.mean())", "bs(x, df=4)", "I(np.cumsum(x))", "np.log(center(x))", "I(1 / center(x))"],
 )
 def test_terms_that_would_differ_by_partition_are_refused(town, term):
     with pytest.raises(SGPLError, match="one partition to the next"):
@@ -109,7 +123,12 @@ def test_terms_that_would_differ_by_partition_are_refused(town, term):
 def test_what_needs_memory_says_so(town):
     frame = split(plain(town), [5])
     result = fit(frame)
-    for work in (result.compare, result.moran, lambda: fit(frame, method="ml"), lambda: fit(frame, method="kdtree")):
+    for work in (
+        result.compare,
+        result.moran,
+        lambda: fit(frame, method="ml"),
+        lambda: fit(frame, method="kdtree"),
+    ):
         with pytest.raises(SGPLError, match=r"in memory.*compute\(\)"):
             work()
 
@@ -127,7 +146,8 @@ def test_a_cluster_gives_the_same_answer_though_a_worker_dies(large, client, how
     expected = fit(frame, method=how)
     with dask.config.set(scheduler=client):
         result = fit(frame, method=how, progress=kill)
-    assert killed and killed[0] != os.getpid()
+    assert killed
+    assert killed[0] != os.getpid()
     assert_same(result, expected, 1e-10)
 
 
@@ -139,9 +159,16 @@ def test_parquet_folders_on_the_command_line(town, tmp_path, capsys, client, kin
         (tmp_path / f"half={i // 6}").mkdir(exist_ok=True)
         frame[i * 100 : (i + 1) * 100].to_parquet(tmp_path / f"half={i // 6}" / f"part{i}.parquet")
     expected = fit(town.assign(half=town.index // 600), "y ~ x + g + half")
-    for where in ([str(tmp_path)], [str(tmp_path / "*" / "*.parquet"), "--scheduler", client.scheduler.address]):
-        assert main(["fit", where[0], "y ~ x + g + half", "--runs", "10", "--json", *where[1:]]) == 0
-        assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(expected.params.to_dict())
+    for where in (
+        [str(tmp_path)],
+        [str(tmp_path / "*" / "*.parquet"), "--scheduler", client.scheduler.address],
+    ):
+        assert (
+            main(["fit", where[0], "y ~ x + g + half", "--runs", "10", "--json", *where[1:]]) == 0
+        )
+        assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(
+            expected.params.to_dict()
+        )
     victim = tmp_path / "half=1" / "part7.parquet"
     whole = victim.read_bytes()
     for damaged in (whole[:500], whole[:4] + bytes(900) + whole[904:]):
@@ -163,10 +190,16 @@ def test_dates_and_warnings_do_not_depend_on_the_partitions(town):
     sold = pd.Timestamp("2023-01-01") + pd.to_timedelta(town.index // 10, "D")
     town = town.assign(sold=sold.strftime("%d/%m/%Y"), day=town.index // 10)
     town.loc[[5, 900], "z"], town.loc[[50, 1000], "x"], town.loc[1100, "g"] = -9999, 5000.5, "A"
-    frame, formula = split(plain(town), [100, 310, 400]), "y ~ x + z + g + center(sold) + I(sold > '2023-02-03')"
-    (result, said), (expected, in_memory) = (warnings_of(lambda f=f: fit(f, formula, "blocks")) for f in (frame, town))
+    frame, formula = (
+        split(plain(town), [100, 310, 400]),
+        "y ~ x + z + g + center(sold) + I(sold > '2023-02-03')",
+    )
+    (result, said), (expected, in_memory) = (
+        warnings_of(lambda f=f: fit(f, formula, "blocks")) for f in (frame, town)
+    )
     assert_same(result, fit(town, "y ~ x + z + g + center(day) + I(day > 33)", "blocks"))
-    assert said == in_memory and all(words in " ".join(said) for words in ("-9999 in 2", "5000.5", "'A' and 'a'"))
+    assert said == in_memory
+    assert all(words in " ".join(said) for words in ("-9999 in 2", "5000.5", "'A' and 'a'"))
     assert_allclose(result.predict(town[:50]), expected.fittedvalues[:50])
 
 
@@ -179,14 +212,35 @@ def test_a_partitioned_folder_gives_the_single_files_answer(town, tmp_path, caps
     town.to_parquet(tmp_path / "one.parquet")
     for month, part in town.groupby("month"):
         (tmp_path / "hive" / f"month={month:02d}").mkdir(parents=True)
-        part.drop(columns="month").to_parquet(tmp_path / "hive" / f"month={month:02d}" / "0.parquet")
-    for term, *flags in (["x", "blocks"], ["x", "ml"], ["x", "blocks", "--compare"], ["bs(x, df=4)", "ols"]):
+        part.drop(columns="month").to_parquet(
+            tmp_path / "hive" / f"month={month:02d}" / "0.parquet"
+        )
+    for term, *flags in (
+        ["x", "blocks"],
+        ["x", "ml"],
+        ["x", "blocks", "--compare"],
+        ["bs(x, df=4)", "ols"],
+    ):
         records = []
         for name in ("one.parquet", "hive"):
             formula = f"y ~ {term} + I((month == 3) | (month == 12)) + I(g == 'b') + center(sold)"
-            assert main(["fit", str(tmp_path / name), formula, "--json", "--dayfirst", "--method", *flags]) == 0
+            assert (
+                main(
+                    [
+                        "fit",
+                        str(tmp_path / name),
+                        formula,
+                        "--json",
+                        "--dayfirst",
+                        "--method",
+                        *flags,
+                    ]
+                )
+                == 0
+            )
             records.append(json.loads(capsys.readouterr().out))
-        assert records[0]["params"] == pytest.approx(records[1]["params"]) and records[1]["nobs"] == 1191
+        assert records[0]["params"] == pytest.approx(records[1]["params"])
+        assert records[1]["nobs"] == 1191
 
 
 def test_intervals_are_lazy_and_those_of_memory(town):
@@ -195,25 +249,40 @@ def test_intervals_are_lazy_and_those_of_memory(town):
     expected = fit(town, "y ~ x + g", "blocks").predict(town, interval="prediction")
     assert isinstance(lazy, dd.DataFrame)
     pd.testing.assert_frame_equal(lazy.compute(), expected, rtol=1e-8)
-    for call in (lambda: frame.sgpl.cross_validate("y ~ x"), lambda: frame.sgpl.fit("y ~ x", method="kriging")):
+    for call in (
+        lambda: frame.sgpl.cross_validate("y ~ x"),
+        lambda: frame.sgpl.fit("y ~ x", method="kriging"),
+    ):
         with pytest.raises(SGPLError, match="in memory"):
             call()
 
 
 @pytest.mark.parametrize("method", ["pairs", "blocks", "ols"])
 def test_families_and_weights_give_the_answer_in_memory(town, method):
-    town = town.assign(sold=np.where(town.y > 2, "yes", "no"), w=town["count"] - 1, x=town.x + town.z).sort_values(
-        "sold"
+    town = town.assign(
+        sold=np.where(town.y > 2, "yes", "no"), w=town["count"] - 1, x=town.x + town.z
+    ).sort_values("sold")
+    frame, runs = (
+        dd.from_pandas(plain(town), npartitions=3, sort=False),
+        {"runs": 10} if method == "pairs" else {},
     )
-    frame, runs = dd.from_pandas(plain(town), npartitions=3, sort=False), {"runs": 10} if method == "pairs" else {}
-    formula, options = "sold ~ x + I(x**2) + g", {"family": "binomial", "weights": "w", "offset": "flag"}
-    result, expected = frame.sgpl.fit(formula, method=method, **options, **runs), fit(town, formula, method, **options)
+    formula, options = (
+        "sold ~ x + I(x**2) + g",
+        {"family": "binomial", "weights": "w", "offset": "flag"},
+    )
+    result, expected = (
+        frame.sgpl.fit(formula, method=method, **options, **runs),
+        fit(town, formula, method, **options),
+    )
     assert_same(result, expected, 1e-5)
-    assert result.to_dict()["success"] == "sold is 'yes', and not 'no'" and result.nobs == expected.nobs
+    assert result.to_dict()["success"] == "sold is 'yes', and not 'no'"
+    assert result.nobs == expected.nobs
     assert_allclose(result.marginal_effects(), expected.marginal_effects(), rtol=1e-4, atol=1e-9)
     assert_allclose(result.fittedvalues.compute(), expected.fittedvalues, rtol=1e-5)
     assert_allclose(
-        result.predict(frame, interval="confidence").compute(), expected.predict(town, interval="confidence"), 1e-4
+        result.predict(frame, interval="confidence").compute(),
+        expected.predict(town, interval="confidence"),
+        1e-4,
     )
 
 
@@ -230,9 +299,29 @@ def test_exposures_and_separation_in_a_folder(town, tmp_path, capsys):
 
 def test_panels_and_conley_errors_say_that_they_need_memory(town, tmp_path, capsys):
     frame = dd.from_pandas(plain(town), npartitions=2)
-    for formula, options in (("y ~ x | g", {}), ("y ~ x", {"time": "count"}), ("y ~ x", {"cutoff": 2000})):
+    for formula, options in (
+        ("y ~ x | g", {}),
+        ("y ~ x", {"time": "count"}),
+        ("y ~ x", {"cutoff": 2000}),
+    ):
         with pytest.raises(SGPLError, match="needs all the rows in memory"):
             frame.sgpl.fit(formula, **options)
     frame.to_parquet(tmp_path / "rows")
-    assert main(["fit", str(tmp_path / "rows"), "y ~ x | g", "--method", "ols", "--time", "count", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["bse"] == pytest.approx(fit(town, "y ~ x | g", "ols").bse.to_dict())
+    assert (
+        main(
+            [
+                "fit",
+                str(tmp_path / "rows"),
+                "y ~ x | g",
+                "--method",
+                "ols",
+                "--time",
+                "count",
+                "--json",
+            ]
+        )
+        == 0
+    )
+    assert json.loads(capsys.readouterr().out)["bse"] == pytest.approx(
+        fit(town, "y ~ x | g", "ols").bse.to_dict()
+    )

@@ -29,24 +29,36 @@ def predict(*flags, new="new.parquet", train="train.gpkg", formula="y ~ x + z + 
 def test_the_new_file_comes_back_whole_with_its_predictions(files, capsys, ending):
     train, new = files
     assert predict("-o", f"out.{ending}") == 0
-    assert "Kriging" in (said := capsys.readouterr().out) and "300 of 300 rows" in said
+    assert "Kriging" in (said := capsys.readouterr().out)
+    assert "300 of 300 rows" in said
     back = geosgpl.read(f"out.{ending}", crs=32610 if ending == "csv" else None)
     expected = train.sgpl.fit("y ~ x + z + g", method="kriging").predict(new, interval="prediction")
     assert_allclose(back[ADDED], expected, atol=1e-9)
-    assert set(back) == {*new, *ADDED} and back["name"][0] == ("'=Zoë" if ending == "csv" else "=Zoë")
+    assert set(back) == {*new, *ADDED}
+    assert back["name"][0] == ("'=Zoë" if ending == "csv" else "=Zoë")
     assert_allclose(back[["x", "z", "count", "fid"]], new[["x", "z", "count", "fid"]], atol=1e-12)
     assert back.to_crs(32610).normalize().geom_equals_exact(new.normalize(), 1e-6).all()
-    assert predict("-o", f"out.{ending}") == 2 and "--overwrite" in capsys.readouterr().err
+    assert predict("-o", f"out.{ending}") == 2
+    assert "--overwrite" in capsys.readouterr().err
     assert predict("-o", f"out.{ending}", "--overwrite", "--method", "ols") == 0
 
 
 def test_the_flags_are_those_of_python(files):
     train, new = files
-    assert predict("-o", "a.gpkg", "--runs", "5", "--spatial", "--interval", "confidence", "--alpha", "0.2") == 0
-    expected = train.sgpl.fit("y ~ x + z + g", runs=5).predict(new, spatial=True, interval="confidence", alpha=0.2)
+    assert (
+        predict(
+            "-o", "a.gpkg", "--runs", "5", "--spatial", "--interval", "confidence", "--alpha", "0.2"
+        )
+        == 0
+    )
+    expected = train.sgpl.fit("y ~ x + z + g", runs=5).predict(
+        new, spatial=True, interval="confidence", alpha=0.2
+    )
     assert_allclose(gpd.read_file("a.gpkg")[ADDED], expected)
     assert predict("-o", "b.gpkg", "--model", "lag") == 0
-    assert_allclose(gpd.read_file("b.gpkg")["fit"], train.sgpl.fit("y ~ x + z + g", model="lag").predict(new))
+    assert_allclose(
+        gpd.read_file("b.gpkg")["fit"], train.sgpl.fit("y ~ x + z + g", model="lag").predict(new)
+    )
 
 
 @pytest.mark.filterwarnings("always::geosgpl.SGPLWarning")
@@ -59,10 +71,17 @@ def test_each_file_has_its_own_flags_for_reading(files, capsys):
     flags = "--x", "e", "--y", "n", "--crs", "4326"
     assert predict("-o", "a.csv", *flags, train="train.csv", new="new.csv") == 0
     said, back = capsys.readouterr(), pd.read_csv("a.csv")
-    assert "8 of 9 rows" in said.out and "'fit_'" in said.err and (back["fit"] == 1).all() and back["fit_"].count() == 8
+    assert "8 of 9 rows" in said.out
+    assert "'fit_'" in said.err
+    assert (back["fit"] == 1).all()
+    assert back["fit_"].count() == 8
     table.drop(columns="y").to_csv("new.csv", index=False)
-    assert predict("-o", "b.csv", new="new.csv") == 2 and "--new-x" in capsys.readouterr().err
-    assert predict("-o", "b.csv", *(flag.replace("--", "--new-") for flag in flags), new="new.csv") == 0
+    assert predict("-o", "b.csv", new="new.csv") == 2
+    assert "--new-x" in capsys.readouterr().err
+    assert (
+        predict("-o", "b.csv", *(flag.replace("--", "--new-") for flag in flags), new="new.csv")
+        == 0
+    )
 
 
 def test_nothing_else_is_overwritten(files, tmp_path, capsys):
@@ -77,7 +96,8 @@ def test_nothing_else_is_overwritten(files, tmp_path, capsys):
         ("out.shp", {"new": "long.parquet"}, "a_long_field_name"),
         ("out.gpkg", {"formula": "x ~ y"}, "In predicting new.parquet"),
     ):
-        assert predict("-o", out, "--overwrite", **more) == 2 and message in capsys.readouterr().err
+        assert predict("-o", out, "--overwrite", **more) == 2
+        assert message in capsys.readouterr().err
     assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
 
 
@@ -92,18 +112,21 @@ def test_columns_pass_through_unchanged(files, tmp_path):
     assert predict("-o", "a.csv", new="new.csv") == predict("-o", "a.parquet", new="new.csv") == 0
     assert pd.read_csv("a.csv", dtype=str, keep_default_na=False)[list(odd)].to_dict("list") == odd
     assert gpd.read_parquet("a.parquet")[["n", "x"]].dtypes.tolist() == ["Int64", float]
-    files[0][:3].assign(fid=[7, 17, 27], sold=pd.array([True, None, False], "boolean")).to_file("new.gpkg")
-    assert predict("-o", "b.gpkg", new="new.gpkg") == predict("-o", "b.parquet", new="new.gpkg") == 0
+    files[0][:3].assign(fid=[7, 17, 27], sold=pd.array([True, None, False], "boolean")).to_file(
+        "new.gpkg"
+    )
+    assert (
+        predict("-o", "b.gpkg", new="new.gpkg") == predict("-o", "b.parquet", new="new.gpkg") == 0
+    )
     assert (
         gpd.read_file("b.gpkg", fid_as_index=True).index.tolist()
         == gpd.read_parquet("b.parquet").fid.tolist()
         == [7, 17, 27]
     )
-    assert (
-        gpd.read_parquet("b.parquet").sold.dtype == "boolean"
-        and predict("-o", "b.gpkg", "--overwrite", new="new.gpkg") == 0
-    )
+    assert gpd.read_parquet("b.parquet").sold.dtype == "boolean"
+    assert predict("-o", "b.gpkg", "--overwrite", new="new.gpkg") == 0
     (tmp_path / "a.csv").write_text("mine," + (tmp_path / "a.csv").read_text())
     assert predict("-o", "a.csv", "--overwrite", new="new.csv") == 2
     (tmp_path / "r.csv").write_text(2 * plain(files[0][:2]).set_axis(["A17", "B22"]).to_csv())
-    assert predict("-o", "c.csv", new="r.csv") == 0 and pd.read_csv("c.csv").unnamed_1.tolist() == ["A17", "B22"] * 2
+    assert predict("-o", "c.csv", new="r.csv") == 0
+    assert pd.read_csv("c.csv").unnamed_1.tolist() == ["A17", "B22"] * 2

@@ -37,7 +37,9 @@ def opened(name):
 
 def from_dialog(algorithm, values, picture, extent):
     """The outputs that are numbers or words, and the style of each layer from the top down."""
-    dialog = processing.createAlgorithmDialog(f"geosgpl:{algorithm}", values | {"REPORT": f"{FOLDER / picture}.html"})
+    dialog = processing.createAlgorithmDialog(
+        f"geosgpl:{algorithm}", values | {"REPORT": f"{FOLDER / picture}.html"}
+    )
     dialog.show()
     dialog.runButton().click()
     pause(120_000, dialog.algorithmFinished)
@@ -57,7 +59,9 @@ def from_dialog(algorithm, values, picture, extent):
 
 
 def in_batch(layer):
-    dialog = BatchAlgorithmDialog(QgsApplication.processingRegistry().createAlgorithmById("geosgpl:fit"))
+    dialog = BatchAlgorithmDialog(
+        QgsApplication.processingRegistry().createAlgorithmById("geosgpl:fit")
+    )
     panel = dialog.mainWidget()
     panel.addRow()
     for row in (0, 1):
@@ -94,7 +98,10 @@ def steps():
     values = {"INPUT": houses, "NEW": houses, "FORMULA": "np.log(price) ~ np.log(sqft_living)"}
     found["predict"] = from_dialog("predict", values, "predict", SEATTLE)
     counties = opened("counties")
-    values, extent = {"INPUT": counties, "FORMULA": "SIDR79 ~ NWR79", "NEIGHBOURS": 1}, counties.extent()
+    values, extent = (
+        {"INPUT": counties, "FORMULA": "SIDR79 ~ NWR79", "NEIGHBOURS": 1},
+        counties.extent(),
+    )
     extent.setXMaximum(extent.xMaximum() + 1.6 * extent.width())  # which the dialog covers
     found["diagnose"] = from_dialog("diagnose", values, "diagnose", extent)
     found["counties"] = from_dialog("fit", values | {"MODEL": 2}, "counties", extent)

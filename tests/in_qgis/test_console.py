@@ -37,7 +37,8 @@ def test_filters_and_selections(layer, frame):
         geosgpl.qgis.fit(layer, FORMULA, selected_only=True)
     layer.selectByExpression('"z" > 0.5')
     assert_same(
-        geosgpl.qgis.fit(layer, FORMULA, selected_only=True), frame.query("count > 1 and z > 0.5").sgpl.fit(FORMULA)
+        geosgpl.qgis.fit(layer, FORMULA, selected_only=True),
+        frame.query("count > 1 and z > 0.5").sgpl.fit(FORMULA),
     )
 
 
@@ -47,7 +48,9 @@ def test_unsaved_edits(layer, frame):
     layer.addFeature(layer.getFeature(1))
     layer.deleteFeature(1)
     frame.loc[1, "y"] = 50.0
-    assert_same(geosgpl.qgis.fit(layer, FORMULA), frame.iloc[[*range(1, len(frame)), 0]].sgpl.fit(FORMULA))
+    assert_same(
+        geosgpl.qgis.fit(layer, FORMULA), frame.iloc[[*range(1, len(frame)), 0]].sgpl.fit(FORMULA)
+    )
     layer.rollBack()
 
 
@@ -57,7 +60,9 @@ def test_curves_in_a_custom_crs(town):
     layer.setCrs(QgsCoordinateReferenceSystem.fromProj(custom))
     for row in town.to_crs(custom).itertuples():
         feature, (x, y) = QgsFeature(layer.fields()), row.geometry.coords[0]
-        ring = ", ".join(f"{x + dx} {y + dy}" for dx, dy in ((0.1, 0), (0, 0.1), (-0.1, 0), (0, -0.1), (0.1, 0)))
+        ring = ", ".join(
+            f"{x + dx} {y + dy}" for dx, dy in ((0.1, 0), (0, 0.1), (-0.1, 0), (0, -0.1), (0.1, 0))
+        )
         feature.setGeometry(QgsGeometry.fromWkt(f"CurvePolygon(CircularString({ring}))"))
         feature.setAttributes([row.x, row.y])
         layer.dataProvider().addFeature(feature)
@@ -88,7 +93,9 @@ def test_add_layers(layer, method):
     job.start()
     job.waitForFinished()
     image = job.renderedImage()
-    assert {"#2166ac", "#b2182b"} <= {image.pixelColor(i, j).name() for i in range(400) for j in range(200)}
+    assert {"#2166ac", "#b2182b"} <= {
+        image.pixelColor(i, j).name() for i in range(400) for j in range(200)
+    }
 
 
 @pytest.mark.parametrize("first", ["geosgpl", "shapely"])
@@ -105,8 +112,12 @@ try:
 except geosgpl.SGPLError as error:
     print(error)
 """
-    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert said == "231.53 False\n" or (first == "shapely" and "clashes with the GEOS library" in said)
+    said = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout
+    assert said == "231.53 False\n" or (
+        first == "shapely" and "clashes with the GEOS library" in said
+    )
 
 
 def test_the_manuals_example(king, tmp_path, monkeypatch):
@@ -115,14 +126,18 @@ def test_the_manuals_example(king, tmp_path, monkeypatch):
     for language, code in examples(ROOT / "docs" / "qgis.md"):
         if language == "python":
             exec(code, scope)
-    assert scope["result"].nobs == len(king) and len(scope["group"].children()) == 3
+    assert scope["result"].nobs == len(king)
+    assert len(scope["group"].children()) == 3
     QgsProject.instance().clear()
 
 
 def test_date_fields_are_dates(king, tmp_path):
     king[:3000].to_file(tmp_path / "a.gpkg", dataset_options={"VERSION": "1.2"})
     formula = "price ~ center(date) + I(date >= '2014-10-01')"
-    assert_same(geosgpl.qgis.fit(QgsVectorLayer(str(tmp_path / "a.gpkg"), "a"), formula), king[:3000].sgpl.fit(formula))
+    assert_same(
+        geosgpl.qgis.fit(QgsVectorLayer(str(tmp_path / "a.gpkg"), "a"), formula),
+        king[:3000].sgpl.fit(formula),
+    )
 
 
 def test_the_residuals_are_the_features_as_they_were_fitted(frame, tmp_path):
@@ -134,16 +149,22 @@ def test_the_residuals_are_the_features_as_they_were_fitted(frame, tmp_path):
     layer.addFeature(unsaved)
     result = geosgpl.qgis.fit(layer, "count ~ x", family="poisson")
     layer.changeAttributeValue(2, layer.fields().indexOf("z"), -1.0)
-    groups = [geosgpl.qgis.add_layers(fitted) for fitted in (result, pickle.loads(pickle.dumps(result)))]
+    groups = [
+        geosgpl.qgis.add_layers(fitted) for fitted in (result, pickle.loads(pickle.dumps(result)))
+    ]
     layer.rollBack()
     own, bare = (group.children()[1].layer() for group in groups)
-    assert [own.name(), bare.name()] == [f"Residuals: {n}SG-PL poisson, count ~ x" for n in ("", "(2) ")]
+    assert [own.name(), bare.name()] == [
+        f"Residuals: {n}SG-PL poisson, count ~ x" for n in ("", "(2) ")
+    ]
     assert [node.isVisible() for node in groups[0].children()] == [True, True, False]
     used = tiles(frame).dropna(subset="x")
     assert [feature["z"] for feature in own.getFeatures()] == [*used.z, used.z[0]]
     for residuals in (own, bare):
         assert residuals.renderer().classAttribute() == "resid_pearson"
-        assert [f.geometry().area() for f in residuals.getFeatures()][:-1] == pytest.approx(list(used.area))
+        assert [f.geometry().area() for f in residuals.getFeatures()][:-1] == pytest.approx(
+            list(used.area)
+        )
     QgsProject.instance().clear()
 
 
@@ -160,7 +181,9 @@ def test_predict_takes_a_layer(layer, frame):
     with pytest.raises(SGPLError, match="no geometry"):
         result.predict(table)
     with pytest.raises(SGPLError, match="'g'"):
-        result.predict(QgsVectorLayer("None?field=x:double&field=G:string", "table", "memory"), spatial=False)
+        result.predict(
+            QgsVectorLayer("None?field=x:double&field=G:string", "table", "memory"), spatial=False
+        )
 
 
 def test_warnings_show_in_the_console(layer, capsys):

@@ -20,7 +20,11 @@ def test_installed_from_its_zip_and_run_from_its_dialogs(king, king_fit, tmp_pat
     counties.to_file(tmp_path / "counties.gpkg", dataset_options={"VERSION": "1.2"})
     (tmp_path / "settings.ini").write_text("[core]\nNewsFeed\\httpsfeedqgisorg\\disabled=true\n")
     env = {k: v for k, v in os.environ.items() if k != "QT_QPA_PLATFORM"}
-    env |= {"GEOSGPL_FOLDER": str(tmp_path), "PYTHONPATH": sysconfig.get_path("purelib"), "PATH": "/usr/bin:/bin"}
+    env |= {
+        "GEOSGPL_FOLDER": str(tmp_path),
+        "PYTHONPATH": sysconfig.get_path("purelib"),
+        "PATH": "/usr/bin:/bin",
+    }
     command = [
         "xvfb-run",
         "-a",
@@ -34,23 +38,34 @@ def test_installed_from_its_zip_and_run_from_its_dialogs(king, king_fit, tmp_pat
     ]
     command += ["--profiles-path", tmp_path, "-g", tmp_path / "settings.ini"]
     subprocess.run(
-        [*command, "--code", Path(__file__).with_name("desktop_script.py")], env=env, cwd=tmp_path, check=True
+        [*command, "--code", Path(__file__).with_name("desktop_script.py")],
+        env=env,
+        cwd=tmp_path,
+        check=True,
     )
     found = json.loads((tmp_path / "found.json").read_text())
     assert "error" not in found, found["error"]
     assert found["houses"]["SPATIAL"] == pytest.approx(king_fit.pair_corr)
     assert found["houses"]["styles"] == [
         [f"{kind}: SG-PL, price ~ sqft_living", style]
-        for kind, style in (("Pairs", "singleSymbol"), ("Residuals", "graduatedSymbol"), ("Cells", "RuleRenderer"))
+        for kind, style in (
+            ("Pairs", "singleSymbol"),
+            ("Residuals", "graduatedSymbol"),
+            ("Cells", "RuleRenderer"),
+        )
     ]
     assert "spreg GM_Error" in (tmp_path / "houses.html").read_text()
     assert found["predict"]["styles"] == [
         ["Predictions: Kriging, np.log(price) ~ np.log(sqft_living)", "graduatedSymbol"]
     ]
-    assert found["diagnose"]["SUGGESTED"] == counties.sgpl.diagnose("SIDR79 ~ NWR79", w="queen").suggested
+    assert (
+        found["diagnose"]["SUGGESTED"]
+        == counties.sgpl.diagnose("SIDR79 ~ NWR79", w="queen").suggested
+    )
     assert found["counties"]["SPATIAL"] == pytest.approx(
         counties.sgpl.fit("SIDR79 ~ NWR79", model="lag", w="queen").rho
     )
     assert len(set(found["reports"])) == len(found["reports"]) == 6
     assert "SGPLWarning: Dropped" in found["console"]
-    assert "244.36" in (tmp_path / "batch0.html").read_text() and "231.53" in (tmp_path / "batch1.html").read_text()
+    assert "244.36" in (tmp_path / "batch0.html").read_text()
+    assert "231.53" in (tmp_path / "batch1.html").read_text()

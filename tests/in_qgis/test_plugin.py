@@ -44,17 +44,28 @@ def test_formula_options_and_report(layer, frame, tmp_path):
     }
     out = run(values | OUTPUTS | {"REPORT": str(tmp_path / "report.html")})
     expected = frame.sgpl.fit("y ~ x + g", runs=7, resolution=8)
-    assert out["SPATIAL"] == pytest.approx(expected.pair_corr) and out["NOBS"] == expected.nobs
-    assert [f["resid_a"] for f in out["PAIRS"].getFeatures()] == pytest.approx(list(expected.pairs().resid_a))
+    assert out["SPATIAL"] == pytest.approx(expected.pair_corr)
+    assert out["NOBS"] == expected.nobs
+    assert [f["resid_a"] for f in out["PAIRS"].getFeatures()] == pytest.approx(
+        list(expected.pairs().resid_a)
+    )
     report = Path(out["REPORT"]).read_text()
-    assert "spreg ML_Error" in report and "could not be computed" not in report
+    assert "spreg ML_Error" in report
+    assert "could not be computed" not in report
 
 
 def test_field_pickers_on_a_selection(layer, frame):
     layer.selectByExpression('"z" > 0.5')
     source = QgsProcessingFeatureSourceDefinition(layer.id(), True)
     out = run(
-        {"INPUT": source, "RESPONSE": "y", "REGRESSORS": ["x", "z"], "CATEGORIES": ["count"], "METHOD": 3, "K": 4}
+        {
+            "INPUT": source,
+            "RESPONSE": "y",
+            "REGRESSORS": ["x", "z"],
+            "CATEGORIES": ["count"],
+            "METHOD": 3,
+            "K": 4,
+        }
     )
     assert out["SPATIAL"] == pytest.approx(
         frame.query("z > 0.5").sgpl.fit("y ~ x + z + C(count)", method="ml", k=4).lam
@@ -63,39 +74,74 @@ def test_field_pickers_on_a_selection(layer, frame):
 
 def test_field_pickers_take_any_name_and_blank_text_is_missing(frame, tmp_path):
     names = {"y": "lambda", "x": "a`b (m²)", "g": "class"}
-    frame.assign(g=frame.g.mask(frame.index > 1190, " ")).rename(columns=names).to_file(tmp_path / "odd.gpkg")
+    frame.assign(g=frame.g.mask(frame.index > 1190, " ")).rename(columns=names).to_file(
+        tmp_path / "odd.gpkg"
+    )
     out = run(
-        {"INPUT": str(tmp_path / "odd.gpkg"), "RESPONSE": "lambda", "REGRESSORS": [names["x"]], "CATEGORIES": ["class"]}
+        {
+            "INPUT": str(tmp_path / "odd.gpkg"),
+            "RESPONSE": "lambda",
+            "REGRESSORS": [names["x"]],
+            "CATEGORIES": ["class"],
+        }
     )
     assert out["SPATIAL"] == pytest.approx(frame[:1191].sgpl.fit("y ~ x + g").pair_corr)
 
 
 def test_a_method_with_no_spatial_parameter(layer, frame, tmp_path):
-    out = run({"INPUT": layer, "FORMULA": "y ~ x", "METHOD": 4, "REPORT": str(tmp_path / "a.html"), **OUTPUTS})
+    out = run(
+        {
+            "INPUT": layer,
+            "FORMULA": "y ~ x",
+            "METHOD": 4,
+            "REPORT": str(tmp_path / "a.html"),
+            **OUTPUTS,
+        }
+    )
     expected = frame.sgpl.fit("y ~ x", method="ols")
-    assert out["SPATIAL"] is None and f"{expected.bse['x']:.4g}" in (tmp_path / "a.html").read_text()
-    assert [f["resid"] for f in out["RESIDUALS"].getFeatures()] == pytest.approx(list(expected.resid.dropna()))
+    assert out["SPATIAL"] is None
+    assert f"{expected.bse['x']:.4g}" in (tmp_path / "a.html").read_text()
+    assert [f["resid"] for f in out["RESIDUALS"].getFeatures()] == pytest.approx(
+        list(expected.resid.dropna())
+    )
 
 
 def test_a_model_and_its_neighbours(frame, tmp_path):
     tiles(frame).to_file(tmp_path / "tiles.gpkg")
-    values = {"INPUT": str(tmp_path / "tiles.gpkg"), "FORMULA": "y ~ x + z", "MODEL": 3, "NEIGHBOURS": 1, "LAGGED": "z"}
+    values = {
+        "INPUT": str(tmp_path / "tiles.gpkg"),
+        "FORMULA": "y ~ x + z",
+        "MODEL": 3,
+        "NEIGHBOURS": 1,
+        "LAGGED": "z",
+    }
     out = run(values | {"COMPARE": True, "REPORT": str(tmp_path / "a.html")})
     assert out["SPATIAL"] == pytest.approx(
         tiles(frame).sgpl.fit("y ~ x + z", model="durbin", w="queen", lagged="z").rho
     )
-    assert all(word in (tmp_path / "a.html").read_text() for word in ("Impacts", "spreg ML_Lag", "spreg GM_Lag"))
+    assert all(
+        word in (tmp_path / "a.html").read_text()
+        for word in ("Impacts", "spreg ML_Lag", "spreg GM_Lag")
+    )
 
 
 def test_loaded_layers_are_styled_stacked_and_named_after_the_fit(layer):
     import processing
 
     for seed in (1, 2):
-        processing.runAndLoadResults("geosgpl:fit", {"INPUT": layer, "FORMULA": "y ~ 1 + x", "SEED": seed, **OUTPUTS})
-    processing.runAndLoadResults("geosgpl:fit", {"INPUT": layer, "FORMULA": "y ~ x", "NAME": "mine", **OUTPUTS})
+        processing.runAndLoadResults(
+            "geosgpl:fit", {"INPUT": layer, "FORMULA": "y ~ 1 + x", "SEED": seed, **OUTPUTS}
+        )
+    processing.runAndLoadResults(
+        "geosgpl:fit", {"INPUT": layer, "FORMULA": "y ~ x", "NAME": "mine", **OUTPUTS}
+    )
     loaded = QgsProject.instance().layerTreeRoot().layerOrder()
     for title in ("SG-PL, y ~ 1 + x", "(2) SG-PL, y ~ 1 + x", "mine"):
-        styles = [(new.name(), new.renderer().type()) for new in loaded if new.name().partition(": ")[2] == title]
+        styles = [
+            (new.name(), new.renderer().type())
+            for new in loaded
+            if new.name().partition(": ")[2] == title
+        ]
         assert styles == [
             (f"Pairs: {title}", "singleSymbol"),
             (f"Residuals: {title}", "graduatedSymbol"),
@@ -109,13 +155,21 @@ def test_the_residuals_are_the_sources_own_features(frame, tmp_path, target):
     source.to_file(tmp_path / "tiles.gpkg", dataset_options={"VERSION": "1.2"})
     values = {"INPUT": str(tmp_path / "tiles.gpkg"), "FORMULA": "y ~ x", "METHOD": 4}
     feedback = QgsProcessingFeedback()
-    out = run(values | {"RESIDUALS": target if ":" in target else str(tmp_path / target)}, feedback=feedback)
+    out = run(
+        values | {"RESIDUALS": target if ":" in target else str(tmp_path / target)},
+        feedback=feedback,
+    )
     written = out["RESIDUALS"] if ":" in target else QgsVectorLayer(out["RESIDUALS"], "out")
     found, used = list(written.getFeatures()), source.dropna(subset="x")
-    assert [f["resid"] for f in found] == pytest.approx(list(source.sgpl.fit("y ~ x", method="ols").resid.dropna()))
+    assert [f["resid"] for f in found] == pytest.approx(
+        list(source.sgpl.fit("y ~ x", method="ols").resid.dropna())
+    )
     assert [f.geometry().area() for f in found] == pytest.approx(list(used.area))
-    assert [(f[len(f.fields()) - 2], f["count"]) for f in found] == list(zip(used.Label, used["count"]))
-    assert "'resid' is 'resid_source'" in feedback.textLog() and "1 with missing values in 'x'" in feedback.textLog()
+    assert [(f[len(f.fields()) - 2], f["count"]) for f in found] == list(
+        zip(used.Label, used["count"])
+    )
+    assert "'resid' is 'resid_source'" in feedback.textLog()
+    assert "1 with missing values in 'x'" in feedback.textLog()
 
 
 @pytest.mark.parametrize("algorithm", ["fit", "compare", "diagnose"])
@@ -125,8 +179,14 @@ def test_every_kind_of_neighbours(town, tmp_path, algorithm, kind):
     frame.to_file(tmp_path / "tiles.gpkg", dataset_options={"VERSION": "1.2"})
     links = (f"{1000 - i} 2\n{1000 - (i + 1) % 300} {1000 - (i + 7) % 300}\n" for i in range(300))
     (gal := tmp_path / "w.gal").write_text("0 300 tiles code\n" + "".join(links))
-    options = {"k": {"k": 3}, "radius": {"radius": 3000}, "file": {"w": str(gal)}}.get(kind, {"w": kind})
-    values = {"INPUT": str(tmp_path / "tiles.gpkg"), "FORMULA": "y ~ x", "REPORT": str(tmp_path / "a.html")}
+    options = {"k": {"k": 3}, "radius": {"radius": 3000}, "file": {"w": str(gal)}}.get(
+        kind, {"w": kind}
+    )
+    values = {
+        "INPUT": str(tmp_path / "tiles.gpkg"),
+        "FORMULA": "y ~ x",
+        "REPORT": str(tmp_path / "a.html"),
+    }
     values |= {name.upper(): value for name, value in options.items() if value != kind}
     values |= {"NEIGHBOURS": ["k", "queen", "rook", "radius", "file"].index(kind)}
     expected = frame.sgpl.fit("y ~ x", model="error", **options)
@@ -136,7 +196,10 @@ def test_every_kind_of_neighbours(town, tmp_path, algorithm, kind):
         run(values | {"COMPARE": True})
         assert f"{expected.lam:.4f}"[2:-1] in (tmp_path / "a.html").read_text()
     else:
-        assert run(values, "geosgpl:diagnose")["SUGGESTED"] == frame.sgpl.diagnose("y ~ x", **options).suggested
+        assert (
+            run(values, "geosgpl:diagnose")["SUGGESTED"]
+            == frame.sgpl.diagnose("y ~ x", **options).suggested
+        )
         assert f"{-expected.llf:.1f}" in re.sub("<.*?>", "", (tmp_path / "a.html").read_text())
 
 
@@ -170,19 +233,37 @@ def test_choices_that_clash_are_refused(layer, values, message):
 )
 def test_predict(layer, frame, tmp_path, values, options, asked):
     formula = "count ~ x + g" if "family" in options else "y ~ x + g"
-    new = frame[:50].drop(columns=["y", "count"]).set_geometry(frame.geometry[:50].translate(300, 0)).to_crs(4326)
+    new = (
+        frame[:50]
+        .drop(columns=["y", "count"])
+        .set_geometry(frame.geometry[:50].translate(300, 0))
+        .to_crs(4326)
+    )
     new.to_file(tmp_path / "new.gpkg", dataset_options={"VERSION": "1.2"})
-    values = values | {"INPUT": layer, "NEW": str(tmp_path / "new.gpkg"), "FORMULA": formula, "PREDICTIONS": "memory:"}
+    values = values | {
+        "INPUT": layer,
+        "NEW": str(tmp_path / "new.gpkg"),
+        "FORMULA": formula,
+        "PREDICTIONS": "memory:",
+    }
     out = run(values, "geosgpl:predict")["PREDICTIONS"]
     expected = frame.sgpl.fit(formula, **options).predict(new, **{"interval": "confidence"} | asked)
-    found = [[np.nan if f[name] == NULL else f[name] for name in [*expected, "z"]] for f in out.getFeatures()]
+    found = [
+        [np.nan if f[name] == NULL else f[name] for name in [*expected, "z"]]
+        for f in out.getFeatures()
+    ]
     np.testing.assert_allclose(found, expected.assign(z=new.z), rtol=1e-6)
-    assert out.crs().authid() == "EPSG:4326" and expected.fit.isna().sum() == 2
+    assert out.crs().authid() == "EPSG:4326"
+    assert expected.fit.isna().sum() == 2
 
 
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [("y ~ cuont", "Did you mean 'count'"), ("y ~ I(open('f'))", "not allowed"), ("", "pick a response")],
+    [
+        ("y ~ cuont", "Did you mean 'count'"),
+        ("y ~ I(open('f'))", "not allowed"),
+        ("", "pick a response"),
+    ],
 )
 def test_errors_are_messages(layer, formula, message):
     with pytest.raises(QgsProcessingException, match=message) as caught:
@@ -206,9 +287,9 @@ def test_five_background_runs(path, frame):
     expected = frame.sgpl.fit("y ~ x").pair_corr
     for _ in range(5):
         feedback = QgsProcessingFeedback()
-        assert in_background({"INPUT": path, "FORMULA": "y ~ x", **OUTPUTS}, feedback)["SPATIAL"] == pytest.approx(
-            expected
-        )
+        assert in_background({"INPUT": path, "FORMULA": "y ~ x", **OUTPUTS}, feedback)[
+            "SPATIAL"
+        ] == pytest.approx(expected)
         assert feedback.progress() == 100
 
 
@@ -220,10 +301,15 @@ def test_cancelling(path):
 
 
 def test_in_a_model(path, frame):
-    model, child = QgsProcessingModelAlgorithm("model"), QgsProcessingModelChildAlgorithm("geosgpl:fit")
+    model, child = (
+        QgsProcessingModelAlgorithm("model"),
+        QgsProcessingModelChildAlgorithm("geosgpl:fit"),
+    )
     child.setChildId("fit")
     for name, value in {"INPUT": path, "FORMULA": "y ~ x", "METHOD": 1}.items():
-        child.addParameterSources(name, [QgsProcessingModelChildParameterSource.fromStaticValue(value)])
+        child.addParameterSources(
+            name, [QgsProcessingModelChildParameterSource.fromStaticValue(value)]
+        )
     model.addChildAlgorithm(child)
     got = run({}, model)["CHILD_RESULTS"]["fit"]["SPATIAL"]
     assert got == pytest.approx(frame.sgpl.fit("y ~ x", method="blocks").pair_corr)
@@ -235,7 +321,9 @@ def test_kriging_families_and_panels_from_the_dialog(plugin, layer, frame):
     sinks = dict.fromkeys(["PAIRS", "CELLS", "RESIDUALS", "SURFACE"], "TEMPORARY_OUTPUT")
 
     def run(formula, method, **values):
-        return processing.run("geosgpl:fit", {"INPUT": layer, "FORMULA": formula, "METHOD": method, **values, **sinks})
+        return processing.run(
+            "geosgpl:fit", {"INPUT": layer, "FORMULA": formula, "METHOD": method, **values, **sinks}
+        )
 
     out, expected = run("y ~ x + z + g", 5), frame.sgpl.fit("y ~ x + z + g", method="kriging")
     assert out["SPATIAL"] == pytest.approx(expected.range_m)
@@ -259,11 +347,16 @@ def test_saving_into_the_sources_geopackage(path, frame, tmp_path, ids):
     if ids == "repeated":
         frame.assign(fid=7).to_file(source := str(tmp_path / "town.shp"))
     values = {"INPUT": source, "NEW": source, "FORMULA": "y ~ x", "METHOD": 4}
-    into = {name: f"ogr:dbname='{path}' table=\"{name}\" (geom)" for name in ("RESIDUALS", "PREDICTIONS")}
+    into = {
+        name: f"ogr:dbname='{path}' table=\"{name}\" (geom)"
+        for name in ("RESIDUALS", "PREDICTIONS")
+    }
     run(values | into), run(values | into | {"METHOD": 5}, "geosgpl:predict")
     expected = frame.sgpl.fit("y ~ x", method="ols")
     residuals, predictions = (gpd.read_file(path, layer=name) for name in into)
-    np.testing.assert_allclose(residuals[["resid", "z"]], frame.assign(resid=expected.resid)[["resid", "z"]].dropna())
+    np.testing.assert_allclose(
+        residuals[["resid", "z"]], frame.assign(resid=expected.resid)[["resid", "z"]].dropna()
+    )
     np.testing.assert_allclose(predictions[["fit", "z"]].T, [expected.fittedvalues, frame.z])
     assert len(gpd.read_file(path, layer="town")) == len(frame)
 
@@ -272,18 +365,27 @@ def test_no_output_replaces_an_input_or_another(layer, path, tmp_path):
     before, other = Path(path).read_bytes(), str(tmp_path / "other.gpkg")
     for values in (
         {"INPUT": layer, "RESIDUALS": path},
-        {"INPUT": QgsProcessingFeatureSourceDefinition(layer.id()), "CELLS": QgsProcessingOutputLayerDefinition(path)},
+        {
+            "INPUT": QgsProcessingFeatureSourceDefinition(layer.id()),
+            "CELLS": QgsProcessingOutputLayerDefinition(path),
+        },
         {"INPUT": f"{path}|layername=town", "PAIRS": f"ogr:dbname='{path}' table=\"town\" (geom)"},
         {"INPUT": layer, "RESIDUALS": other, "PAIRS": other},
     ):
         with pytest.raises(QgsProcessingException, match="would replace"):
             run({"FORMULA": "y ~ x", **values})
-    assert Path(path).read_bytes() == before and not Path(other).exists()
+    assert Path(path).read_bytes() == before
+    assert not Path(other).exists()
 
 
 def test_polygons_with_no_crs(town, tmp_path):
     tiles(town).set_crs(None, allow_override=True).to_file(tmp_path / "tiles.shp")
-    values = {"INPUT": str(tmp_path / "tiles.shp"), "FORMULA": "y ~ x | g", "EFFECTS": ["count"], **OUTPUTS}
+    values = {
+        "INPUT": str(tmp_path / "tiles.shp"),
+        "FORMULA": "y ~ x | g",
+        "EFFECTS": ["count"],
+        **OUTPUTS,
+    }
     expected = tiles(town).sgpl.fit("y ~ x | g + count", model="lag", w="queen")
     assert run(values | {"MODEL": 2, "NEIGHBOURS": 1})["SPATIAL"] == pytest.approx(expected.rho)
     with pytest.raises(QgsProcessingException, match="no CRS.*Set CRS of Layer"):

@@ -7,7 +7,9 @@ import geosgpl
 
 
 def test_the_console(layer, frame):
-    result = geosgpl.qgis.fit(layer=layer, formula="y ~ x", selected_only=False, method="blocks", resolution=8)
+    result = geosgpl.qgis.fit(
+        layer=layer, formula="y ~ x", selected_only=False, method="blocks", resolution=8
+    )
     assert_same(result, frame.sgpl.fit("y ~ x", method="blocks", resolution=8))
     assert geosgpl.qgis.add_layers(result=result, name="mine").name() == "mine"
 
@@ -15,7 +17,10 @@ def test_the_console(layer, frame):
 @pytest.mark.parametrize(
     ("method", "options"),
     [
-        ("pairs", {"resolution": 8, "n_pairs": None, "runs": 3, "k_ring": 0, "min_points": 3, "seed": 4}),
+        (
+            "pairs",
+            {"resolution": 8, "n_pairs": None, "runs": 3, "k_ring": 0, "min_points": 3, "seed": 4},
+        ),
         ("blocks", {"resolution": 8, "cov_type": "model"}),
         ("kdtree", {"radius": 300.0, "cov_type": "model"}),
         ("ml", {"k": 3, "cov_type": "model"}),
@@ -24,10 +29,30 @@ def test_the_console(layer, frame):
 def test_the_algorithm(plugin, layer, frame, tmp_path, method, options):
     import processing
 
-    values = {"INPUT": layer, "FORMULA": "y ~ x", "METHOD": ["pairs", "blocks", "kdtree", "ml"].index(method)}
-    values |= {"RESOLUTION": 8, "N_PAIRS": 0, "RUNS": 3, "K_RING": 0, "MIN_POINTS": 3, "RADIUS": 300, "K": 3, "SEED": 4}
-    values |= {"COV_TYPE": 2, "CLUSTER_RESOLUTION": None, "COMPARE": False, "REPORT": str(tmp_path / "a.html")}
-    out = processing.run("geosgpl:fit", values | dict.fromkeys(["PAIRS", "CELLS", "RESIDUALS"], "TEMPORARY_OUTPUT"))
+    values = {
+        "INPUT": layer,
+        "FORMULA": "y ~ x",
+        "METHOD": ["pairs", "blocks", "kdtree", "ml"].index(method),
+    }
+    values |= {
+        "RESOLUTION": 8,
+        "N_PAIRS": 0,
+        "RUNS": 3,
+        "K_RING": 0,
+        "MIN_POINTS": 3,
+        "RADIUS": 300,
+        "K": 3,
+        "SEED": 4,
+    }
+    values |= {
+        "COV_TYPE": 2,
+        "CLUSTER_RESOLUTION": None,
+        "COMPARE": False,
+        "REPORT": str(tmp_path / "a.html"),
+    }
+    out = processing.run(
+        "geosgpl:fit", values | dict.fromkeys(["PAIRS", "CELLS", "RESIDUALS"], "TEMPORARY_OUTPUT")
+    )
     expected = frame.sgpl.fit("y ~ x", method=method, **options)
     assert out["SPATIAL"] == pytest.approx(expected.tidy(spatial=True).estimate.iloc[-1])
     assert out["NOBS"] == out["RESIDUALS"].featureCount() == expected.nobs

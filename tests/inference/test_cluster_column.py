@@ -42,16 +42,22 @@ def test_ols_equals_statsmodels(firms, formula):
 
 def test_weights_and_families_equal_statsmodels(firms):
     weighted = clustered(smf.wls("y ~ x", firms, weights=firms.z), firms.firm)
-    assert_allclose(fit(firms, method="ols", weights="z", cluster="firm").bse, weighted.bse, rtol=1e-8)
+    assert_allclose(
+        fit(firms, method="ols", weights="z", cluster="firm").bse, weighted.bse, rtol=1e-8
+    )
     firms["event"] = (firms.y > 2).astype(float)
     logit = clustered(smf.glm("event ~ x", firms, family=sm.families.Binomial()), firms.firm)
-    assert_allclose(fit(firms, "event ~ x", "ols", family="binomial", cluster="firm").bse, logit.bse, rtol=1e-6)
+    assert_allclose(
+        fit(firms, "event ~ x", "ols", family="binomial", cluster="firm").bse, logit.bse, rtol=1e-6
+    )
 
 
 def test_effects_nested_in_the_clusters_take_no_degrees_of_freedom(firms):
     within = firms[["x", "y"]] - firms.groupby("firm")[["x", "y"]].transform("mean")
     theirs = clustered(smf.ols("y ~ x", within), firms.firm)
-    assert fit(firms, "y ~ x | firm", "ols", cluster="firm").bse["x"] == pytest.approx(theirs.bse["x"], rel=1e-8)
+    assert fit(firms, "y ~ x | firm", "ols", cluster="firm").bse["x"] == pytest.approx(
+        theirs.bse["x"], rel=1e-8
+    )
 
 
 def test_a_column_of_cells_gives_the_errors_of_those_cells(town, method):
@@ -62,7 +68,9 @@ def test_a_column_of_cells_gives_the_errors_of_those_cells(town, method):
         options["resolution"] = 8
     if method == "kdtree":  # its pairs cross the cells, unless those are far apart
         offsets = pd.factorize(town.cell)[0] * 0.5
-        town = town.set_geometry(at(town.geometry.x / 100 + offsets, town.geometry.y / 100).geometry)
+        town = town.set_geometry(
+            at(town.geometry.x / 100 + offsets, town.geometry.y / 100).geometry
+        )
         town["cell"], options = cells_of(town, 6), {"radius": 30}
     if method == "kriging":  # its floor binds unless the slope differs between clusters
         town["y"] += town.x * np.sin(pd.factorize(town.cell)[0])
@@ -70,15 +78,23 @@ def test_a_column_of_cells_gives_the_errors_of_those_cells(town, method):
     by_cell = fit(town, method=method, cluster_resolution=6, **options)
     factor = np.sqrt((len(town) - 1) / (len(town) - 2))
     assert_allclose(by_column.params, by_cell.params)
-    assert by_column.bse["x"] == pytest.approx(factor * by_cell.bse["x"], rel=1e-3 if method == "kriging" else 1e-8)
+    assert by_column.bse["x"] == pytest.approx(
+        factor * by_cell.bse["x"], rel=1e-3 if method == "kriging" else 1e-8
+    )
 
 
 def test_blocks_with_clusters_that_cut_its_cells_is_least_squares_on_whitened_rows(firms):
     result, cells = fit(firms, method="blocks", resolution=7, cluster="firm"), cells_of(firms, 7)
-    correlation = result.pair_corr * (cells[:, None] == cells) + (1 - result.pair_corr) * np.eye(len(firms))
+    correlation = result.pair_corr * (cells[:, None] == cells) + (1 - result.pair_corr) * np.eye(
+        len(firms)
+    )
     values, vectors = np.linalg.eigh(correlation)
-    whitened = vectors / np.sqrt(values) @ vectors.T @ firms.assign(one=1.0)[["y", "one", "x"]].to_numpy()
-    assert_allclose(result.bse, clustered(sm.OLS(whitened[:, 0], whitened[:, 1:]), firms.firm).bse, rtol=1e-7)
+    whitened = (
+        vectors / np.sqrt(values) @ vectors.T @ firms.assign(one=1.0)[["y", "one", "x"]].to_numpy()
+    )
+    assert_allclose(
+        result.bse, clustered(sm.OLS(whitened[:, 0], whitened[:, 1:]), firms.firm).bse, rtol=1e-7
+    )
 
 
 @pytest.mark.slow
@@ -130,7 +146,9 @@ def test_dask_agrees_with_memory(firms, method):
     table = plain(firms)[["x", "y", "firm", "lon", "lat"]]
     # The first partition's labels are floats, since it has a missing one, and the second's are integers.
     first = table[:500].assign(firm=table.firm[:500].mask(table.index[:500] == 3))
-    frame = dd.from_map(lambda part: part, [first, table[500:]], meta=first[:0], enforce_metadata=False)
+    frame = dd.from_map(
+        lambda part: part, [first, table[500:]], meta=first[:0], enforce_metadata=False
+    )
     options = {"runs": 10} if method == "pairs" else {}
     assert_same(
         frame.sgpl.fit("y ~ x", method=method, cluster="firm", **options),
@@ -142,7 +160,9 @@ def test_the_command_line_reads_the_column(firms, tmp_path, capsys):
     plain(firms).to_csv(tmp_path / "a.csv", index=False)
     main(["fit", str(tmp_path / "a.csv"), "y ~ x", "--model", "lag", "--cluster", "firm", "--json"])
     record = json.loads(capsys.readouterr().out)
-    assert record["bse"] == pytest.approx(firms.sgpl.fit("y ~ x", model="lag", cluster="firm").bse.to_dict())
+    assert record["bse"] == pytest.approx(
+        firms.sgpl.fit("y ~ x", model="lag", cluster="firm").bse.to_dict()
+    )
     assert record["clusters"]["column"] == record["options"]["cluster"] == "firm"
     assert record["options"]["cov_type"] == "cluster"
 
@@ -150,7 +170,9 @@ def test_the_command_line_reads_the_column(firms, tmp_path, capsys):
 def test_it_needs_no_crs(firms):
     bare, w = firms.set_crs(None, allow_override=True), sphere_knn(firms)
     assert_same(fit(bare, method="ols", cluster="firm"), fit(firms, method="ols", cluster="firm"))
-    assert_same(fit(bare, method="ml", w=w, cluster="firm"), fit(firms, method="ml", w=w, cluster="firm"))
+    assert_same(
+        fit(bare, method="ml", w=w, cluster="firm"), fit(firms, method="ml", w=w, cluster="firm")
+    )
 
 
 def test_reports_name_the_column(firms):

@@ -25,19 +25,27 @@ def shares_by_cluster(town, contrasts):
 
 
 def test_a_contrast_has_its_own_effective_number_of_clusters(town):
-    result, names = fit(town, FORMULA, "ols", cluster_resolution=6), smf.ols(FORMULA, town).exog_names
+    result, names = (
+        fit(town, FORMULA, "ols", cluster_resolution=6),
+        smf.ols(FORMULA, town).exog_names,
+    )
     contrast = pd.Series({"x": 1.0, "z": -3.0}).reindex(names, fill_value=0.0).to_numpy()
     shares = shares_by_cluster(town, contrast[None])
     assert result.wald_test("x = 3 * z").df_denom == pytest.approx(1 / np.sum(shares**2) - 1)
 
 
 def test_a_joint_test_has_the_degrees_of_freedom_of_the_nearest_wishart(town):
-    result, names = fit(town, FORMULA, "ols", cluster_resolution=6), smf.ols(FORMULA, town).exog_names
+    result, names = (
+        fit(town, FORMULA, "ols", cluster_resolution=6),
+        smf.ols(FORMULA, town).exog_names,
+    )
     shares = shares_by_cluster(town, np.eye(len(names))[[name.startswith("C(") for name in names]])
     variance = sum(np.trace(share) ** 2 + np.trace(share @ share) for share in shares)
     df = 3 * 4 / variance - 1
     assert result.wald_test("C(count)").df_denom == pytest.approx(df - 3 + 1)
-    rewritten = "C(count)[T.2] = C(count)[T.3], C(count)[T.3] = C(count)[T.4], 5 * C(count)[T.4] = 0"
+    rewritten = (
+        "C(count)[T.2] = C(count)[T.3], C(count)[T.3] = C(count)[T.4], 5 * C(count)[T.4] = 0"
+    )
     assert result.wald_test(rewritten).pvalue == pytest.approx(result.wald_test("C(count)").pvalue)
 
 
@@ -49,7 +57,11 @@ def test_many_predictions_have_the_intervals_of_one(town):
 
 def test_a_floor_is_the_larger_covariance_along_their_common_axes():
     rng = np.random.default_rng(0)
-    root, floor, recoding = rng.normal(size=(4, 2)), rng.normal(size=(4, 6)), rng.normal(size=(4, 4))
+    root, floor, recoding = (
+        rng.normal(size=(4, 2)),
+        rng.normal(size=(4, 6)),
+        rng.normal(size=(4, 4)),
+    )
     ratios, axes = linalg.eigh(root @ root.T, floor @ floor.T)
     expected = np.linalg.inv(axes).T * np.maximum(ratios, 1) @ np.linalg.inv(axes)
     raised = floors.at_least(root, floor)
@@ -66,7 +78,9 @@ def test_dummies_for_the_clusters_get_the_floor_and_leave_the_slope_alone(town):
     assert result.bse["x"] == pytest.approx(plain.bse["x"], rel=1e-8)
     dummies = [name for name in result.params.index if name.startswith("C(")]
     assert (plain.bse[dummies] < model.fit().bse[dummies] / 4).all()
-    assert_allclose(result.bse[dummies], model.fit().bse[dummies], rtol=0.02)  # the slope's error adds a little
+    assert_allclose(
+        result.bse[dummies], model.fit().bse[dummies], rtol=0.02
+    )  # the slope's error adds a little
     assert any("Fewer than 4 clusters determine" in message for message in said)
     assert "raised to the model-based one" in result.to_dict()["notes"][0]
 
@@ -98,7 +112,9 @@ def test_king_countys_slope_has_one_standard_error(king, king_fit):
 @pytest.mark.parametrize("standard_error", [0.3, 0.99, 1.1, 5.0])
 def test_intervals_of_a_positive_parameter_are_nested(standard_error):
     parameter = Parameter(name="range_m", label="Range", value=1.0, positive=True)
-    low, high = np.array([parameter.interval(standard_error, t * standard_error) for t in np.linspace(0.1, 4, 50)]).T
+    low, high = np.array(
+        [parameter.interval(standard_error, t * standard_error) for t in np.linspace(0.1, 4, 50)]
+    ).T
     assert (np.diff(low) <= 0).all()
     assert (np.diff(high) > 0).all()
     assert low.min() >= 0

@@ -9,18 +9,24 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-import scenarios
 from helpers import fit, tiles
 from numpy.testing import assert_allclose
+from reference import scenarios
 from scipy import stats
 
 import geosgpl
-from geosgpl._core import registry
+from geosgpl._core.description import SWEPT_FIRST_NOTE
+from geosgpl._models import registry
 from geosgpl._options import COMMON, SPECS
-from geosgpl._reports.summary import FIRST_STEP
 
 RTOL = 1e-5  # iterative fits stop at about a millionth of a standard error
-RESPONSES = {"gaussian": "y", "binomial": "event", "probit": "event", "poisson": "count", "gamma": "amount"}
+RESPONSES = {
+    "gaussian": "y",
+    "binomial": "event",
+    "probit": "event",
+    "poisson": "count",
+    "gamma": "amount",
+}
 # Calls that use each option. A method is tried with those whose options it takes.
 EXAMPLES = {
     "resolution": [{"resolution": 6}],
@@ -31,7 +37,8 @@ EXAMPLES = {
     "radius": [{"radius": 14_000}],
     "k": [{"k": 8}],
     "w": [{"w": "queen"}],
-    "model": [{"model": model, "cov_type": "cluster"} for model in SPECS["model"].choices] + [{"model": "durbin"}],
+    "model": [{"model": model, "cov_type": "cluster"} for model in SPECS["model"].choices]
+    + [{"model": "durbin"}],
     "lagged": [{"model": "slx", "lagged": "x + z"}],
     "logdet": [{"logdet": "exact"}],
     "family": [{"family": family} for family in SPECS["family"].choices if family != "gaussian"],
@@ -46,17 +53,26 @@ EXAMPLES = {
     "cluster": [{"cluster": "district"}],
     "seed": [{"seed": 7}],
 }
-WITHOUT_NUMBERS = {"missing", "context", "progress"}  # these decide what happens round a fit, and not its numbers
+WITHOUT_NUMBERS = {
+    "missing",
+    "context",
+    "progress",
+}  # these decide what happens round a fit, and not its numbers
 
 
 def _cases():
-    for name in registry.NAMES:
+    for name in registry.names():
         method = registry.lookup(name)
-        calls = [{}, *(call for option in (*method.options, *COMMON) for call in EXAMPLES.get(option, []))]
+        calls = [
+            {},
+            *(call for option in (*method.options, *COMMON) for call in EXAMPLES.get(option, [])),
+        ]
         for call in calls:
-            refused = call.get("cov_type") == "model" and not method.trusts_model
+            refused = call.get("cov_type") == "model" and not method.has_model_based_covariance
             if call != {"cov_type": method.cov_type} and not refused:
-                yield pytest.param(name, tuple(call.items()), id=" ".join([name, *map(str, call.values())]))
+                yield pytest.param(
+                    name, tuple(call.items()), id=" ".join([name, *map(str, call.values())])
+                )
 
 
 @functools.cache
@@ -65,14 +81,22 @@ def _data(polygons):
     rng, n = np.random.default_rng(22), 450
     gdf = geosgpl.simulate(n, lam=0.6, seed=22)
     east, north = gdf.get_coordinates().to_numpy().T
-    noise = (gdf["y"] - 1 - 1.5 * gdf["x"]) * rng.uniform(1, 4, n) + scenarios.smooth_field(gdf, 0.1, rng) / 2
+    noise = (gdf["y"] - 1 - 1.5 * gdf["x"]) * rng.uniform(1, 4, n) + scenarios.smooth_field(
+        gdf, 0.1, rng
+    ) / 2
     gdf["z"] = scenarios.smooth_field(gdf, 0.2, rng) + rng.normal(size=n) / 2
     gdf["g"] = np.where((east < 0.35) & (north < 0.35), "local", rng.choice(["a", "b"], n))
     gdf["y"] = 0.4 * gdf["x"] + 0.2 * gdf["z"] + 0.3 * (gdf["g"] == "b") + noise
     gdf["people"], gdf["shift"] = rng.integers(1, 9, n), rng.normal(size=n) / 5
     gdf["event"] = gdf["y"] + rng.logistic(size=n) > 0
-    gdf["count"], gdf["amount"] = rng.poisson(gdf["people"] * np.exp(gdf["y"] / 3)), np.exp(gdf["y"] / 3)
-    gdf["year"], gdf["district"] = rng.integers(2, size=n), (4 * east).astype(int) + 4 * (4 * north).astype(int)
+    gdf["count"], gdf["amount"] = (
+        rng.poisson(gdf["people"] * np.exp(gdf["y"] / 3)),
+        np.exp(gdf["y"] / 3),
+    )
+    gdf["year"], gdf["district"] = (
+        rng.integers(2, size=n),
+        (4 * east).astype(int) + 4 * (4 * north).astype(int),
+    )
     gdf["crew"] = rng.integers(6, size=n)
     gdf.loc[rng.choice(n, 5), "x"] = np.nan
     gdf = gdf.set_geometry(gdf.geometry.translate(8.5, 45))
@@ -94,7 +118,9 @@ def row_order(wording, gaussian):
 
 
 def index(wording, gaussian):
-    return wording._replace(frame=wording.frame.set_axis([f"row {label * 7 % 1000}" for label in wording.frame.index]))
+    return wording._replace(
+        frame=wording.frame.set_axis([f"row {label * 7 % 1000}" for label in wording.frame.index])
+    )
 
 
 def crs(wording, gaussian):
@@ -103,13 +129,17 @@ def crs(wording, gaussian):
 
 def units_and_origin_of_x(wording, gaussian):
     frame = wording.frame
-    return wording._replace(frame=frame.assign(x=(frame["x"] + 30) * -1000, z=frame["z"] - 12), x_unit=-1000)
+    return wording._replace(
+        frame=frame.assign(x=(frame["x"] + 30) * -1000, z=frame["z"] - 12), x_unit=-1000
+    )
 
 
 def units_and_origin_of_y(wording, gaussian):
     if not gaussian:  # an event or a count has neither
         return wording
-    return wording._replace(frame=wording.frame.assign(y=wording.frame["y"] * -0.01 + 5), y_unit=-0.01, y_origin=5)
+    return wording._replace(
+        frame=wording.frame.assign(y=wording.frame["y"] * -0.01 + 5), y_unit=-0.01, y_origin=5
+    )
 
 
 def reference_level(wording, gaussian):
@@ -117,14 +147,26 @@ def reference_level(wording, gaussian):
 
 
 def term_order(wording, gaussian):
-    return wording._replace(terms=" + ".join(wording.terms.replace("x:z", "z:x").split(" + ")[::-1]))
+    return wording._replace(
+        terms=" + ".join(wording.terms.replace("x:z", "z:x").split(" + ")[::-1])
+    )
 
 
 def cluster_labels(wording, gaussian):
-    return wording._replace(frame=wording.frame.assign(district=(99 - wording.frame["district"]).map("d{}".format)))
+    return wording._replace(
+        frame=wording.frame.assign(district=(99 - wording.frame["district"]).map("d{}".format))
+    )
 
 
-CHANGES = [index, crs, units_and_origin_of_x, units_and_origin_of_y, reference_level, term_order, cluster_labels]
+CHANGES = [
+    index,
+    crs,
+    units_and_origin_of_x,
+    units_and_origin_of_y,
+    reference_level,
+    term_order,
+    cluster_labels,
+]
 
 
 def _fitted(wording, method, options):
@@ -146,13 +188,19 @@ def _answers(wording, result):
     category = next(term for term in wording.terms.split(" + ") if term.startswith("C("))
     joint = result.wald_test(category)
     spatial = result.tidy(spatial=True)[len(result.params) :].set_index("term")
-    spatial.loc[spatial.index.isin(["sill", "nugget"]), ["estimate", "std_error"]] /= wording.y_unit**2
+    spatial.loc[spatial.index.isin(["sill", "nugget"]), ["estimate", "std_error"]] /= (
+        wording.y_unit**2
+    )
     per_unit = wording.x_unit / wording.y_unit
     return {
         "predictions": (means["fit"] - wording.y_origin) / wording.y_unit,
         "their standard errors": means["se_fit"] / abs(wording.y_unit),
         "their intervals": (means["ci_high"] - means["ci_low"]) / abs(wording.y_unit),
-        "marginal effect": [effect.estimate * per_unit, effect.std_error * abs(per_unit), effect.df],
+        "marginal effect": [
+            effect.estimate * per_unit,
+            effect.std_error * abs(per_unit),
+            effect.df,
+        ],
         "interaction": result.pvalues["x:z" if "x:z" in result.params else "z:x"],
         "joint test": [joint.statistic, joint.pvalue, joint.df_denom],
         "spatial parameters": spatial[["estimate", "std_error", "df"]],
@@ -179,15 +227,26 @@ def _assert_readers_agree(result, frame):
     params, cov, tidy = result.params, result.cov_params(), result.tidy().set_index("term")
     assert_allclose(np.sqrt(np.diag(cov)), result.bse)
     assert_allclose(result.conf_int()[1], params + stats.t.ppf(0.975, tidy.df) * result.bse)
-    assert_allclose([result.wald_test(term).pvalue for term in ("x", "z")], result.pvalues[["x", "z"]], rtol=1e-7)
+    assert_allclose(
+        [result.wald_test(term).pvalue for term in ("x", "z")],
+        result.pvalues[["x", "z"]],
+        rtol=1e-7,
+    )
 
     contrast = pd.Series({"x": 1.0, "z": -2.0}).reindex(params.index, fill_value=0.0)
-    assert_allclose(result.wald_test("x = 2 * z").statistic, (contrast @ params) ** 2 / (contrast @ cov @ contrast))
+    assert_allclose(
+        result.wald_test("x = 2 * z").statistic,
+        (contrast @ params) ** 2 / (contrast @ cov @ contrast),
+    )
 
     if "W_x" in params or hasattr(result, "rho"):  # with spatial lags, effects are the impacts
         level = "C(g, Treatment('a'))[T.b]"
         effect, impact = result.marginal_effects().loc[level], result.impacts().loc[level]
-        assert_allclose(effect[["estimate", "std_error", "p_value"]], impact[["total", "total_se", "total_p"]], RTOL)
+        assert_allclose(
+            effect[["estimate", "std_error", "p_value"]],
+            impact[["total", "total_se", "total_p"]],
+            RTOL,
+        )
     elif not hasattr(result, "dispersion"):
         at_origin = frame[:1].assign(x=0.0, z=0.0, g="a")
         mean = result.predict(at_origin, spatial=False, interval="confidence").iloc[0]
@@ -197,7 +256,10 @@ def _assert_readers_agree(result, frame):
 
 
 def _assert_intervals_are_nested(result):
-    tables = [result.tidy(alpha, spatial=True).dropna(subset="std_error") for alpha in (0.5, 0.1, 0.05, 0.001)]
+    tables = [
+        result.tidy(alpha, spatial=True).dropna(subset="std_error")
+        for alpha in (0.5, 0.1, 0.05, 0.001)
+    ]
     for narrow, wide in zip(tables, tables[1:]):
         assert (wide.conf_low <= narrow.conf_low).all()
         assert (wide.conf_high >= narrow.conf_high).all()
@@ -207,21 +269,27 @@ def test_every_option_has_an_example():
     assert EXAMPLES.keys() | WITHOUT_NUMBERS == SPECS.keys()
 
 
-@pytest.mark.parametrize(("method", "options"), _cases())
+@pytest.mark.parametrize(("method", "options"), list(_cases()))
 def test_every_change_together(method, options):
-    _assert_same_answers(method, options, CHANGES if _draws_at_random(method) else [*CHANGES, row_order])
+    _assert_same_answers(
+        method, options, CHANGES if _draws_at_random(method) else [*CHANGES, row_order]
+    )
     wording, result = _original(method, options)
     _assert_readers_agree(result, wording.frame)
     _assert_intervals_are_nested(result)
 
 
 @pytest.mark.parametrize("change", [*CHANGES, row_order], ids=lambda change: change.__name__)
-@pytest.mark.parametrize("method", registry.NAMES)
+@pytest.mark.parametrize("method", registry.names())
 def test_each_change_alone(method, change):
     if change is row_order and _draws_at_random(method):
         frame = _data(polygons=False)
-        first, second = (rows.sgpl.fit("y ~ x + z", method=method).tidy() for rows in (frame, frame[::-1]))
-        assert (abs(first.estimate - second.estimate) < 4 * np.hypot(first.mc_error, second.mc_error)).all()
+        first, second = (
+            rows.sgpl.fit("y ~ x + z", method=method).tidy() for rows in (frame, frame[::-1])
+        )
+        assert (
+            abs(first.estimate - second.estimate) < 4 * np.hypot(first.mc_error, second.mc_error)
+        ).all()
     else:
         _assert_same_answers(method, (), [change])
 
@@ -229,17 +297,23 @@ def test_each_change_alone(method, change):
 def _absorbing_cases():
     for case in _cases():
         method, options = case.values[0], dict(case.values[1])
-        if registry.lookup(method).absorbs and "family" not in options and options.get("model") != "auto":
+        if (
+            registry.lookup(method).absorbs
+            and "family" not in options
+            and options.get("model") != "auto"
+        ):
             yield case
 
 
-@pytest.mark.parametrize(("method", "options"), _absorbing_cases())
+@pytest.mark.parametrize(("method", "options"), list(_absorbing_cases()))
 def test_absorbed_effects_against_dummies(method, options):
     frame, options = _data(polygons="w" in dict(options)), dict(options)
     absorbed = fit(frame, "y ~ x + z | crew", method, **options)
     dummies = fit(frame, "y ~ x + z + C(crew)", method, **options)
     terms = absorbed.params.index
-    if FIRST_STEP in " ".join(absorbed.summary().split()):  # the exception: sweeping first is another estimator
+    if SWEPT_FIRST_NOTE in " ".join(
+        absorbed.summary().split()
+    ):  # the exception: sweeping first is another estimator
         assert (abs(absorbed.params - dummies.params[terms]) < dummies.bse[terms]).all()
         return
     assert_allclose(absorbed.params, dummies.params[terms], rtol=RTOL)

@@ -5,9 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-import scenarios
-import size
 from helpers import at, fit, warnings_of
+from reference import scenarios, unrelated
 
 import geosgpl
 from geosgpl import SGPLError
@@ -21,10 +20,13 @@ def upper_bound(rate, sets):
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["eastern states", "states"])
 def test_unrelated_fields_on_few_places_are_seldom_significant(layout):
-    frames = [size.data_set(layout, "long", replicate) for replicate in range(300)]
+    frames = [unrelated.data_set(layout, "long", replicate) for replicate in range(300)]
     rejected = np.mean([fit(frame, method="ols").pvalues["x"] < 0.05 for frame in frames])
     plain = np.mean(
-        [fit(frame.assign(own=frame.index), method="ols", cluster="own").pvalues["x"] < 0.05 for frame in frames]
+        [
+            fit(frame.assign(own=frame.index), method="ols", cluster="own").pvalues["x"] < 0.05
+            for frame in frames
+        ]
     )
     assert rejected <= upper_bound(0.05, len(frames))
     assert plain > upper_bound(0.05, len(frames))
@@ -33,17 +35,22 @@ def test_unrelated_fields_on_few_places_are_seldom_significant(layout):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["ols", "ml"])
 def test_independent_errors_seldom_warn_and_keep_their_power(method):
-    fits = pd.DataFrame([size.fitted(size.data_set("North Carolina", "independent", i), method) for i in range(200)])
-    found = size.summarised(fits)
+    fits = pd.DataFrame(
+        [
+            unrelated.fitted(unrelated.data_set("North Carolina", "independent", i), method)
+            for i in range(200)
+        ]
+    )
+    found = unrelated.summarised(fits)
     assert found["warned"] <= 0.1
     assert found["power"] >= 0.8 - 3 * np.sqrt(0.8 * 0.2 / 200)
 
 
 def test_the_field_gives_about_the_true_standard_error():
     """With the true covariance, the variance of least squares is a sandwich that can be written out."""
-    ratios, root = [], size._root("states", *size.CASES["long"][:2])
+    ratios, root = [], unrelated.correlation_root("states", *unrelated.CASES["long"][:2])
     for replicate in range(30):
-        frame = size.data_set("states", "long", replicate)
+        frame = unrelated.data_set("states", "long", replicate)
         x = np.column_stack([np.ones(48), frame["x"]])
         true_error = np.linalg.norm(np.linalg.solve(x.T @ x, x.T)[1] @ root)
         ratios.append(fit(frame, method="ols").bse["x"] / true_error)
@@ -52,7 +59,9 @@ def test_the_field_gives_about_the_true_standard_error():
 
 def test_few_places_with_absorbed_effects_warn_unless_the_clusters_are_chosen():
     panel = scenarios.panel(0, places=60, periods=4)
-    assert "cannot tell how far" in warnings_of(lambda: fit(panel, "y ~ x | unit + year", "ols"))[1][0]
+    assert (
+        "cannot tell how far" in warnings_of(lambda: fit(panel, "y ~ x | unit + year", "ols"))[1][0]
+    )
     assert not warnings_of(lambda: fit(panel, "y ~ x | unit + year", "ols", cluster="unit"))[1]
 
 
@@ -85,8 +94,12 @@ def test_understated_errors_are_a_warning_and_a_note_in_the_table(town):
 
 
 def test_the_likelihood_warns_on_very_few_rows(town):
-    assert any("only 25 rows" in message for message in warnings_of(lambda: fit(town[:25], method="ml"))[1])
-    assert not any("only 60 rows" in message for message in warnings_of(lambda: fit(town[:60], method="ml"))[1])
+    assert any(
+        "only 25 rows" in message for message in warnings_of(lambda: fit(town[:25], method="ml"))[1]
+    )
+    assert not any(
+        "only 60 rows" in message for message in warnings_of(lambda: fit(town[:60], method="ml"))[1]
+    )
 
 
 @pytest.mark.parametrize("rows", [6, 12, 25, 48])

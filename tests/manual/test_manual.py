@@ -33,12 +33,21 @@ def test_examples(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), scope)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "docs").glob("*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "docs").glob("*.ipynb")), ids=lambda path: path.name
+)
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", ENV["PATH"])
     monkeypatch.delenv("MPLBACKEND")
-    done = NotebookClient(nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = {kind for cell in done.cells for output in cell.get("outputs", []) for kind in output.get("data", {})}
+    done = NotebookClient(
+        nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    shown = {
+        kind
+        for cell in done.cells
+        for output in cell.get("outputs", [])
+        for kind in output.get("data", {})
+    }
     assert {"image/png", "text/html"} <= shown
 
 
@@ -47,7 +56,8 @@ def test_the_readme_shows_the_real_comparison(king_fit):
     table = str(king_fit.compare()).split("Rows")[0]
     for label in ("Pair correlation", "Lambda", "sqft_living  "):
         ours, shown = (
-            [float(v) for v in re.findall(r"\d+\.\d+", re.search(f"^{label}.*", t, re.M)[0])] for t in (table, readme)
+            [float(v) for v in re.findall(r"\d+\.\d+", re.search(f"^{label}.*", t, re.M)[0])]
+            for t in (table, readme)
         )
         assert shown == pytest.approx(ours, rel=0.02)
 
@@ -67,32 +77,52 @@ def test_the_reference_has_every_public_name(town):
     names = {name for thing in things for name in dir(thing) if name[0] != "_"}
     names |= {*geosgpl.__all__, *geosgpl.qgis.__all__, *geosgpl.datasets.__all__}
     for command in arguments.build()._subparsers._group_actions[0].choices.values():
-        names |= {flag.replace("new-", "") for flag in re.findall(r"--[a-z-]+[a-z]", command.format_help())}
+        names |= {
+            flag.replace("new-", "")
+            for flag in re.findall(r"--[a-z-]+[a-z]", command.format_help())
+        }
     assert not {name for name in names if not re.search(rf"[`. ]{name}\b", text)}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    for name, anchor in re.findall(
+        r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
         target = page.parent / name if name else page
         assert target.exists(), name
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], name
+            assert anchor in [
+                re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
+            ], name
 
 
 def test_the_docstrings_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     gdf = geosgpl.simulate(2000)
     result = gdf.sgpl.fit("y ~ x")
-    scope = {"gdf": gdf, "result": result, "comparison": result.compare(ml_limit=0), "pd": pd, "geosgpl": geosgpl}
+    scope = {
+        "gdf": gdf,
+        "result": result,
+        "comparison": result.compare(ml_limit=0),
+        "pd": pd,
+        "geosgpl": geosgpl,
+    }
     scope["kriged"] = gdf.sgpl.fit("y ~ x", method="kriging")
     runner = doctest.DocTestRunner()
     for file in (ROOT / "geosgpl").rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.FunctionDef) and ">>>" in (text := ast.get_docstring(node) or ""):
-                runner.run(doctest.DocTestParser().get_doctest(text, dict(scope), node.name, str(file), node.lineno))
-    assert runner.tries > 20 and not runner.failures
+            if isinstance(node, ast.FunctionDef) and ">>>" in (
+                text := ast.get_docstring(node) or ""
+            ):
+                runner.run(
+                    doctest.DocTestParser().get_doctest(
+                        text, dict(scope), node.name, str(file), node.lineno
+                    )
+                )
+    assert runner.tries > 20
+    assert not runner.failures
 
 
 def test_a_notebook_completes_the_options():
@@ -109,5 +139,10 @@ def test_a_type_checker_checks_the_options(tmp_path):
     calls = ["runs=3, seed=None", "rusn=3", "missing='skip'"]
     lines = [f"geosgpl.qgis.fit(layer, 'y ~ x', {call})" for call in calls]
     (tmp_path / "use.py").write_text("\n".join(["import geosgpl.qgis", "layer = None", *lines]))
-    said = subprocess.run([sys.executable, "-m", "mypy", tmp_path / "use.py"], cwd=ROOT, capture_output=True, text=True)
+    said = subprocess.run(
+        [sys.executable, "-m", "mypy", tmp_path / "use.py"],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
     assert re.findall(r"use.py:(\d): error", said.stdout) == ["4", "5"]

@@ -38,7 +38,10 @@ CORRECTIONS = [
         "They now belong to the contrast. Those of rho come from the lagged response, and not from the rows' count.",
         {
             "0.2.0": {
-                **{f"{name} test": [0, 1, 3] for name in ("clustered", "fixed clusters", "conley", "weighted")},
+                **{
+                    f"{name} test": [0, 1, 3]
+                    for name in ("clustered", "fixed clusters", "conley", "weighted")
+                },
                 "panel ml df": [1],
             }
         },

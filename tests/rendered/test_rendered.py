@@ -15,14 +15,24 @@ ODD = r"a_b & 5% #1 $x^2$ {~} \input <é> β₁"
 
 
 def test_latex_compiles_with_no_package(town, tmp_path):
-    town = town.rename(columns={"x": ODD}).assign(g=town.g.map({"a": "a", "b": "[1, 2)", "c": "*--"}))
+    town = town.rename(columns={"x": ODD}).assign(
+        g=town.g.map({"a": "a", "b": "[1, 2)", "c": "*--"})
+    )
     fits = [fit(town, f"y ~ `{ODD}` + g", method) for method in ("pairs", "ols", "ml", "kriging")]
     table = geosgpl.table(fits, names=["[1]", "50%", "c_d", "E&F"])
     body = "\n\n\\newpage\n".join([table.to_latex(), fits[0].compare().to_latex()])
-    (tmp_path / "a.tex").write_text(f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}")
-    subprocess.run(["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL)
-    text = subprocess.run(["pdftotext", "-layout", "a.pdf", "-"], cwd=tmp_path, capture_output=True, text=True).stdout
-    assert all(word in text for word in ("& 5% #1", "E&F", "[1, 2)", f"{fits[0].params.iloc[1]:.3f}", "GM"))
+    (tmp_path / "a.tex").write_text(
+        f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}"
+    )
+    subprocess.run(
+        ["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL
+    )
+    text = subprocess.run(
+        ["pdftotext", "-layout", "a.pdf", "-"], cwd=tmp_path, capture_output=True, text=True
+    ).stdout
+    assert all(
+        word in text for word in ("& 5% #1", "E&F", "[1, 2)", f"{fits[0].params.iloc[1]:.3f}", "GM")
+    )
 
 
 MEASURE = """
@@ -40,27 +50,39 @@ document.body.appendChild(out);
 @pytest.mark.parametrize("data", ["points", "polygons"])
 def test_a_web_map_opens_readable(king_fit, tmp_path, data):
     counties = gpd.read_file(example("sids2.shp")).set_crs(4267)
-    result = king_fit if data == "points" else counties.sgpl.fit("SIDR79 ~ NWR79", model="error", w="queen")
+    result = (
+        king_fit
+        if data == "points"
+        else counties.sgpl.fit("SIDR79 ~ NWR79", model="error", w="queen")
+    )
     page = opened(result.explore(tiles=None), tmp_path, MEASURE)
     assert "<title>failed" not in page
     found = json.loads(re.search(r"FOUND(\{.*\})</pre>", page)[1])
     (left, top, right, bottom), legend = found["map"], found["legend"]
-    assert left <= legend[0] and top <= legend[1] and legend[2] <= right and legend[3] <= bottom
+    assert left <= legend[0]
+    assert top <= legend[1]
+    assert legend[2] <= right
+    assert legend[3] <= bottom
     widths = sorted(shape[2] - shape[0] for shape in found["shapes"])
-    assert len(widths) >= 100 and widths[len(widths) // 2] >= 5
+    assert len(widths) >= 100
+    assert widths[len(widths) // 2] >= 5
     assert max(shape[3] for shape in found["shapes"]) <= legend[1] + 10
 
 
 def test_labels_stay_text_in_a_browser(tmp_path):
-    counties = gpd.read_file(example("sids2.shp")).set_crs(4267).rename(columns={"SIDR79": "<u>y</u>"})
+    counties = (
+        gpd.read_file(example("sids2.shp")).set_crs(4267).rename(columns={"SIDR79": "<u>y</u>"})
+    )
     counties.index = [f"<u>{i}</u>{{{{7*7}}}}</script>" for i in counties.index]
     canvas = counties.sgpl.fit("`<u>y</u>` ~ NWR79", method="ols").explore(tiles=None)
     hover = "map.eachLayer(l => l.feature && l.feature.id == 0 && l.fire('mouseover', {latlng: l.getCenter()}, true))"
     page = opened(canvas, tmp_path, hover)
-    assert "&lt;u&gt;0&lt;/u&gt;{{7*7}}&lt;/script&gt;" in page and "<u>" not in page
+    assert "&lt;u&gt;0&lt;/u&gt;{{7*7}}&lt;/script&gt;" in page
+    assert "<u>" not in page
 
 
 def test_a_layer_can_be_added_afterwards(town, tmp_path):
     canvas = town[:9].explore(m=fit(town, method="ols").explore(tiles=None), name="my own")
     page = opened(canvas, tmp_path)
-    assert "<title>failed" not in page and re.search(r"<span> ?my own</span>", page)
+    assert "<title>failed" not in page
+    assert re.search(r"<span> ?my own</span>", page)

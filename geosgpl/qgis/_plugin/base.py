@@ -53,14 +53,14 @@ class Algorithm(QgsProcessingAlgorithm):
             try:
                 from . import job  # noqa: F401
             except ImportError as error:
-                self.problem = (
-                    f"geosgpl cannot load ({error}). {requirements.instructions()}:\n{requirements.command()}"
-                )
+                self.problem = f"geosgpl cannot load ({error}). {requirements.instructions()}:\n{requirements.command()}"
         layers = context.project().mapLayers().values() if context.project() else []
         self.names = [layer.name() for layer in layers]
         return True
 
-    def processAlgorithm(self, values: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
+    def processAlgorithm(
+        self, values: dict[str, Any], context: Any, feedback: Any
+    ) -> dict[str, Any]:
         if self.problem:
             raise QgsProcessingException(self.problem)
         from geosgpl import SGPLError
@@ -86,7 +86,9 @@ class Algorithm(QgsProcessingAlgorithm):
         self.title = _layers.unused_title(job.text("NAME") or job.title, self.names + _REPORTS)
         loading.arrange(job.context, job.written, self.title)
         if report := self.parameterAsFileOutput(job.values, "REPORT", job.context):
-            Path(report).write_text(_PAGE.format(html.escape(self.title), "<br>".join(job.pages)), encoding="utf-8")
+            Path(report).write_text(
+                _PAGE.format(html.escape(self.title), "<br>".join(job.pages)), encoding="utf-8"
+            )
             results["REPORT"] = self.report = report
             _REPORTS.append(self.title)
         job.feedback.setProgress(100)
@@ -99,5 +101,10 @@ class Algorithm(QgsProcessingAlgorithm):
             with suppress(ImportError):
                 from processing.core.ProcessingResults import resultsList
 
-                resultsList.addResult(icon=self.icon(), name=self.title, timestamp=time.localtime(), result=self.report)
+                resultsList.addResult(
+                    icon=self.icon(),
+                    name=self.title,
+                    timestamp=time.localtime(),
+                    result=self.report,
+                )
         return {}

@@ -36,14 +36,24 @@ class Diagnose(Algorithm):
 
     def work(self, job: Job) -> dict[str, Any]:
         from geosgpl._analyses.diagnose import diagnose
-        from geosgpl._core import registry
-        from geosgpl.qgis import _features, _work
+        from geosgpl._io import plain_table
+        from geosgpl._models import registry
+        from geosgpl._models.option_checks import parse_options
+        from geosgpl.qgis import _features
 
-        layer, formula, given = job.source("INPUT"), job.formula(), job.options_with_neighbours(parameters.OF_DIAGNOSE)
+        layer, formula, given = (
+            job.source("INPUT"),
+            job.formula(),
+            job.options_with_neighbours(parameters.OF_DIAGNOSE),
+        )
         method = registry.lookup("ml")
-        names = _features.to_fit(layer, formula, method, method.parse(given))
+        names = _features.to_fit(layer, formula, method, parse_options(method, given))
         table = job.read(layer).table(names)
-        found = job.compute(lambda progress: diagnose(_work.frame(table), formula, {**given, "progress": progress}))
+        found = job.compute(
+            lambda progress: diagnose(
+                plain_table.frame(table), formula, {**given, "progress": progress}
+            )
+        )
         job.title = f"Diagnosis, {formula}"
         job.pages.append(found._repr_html_())
         job.feedback.pushInfo(f"Suggested model: {found.suggested}. {found.to_dict()['reason']}")

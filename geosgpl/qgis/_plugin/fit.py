@@ -27,16 +27,23 @@ if TYPE_CHECKING:
 _IGNORABLE = ("resolution", "n_pairs", "runs", "k_ring", "min_points", "radius", "k")
 
 
-def _for_method(job: Job, given: dict[str, Any], method: Method[Any], comparing: bool) -> dict[str, Any]:
+def _for_method(
+    job: Job, given: dict[str, Any], method: Method[Any], comparing: bool
+) -> dict[str, Any]:
     """Leave in `given` what the method is to get, and return the neighbours that are for the comparison alone."""
     neighbours, has_model = job.neighbours(given), "model" in method.options
     ignored = [name for name in _IGNORABLE if name in given and name not in method.options]
-    if has_model and "radius" in given and "radius" not in neighbours and (neighbours or "model" not in given):
+    if (
+        has_model
+        and "radius" in given
+        and "radius" not in neighbours
+        and (neighbours or "model" not in given)
+    ):
         ignored.append("radius")
     if "radius" in neighbours and "radius" in ignored:
         ignored.remove("radius")
         del given["radius"]
-    if given.get("cov_type") == "model" and not method.trusts_model:
+    if given.get("cov_type") == "model" and not method.has_model_based_covariance:
         ignored.append("cov_type")
     if neighbours and not (has_model or comparing):
         if "k" not in neighbours:
@@ -45,7 +52,9 @@ def _for_method(job: Job, given: dict[str, Any], method: Method[Any], comparing:
             )
         ignored.append("k")
     if ignored:
-        job.feedback.pushWarning(f"These have no part in this fit, and were ignored: {', '.join(ignored)}.")
+        job.feedback.pushWarning(
+            f"These have no part in this fit, and were ignored: {', '.join(ignored)}."
+        )
     for name in ignored:
         given.pop(name, None)
     if has_model:
@@ -81,45 +90,63 @@ class Fit(Algorithm):
         }
         return [
             *parameters.data(),
-            *parameters.model(parameters.METHODS.values(), "Neighbours, for a spatial model or the comparison"),
-            QgsProcessingParameterBoolean("COMPARE", "Compare with spreg's ML and GM, and OLS", False),
+            *parameters.model(
+                parameters.METHODS.values(), "Neighbours, for a spatial model or the comparison"
+            ),
+            QgsProcessingParameterBoolean(
+                "COMPARE", "Compare with spreg's ML and GM, and OLS", False
+            ),
             *parameters.further(),
             *(
                 QgsProcessingParameterFeatureSink(name.upper(), name, kind, optional=True)
                 for name, kind in sinks.items()
             ),
-            QgsProcessingOutputNumber("SPATIAL", "The first spatial parameter, such as the pair correlation"),
+            QgsProcessingOutputNumber(
+                "SPATIAL", "The first spatial parameter, such as the pair correlation"
+            ),
             QgsProcessingOutputNumber("NOBS", "Features used"),
         ]
 
     def work(self, job: Job) -> dict[str, Any]:
-        from geosgpl._core import fitting, registry
-        from geosgpl._results.result import finish
-        from geosgpl._spatial import neighbours
+        from geosgpl._io import plain_table
+        from geosgpl._models import fitting, registry
+        from geosgpl._models.option_checks import parse_options
+        from geosgpl._results.wrapping import finish
+        from geosgpl._space import neighbours
         from geosgpl.qgis import _features, _layers, _work
 
         layer, formula, given = job.source("INPUT"), job.formula(), job.options()
-        method = registry.choose(list(parameters.METHODS)[at] if (at := job.choice("METHOD")) else None, given)
+        method = registry.choose(
+            list(parameters.METHODS)[at] if (at := job.choice("METHOD")) else None, given
+        )
         comparing = self.parameterAsBool(job.values, "COMPARE", job.context)
         theirs = _for_method(job, given, method, comparing)
-        options = method.parse(given)
+        options = parse_options(method, given)
         names = _features.to_fit(layer, formula, method, replace(options, **theirs))
         source = job.read(layer)
         table, share = source.table(names), 0.3 if comparing else 1.0
 
-        def compute(progress: Callback) -> tuple[Any, dict[str, _work.Table]]:
-            frame, watched = _work.frame(table), replace(options, progress=_work.part(progress, 0, share))
+        def compute(progress: Callback) -> tuple[Any, dict[str, plain_table.Table]]:
+            frame, watched = (
+                plain_table.frame(table),
+                replace(options, progress=_work.part(progress, 0, share)),
+            )
             result = finish(fit := fitting.fit(frame, formula, method, watched))
             job.pages.append(result._repr_html_())
             if "w" in theirs:  # here, where its id column is still at hand
-                theirs["w"] = neighbours.build(fit.rows.in_memory("This"), options.k, None, theirs["w"], frame)
+                theirs["w"] = neighbours.build(fit.data, options.k, None, theirs["w"], frame)
             if comparing:
-                job.pages.append(result.compare(**theirs, progress=_work.part(progress, share, 1)).to_html())
+                job.pages.append(
+                    result.compare(**theirs, progress=_work.part(progress, share, 1)).to_html()
+                )
             return fit, _work.outputs(fit)
 
         fit, tables = job.compute(compute)
         job.title = _work.title(fit)
         for row in fit.table().itertuples():
             job.feedback.pushInfo(f"{row.term}: {row.estimate:.6g} (std err {row.std_error:.4g})")
-        found = {"SPATIAL": next((p.value for p in fit.estimate.spatial), None), "NOBS": fit.rows.nobs}
+        found = {
+            "SPATIAL": next((p.value for p in fit.estimate.spatial), None),
+            "NOBS": fit.rows.nobs,
+        }
         return {**found, **job.write(_layers.of_fit(tables, source))}

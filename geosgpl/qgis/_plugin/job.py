@@ -16,19 +16,40 @@ from qgis.core import (
     QgsProviderRegistry,
 )
 
-from geosgpl import _advice
-from geosgpl._prepare import bar
-from geosgpl._prepare.quoting import quoted
+from geosgpl import _legacy_wording
+from geosgpl._data.formula import fixed_effects_syntax
+from geosgpl._data.formula.quoting import quoted
+from geosgpl._io import plain_table, qgis_layer
+from geosgpl._messages import Advice, Message, Option, parts_of, worded
 from geosgpl._progress import Callback
-from geosgpl.qgis import _features, _layers, _work
+from geosgpl.qgis import _layers, _work
 
 from . import parameters
 
 T = TypeVar("T")
 
 
-def reworded(message: object) -> str:
-    return _advice.for_dialog(str(message), {*parameters.OPTIONS, "method", "interval"})
+def reworded(source: object) -> str:
+    """A text, warning or exception, with its fixes in the words of the dialogs."""
+    source = Message.of(
+        _legacy_wording.for_dialog(p, {*parameters.OPTIONS, "method", "interval"})
+        if isinstance(p, str)
+        else p
+        for p in parts_of(source)
+    )  # TEMPORARY
+    return worded(source, _word)
+
+
+def _word(part: Option | Advice) -> str:
+    if isinstance(part, Advice):
+        return part.dialog or part.python
+    if part.python == "spatial=True":
+        return "adding nearby residuals"
+    if part.python == "spatial=False":
+        return "set 'Add what nearby residuals say' to no"
+    if part.python == part.name or part.name not in (*parameters.OPTIONS, "method", "interval"):
+        return part.python
+    return f"{part.name} {part.value}" if part.value else f"the {part.name}"
 
 
 def _place(uri: str) -> tuple[str, str | None] | None:
@@ -38,7 +59,11 @@ def _place(uri: str) -> tuple[str, str | None] | None:
         return os.path.realpath(parts.database()), parts.table().lower()
     found = QgsProviderRegistry.instance().decodeUri("ogr", uri)
     path, layer = found.get("path") or "", found.get("layerName")
-    return (os.path.realpath(path), layer.lower() if layer else None) if os.path.splitext(path)[1] else None
+    return (
+        (os.path.realpath(path), layer.lower() if layer else None)
+        if os.path.splitext(path)[1]
+        else None
+    )
 
 
 @dataclass
@@ -49,7 +74,9 @@ class Job:
     feedback: Any
     title: str = ""
     pages: list[str] = field(default_factory=list)  # of the report, in HTML
-    written: dict[str, tuple[str, _work.Style]] = field(default_factory=dict)  # by kind, from the top down
+    written: dict[str, tuple[str, plain_table.Style]] = field(
+        default_factory=dict
+    )  # by kind, from the top down
 
     def text(self, key: str) -> str:
         return self.algorithm.parameterAsString(self.values, key, self.context).strip()
@@ -69,18 +96,26 @@ class Job:
         if isinstance(value, QgsMapLayer):
             return value.source()
         value = getattr(value, "sink", None) or getattr(value, "source", value)  # of a definition
-        value = value.valueAsString(self.context.expressionContext())[0] if isinstance(value, QgsProperty) else value
+        value = (
+            value.valueAsString(self.context.expressionContext())[0]
+            if isinstance(value, QgsProperty)
+            else value
+        )
         if not isinstance(value, str) or value.startswith("memory:"):
             return ""
         project = None if parameter.isDestination() else self.context.project()
-        layer = project and (project.mapLayer(value) or next(iter(project.mapLayersByName(value)), None))
+        layer = project and (
+            project.mapLayer(value) or next(iter(project.mapLayersByName(value)), None)
+        )
         return layer.source() if layer else value
 
     def check_destinations(self) -> None:
         """QGIS replaces a whole file, or one layer of it, without looking at what else the run has there."""
         seen: list[tuple[str, str, str | None]] = []
         for parameter in self.algorithm.parameterDefinitions():
-            if parameter.type() not in ("source", "sink") or not (place := _place(self._stated(parameter))):
+            if parameter.type() not in ("source", "sink") or not (
+                place := _place(self._stated(parameter))
+            ):
                 continue
             for label, file, layer in seen if parameter.isDestination() else []:
                 if file == place[0] and (None in (layer, place[1]) or layer == place[1]):
@@ -91,20 +126,32 @@ class Job:
             seen.append((parameter.description(), *place))
 
     def _fields(self, key: str) -> list[str]:
-        read = getattr(self.algorithm, "parameterAsStrings", None) or self.algorithm.parameterAsFields
+        read = (
+            getattr(self.algorithm, "parameterAsStrings", None) or self.algorithm.parameterAsFields
+        )
         return [name for name in read(self.values, key, self.context) if name]
 
     def formula(self) -> str:
         typed = self.text("FORMULA")
         response, numeric, categories, effects = (
-            list(map(quoted, self._fields(key))) for key in ("RESPONSE", "REGRESSORS", "CATEGORIES", "EFFECTS")
+            list(map(quoted, self._fields(key)))
+            for key in ("RESPONSE", "REGRESSORS", "CATEGORIES", "EFFECTS")
         )
         if bool(typed) == bool(response) or (typed and numeric + categories):
-            raise QgsProcessingException("Either type a formula, or pick a response and its regressors, but not both.")
-        formula = typed or f"{response[0]} ~ {' + '.join(numeric + [f'C({name})' for name in categories]) or 1}"
+            raise QgsProcessingException(
+                "Either type a formula, or pick a response and its regressors, but not both."
+            )
+        formula = (
+            typed
+            or f"{response[0]} ~ {' + '.join(numeric + [f'C({name})' for name in categories]) or 1}"
+        )
         if not effects:
             return formula
-        joint = "+" if bar.split(formula, self.source("INPUT").fields().names())[1] else "|"
+        joint = (
+            "+"
+            if fixed_effects_syntax.split(formula, self.source("INPUT").fields().names())[1]
+            else "|"
+        )
         return f"{formula} {joint} {' + '.join(effects)}"
 
     def options(self, names: Iterable[str] = parameters.OPTIONS) -> dict[str, Any]:
@@ -113,27 +160,43 @@ class Job:
         for name in names:
             option, key = parameters.OPTIONS[name], name.upper()
             if option["kind"] == "choice":
-                if choice := self.choice(key):  # the first family is the default, and other lists start with that word
+                if choice := self.choice(
+                    key
+                ):  # the first family is the default, and other lists start with that word
                     given[name] = option["choices"][choice if name == "family" else choice - 1]
             elif not self.text(key):
                 continue
             elif option["kind"] == "text":
                 given[name] = self.algorithm.parameterAsString(self.values, key, self.context)
             else:
-                read = self.algorithm.parameterAsDouble if option["kind"] == "number" else self.algorithm.parameterAsInt
+                read = (
+                    self.algorithm.parameterAsDouble
+                    if option["kind"] == "number"
+                    else self.algorithm.parameterAsInt
+                )
                 value = read(self.values, key, self.context)
                 given[name] = None if option["none_is_zero"] and value == 0 else value
         return given
 
     def neighbours(self, given: dict[str, Any]) -> dict[str, Any]:
         """The one option that the choice of neighbours stands for, if any. `given` loses ``k`` and ``w``."""
-        kind, k, file = list(parameters.NEIGHBOURS)[self.choice("NEIGHBOURS")], given.pop("k", None), given.pop("w", "")
+        kind, k, file = (
+            list(parameters.NEIGHBOURS)[self.choice("NEIGHBOURS")],
+            given.pop("k", None),
+            given.pop("w", ""),
+        )
         if k and (kind != "k" or file):
-            raise QgsProcessingException("A number of nearest neighbours is set, and another kind too. Clear one.")
+            raise QgsProcessingException(
+                "A number of nearest neighbours is set, and another kind too. Clear one."
+            )
         if file and kind not in ("k", "file"):
-            raise QgsProcessingException(f"The neighbours are {kind}, and a file of them is given too. Clear one.")
+            raise QgsProcessingException(
+                f"The neighbours are {kind}, and a file of them is given too. Clear one."
+            )
         if (kind == "file" and not file) or (kind == "radius" and "radius" not in given):
-            raise QgsProcessingException(f"These neighbours need a {kind}. Give it under Advanced Parameters.")
+            raise QgsProcessingException(
+                f"These neighbours need a {kind}. Give it under Advanced Parameters."
+            )
         if file or kind in ("queen", "rook"):
             return {"w": file or kind}
         return {"radius": given["radius"]} if kind == "radius" else {"k": k} if k else {}
@@ -151,12 +214,14 @@ class Job:
                 self.feedback.setProgress(start + width * i / max(count, 1))
             yield item
 
-    def read(self, source: Any, start: float = 0, width: float = 30) -> _features.Snapshot:
+    def read(self, source: Any, start: float = 0, width: float = 30) -> qgis_layer.Snapshot:
         def reader(request: Any) -> Iterator[Any]:
-            found = source.getFeatures(request, QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks)
+            found = source.getFeatures(
+                request, QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
+            )
             return self._watched(found, source.featureCount(), start, width)
 
-        return _features.Snapshot.of(source, reader=reader)
+        return qgis_layer.Snapshot.of(source, reader=reader)
 
     def compute(self, work: Callable[[Callback], T]) -> T:
         """`work` takes a function to report its progress to. Its warnings go to the log."""
@@ -177,7 +242,9 @@ class Job:
         """Fill the sinks that were asked for, and return where each is."""
         for i, (kind, output) in enumerate(outputs.items()):
             schema = output.schema()
-            sink, target = self.algorithm.parameterAsSink(self.values, kind.upper(), self.context, *schema)
+            sink, target = self.algorithm.parameterAsSink(
+                self.values, kind.upper(), self.context, *schema
+            )
             if sink is None:
                 continue
             count = len(next(iter(output.table.columns.values())))

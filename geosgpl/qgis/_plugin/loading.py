@@ -6,8 +6,8 @@ from typing import Any
 
 from qgis.core import QgsProcessingLayerPostProcessorInterface
 
+from geosgpl._io.plain_table import Style
 from geosgpl.qgis import _layers, _styles
-from geosgpl.qgis._work import Style
 
 
 def _stack(root: Any, ids: list[str]) -> None:
@@ -16,7 +16,9 @@ def _stack(root: Any, ids: list[str]) -> None:
     if len(nodes) < 2 or any(node.parent() is not nodes[0].parent() for node in nodes):
         return
     parent = nodes[0].parent()
-    parent.insertChildNodes(min(map(parent.children().index, nodes)), [node.clone() for node in nodes])
+    parent.insertChildNodes(
+        min(map(parent.children().index, nodes)), [node.clone() for node in nodes]
+    )
     for node in nodes:
         parent.removeChildNode(node)
 
@@ -37,7 +39,10 @@ class _Finisher(QgsProcessingLayerPostProcessorInterface):
             node.setItemVisibilityChecked(self.style.shown)
         if self.loaded is not None and context.project():
             self.loaded[self.depth] = layer.id()
-            _stack(context.project().layerTreeRoot(), [self.loaded[depth] for depth in sorted(self.loaded)])
+            _stack(
+                context.project().layerTreeRoot(),
+                [self.loaded[depth] for depth in sorted(self.loaded)],
+            )
 
 
 def arrange(context: Any, written: dict[str, tuple[str, Style]], title: str) -> None:

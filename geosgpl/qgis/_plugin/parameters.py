@@ -66,10 +66,18 @@ def advanced(parameter: Any) -> Any:
 def data(label: str = "Layer") -> list[Any]:
     """The layer and its formula."""
     return [
-        QgsProcessingParameterFeatureSource("INPUT", label, [QgsProcessing.SourceType.TypeVectorAnyGeometry]),
+        QgsProcessingParameterFeatureSource(
+            "INPUT", label, [QgsProcessing.SourceType.TypeVectorAnyGeometry]
+        ),
         QgsProcessingParameterString("FORMULA", "Formula, or pick fields below", optional=True),
         _Field("RESPONSE", "Response", **_PICKER),
-        _Field("REGRESSORS", "Numeric regressors", type=_Field.DataType.Numeric, allowMultiple=True, **_PICKER),
+        _Field(
+            "REGRESSORS",
+            "Numeric regressors",
+            type=_Field.DataType.Numeric,
+            allowMultiple=True,
+            **_PICKER,
+        ),
         _Field("CATEGORIES", "Categorical regressors", allowMultiple=True, **_PICKER),
     ]
 
@@ -84,7 +92,11 @@ def model(methods: Iterable[str], neighbours_label: str) -> list[Any]:
     families = [f"{name}: {_FAMILIES[name]}" for name in OPTIONS["family"]["choices"]]
     return [
         choice("METHOD", "Method", methods),
-        choice("MODEL", "Spatial model (picking one makes the method ml)", ["the method's own", *models]),
+        choice(
+            "MODEL",
+            "Spatial model (picking one makes the method ml)",
+            ["the method's own", *models],
+        ),
         neighbours(neighbours_label),
         choice("FAMILY", "Family", families),
     ]
@@ -94,10 +106,17 @@ def _option(name: str) -> Any:
     """Each may be left unset, which gives geosgpl's default."""
     option, key = OPTIONS[name], name.upper()
     if name == "w":
-        return QgsProcessingParameterFile(key, "File of neighbours", optional=True, fileFilter="Weights (*.gal *.gwt)")
+        return QgsProcessingParameterFile(
+            key, "File of neighbours", optional=True, fileFilter="Weights (*.gal *.gwt)"
+        )
     if name in _FIELDS:
         kind = _Field.DataType.Any if name in ("time", "cluster") else _Field.DataType.Numeric
-        return _Field(key, f"{name.title()}: {option['label'].replace('Column', 'field', 1)}", type=kind, **_PICKER)
+        return _Field(
+            key,
+            f"{name.title()}: {option['label'].replace('Column', 'field', 1)}",
+            type=kind,
+            **_PICKER,
+        )
     if option["kind"] == "choice":
         return choice(key, option["label"], ["the default", *option["choices"]])
     if option["kind"] == "text":
@@ -111,12 +130,21 @@ def further(names: Iterable[str] = OPTIONS) -> list[Any]:
     first = [name for name in ("k", "radius", "w", *_FIELDS) if name in names]
     found = [
         *map(_option, first),
-        _Field("EFFECTS", "Fixed effects to absorb, such as a panel's place and year", allowMultiple=True, **_PICKER),
+        _Field(
+            "EFFECTS",
+            "Fixed effects to absorb, such as a panel's place and year",
+            allowMultiple=True,
+            **_PICKER,
+        ),
         *(_option(name) for name in names if name not in (*first, *_IN_VIEW)),
-        QgsProcessingParameterString("NAME", "Name for the results (unset: the method and formula)", optional=True),
+        QgsProcessingParameterString(
+            "NAME", "Name for the results (unset: the method and formula)", optional=True
+        ),
     ]
     return list(map(advanced, found))
 
 
 def report() -> Any:
-    return QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True)
+    return QgsProcessingParameterFileDestination(
+        "REPORT", "Report", "HTML files (*.html)", optional=True
+    )

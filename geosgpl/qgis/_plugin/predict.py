@@ -52,11 +52,15 @@ class Predict(Algorithm):
         further = [
             parameters.choice("SPATIAL", "Add what nearby residuals say", _SPATIAL.values()),
             parameters.choice("INTERVAL", "Interval", _INTERVALS.values()),
-            number("ALPHA", "Share that the interval may miss", number.Type.Double, 0.05, False, 0, 1),
+            number(
+                "ALPHA", "Share that the interval may miss", number.Type.Double, 0.05, False, 0, 1
+            ),
         ]
         return [
             known,
-            QgsProcessingParameterFeatureSource("NEW", "Layer to predict", [QgsProcessing.SourceType.TypeVector]),
+            QgsProcessingParameterFeatureSource(
+                "NEW", "Layer to predict", [QgsProcessing.SourceType.TypeVector]
+            ),
             *formula,
             *parameters.model(_METHODS.values(), "Neighbours, for a spatial model"),
             *map(parameters.advanced, further),
@@ -65,11 +69,13 @@ class Predict(Algorithm):
         ]
 
     def work(self, job: Job) -> dict[str, Any]:
-        from geosgpl._core import fitting, prediction, registry
         from geosgpl._errors import SGPLError
+        from geosgpl._io import plain_table, qgis_layer
+        from geosgpl._models import fitting, prediction, registry
+        from geosgpl._models.option_checks import parse_options
         from geosgpl._options import Options
         from geosgpl._progress import reporting
-        from geosgpl._results.result import finish
+        from geosgpl._results.wrapping import finish
         from geosgpl.qgis import _features, _layers, _work
 
         layer, new_layer, formula, given = (
@@ -79,32 +85,46 @@ class Predict(Algorithm):
             job.options_with_neighbours(),
         )
         effects = bool(_features.parsed(layer, formula, Options()).effects)
-        method = registry.choose(list(_METHODS)[job.choice("METHOD")], given, "kriging", effects)
-        options = method.parse(given)
-        names, parsed = _features.to_fit(layer, formula, method, options), _features.parsed(layer, formula, options)
+        method = registry.choose_to_predict(list(_METHODS)[job.choice("METHOD")], given, effects)
+        options = parse_options(method, given)
+        names, parsed = (
+            _features.to_fit(layer, formula, method, options),
+            _features.parsed(layer, formula, options),
+        )
         table, new = job.read(layer, 0, 15).table(names), job.read(new_layer, 15, 15)
-        new_table = new.table(_features.to_predict(new_layer, parsed))
-        spatial, interval = list(_SPATIAL)[job.choice("SPATIAL")], list(_INTERVALS)[job.choice("INTERVAL")]
+        new_table = new.table(qgis_layer.to_predict(new_layer, parsed))
+        spatial, interval = (
+            list(_SPATIAL)[job.choice("SPATIAL")],
+            list(_INTERVALS)[job.choice("INTERVAL")],
+        )
         alpha = self.parameterAsDouble(job.values, "ALPHA", job.context)
 
         def compute(progress: Callback) -> Any:
             watched = replace(options, progress=_work.part(progress, 0, 0.5))
-            fit = fitting.fit(_work.frame(table), formula, method, watched)
+            fit = fitting.fit(plain_table.frame(table), formula, method, watched)
             job.title = _work.title(fit)
             job.pages.append(finish(fit)._repr_html_())
             try:
                 with reporting(_work.part(progress, 0.5, 1)):
-                    return prediction.as_table(fit, _work.frame(new_table), spatial, interval, alpha)
+                    return prediction.as_table(
+                        fit, plain_table.frame(new_table), spatial, interval, alpha
+                    )
             except SGPLError as error:
                 raise SGPLError(f"In the layer to predict: {error}") from None
 
         found = job.compute(compute)
         if found["fit"].isna().all():
-            raise QgsProcessingException("No feature of the layer to predict can be predicted. See the warnings above.")
+            raise QgsProcessingException(
+                "No feature of the layer to predict can be predicted. See the warnings above."
+            )
         nearby = method.predicts_spatially if spatial is None else spatial
         done = (
             f"Predicted {parsed.response} for {found['fit'].count():,} of {len(found):,} features by {method.name}, "
-            + ("with what nearby residuals add." if nearby else "from the trend alone, without nearby residuals.")
+            + (
+                "with what nearby residuals add."
+                if nearby
+                else "from the trend alone, without nearby residuals."
+            )
         )
         job.feedback.pushInfo(done)
         job.pages.append(f"<p>{html.escape(done)}</p>")

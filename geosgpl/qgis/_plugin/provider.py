@@ -52,7 +52,10 @@ class Plugin:
             bar.pushMessage("geosgpl", old, Qgis.MessageLevel.Warning, 0)
         elif requirements.missing():
             advice = requirements.instructions("the command under Show more")
-            message, more = bar.createMessage("geosgpl", f"Python packages are missing. {advice}."), QToolButton()
+            message, more = (
+                bar.createMessage("geosgpl", f"Python packages are missing. {advice}."),
+                QToolButton(),
+            )
             more.setText("Show more")
             more.clicked.connect(_show_command)
             message.layout().addWidget(more)

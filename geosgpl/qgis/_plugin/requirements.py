@@ -29,9 +29,16 @@ NEEDED = {
     "threadpoolctl": "3",
     "tqdm": "4.64",
 }
-_HELD = ("scipy", "pyproj")  # built against QGIS's numpy and PROJ, so kept at the version that it has
+_HELD = (
+    "scipy",
+    "pyproj",
+)  # built against QGIS's numpy and PROJ, so kept at the version that it has
 _DASK = ["dask[dataframe,distributed]", "dask-geopandas", "pyarrow"]
-_WITH = {"dask": _DASK, "distributed": _DASK, "pyarrow": ["pyarrow", "python-calamine", "charset-normalizer"]}
+_WITH = {
+    "dask": _DASK,
+    "distributed": _DASK,
+    "pyarrow": ["pyarrow", "python-calamine", "charset-normalizer"],
+}
 
 
 def _folder() -> Path:
@@ -65,7 +72,10 @@ def too_old() -> str:
     import numpy
 
     python = ".".join(map(str, sys.version_info[:2]))
-    for name, have, need in (("Python", python, "3.10"), ("numpy", numpy.__version__, NEEDED["numpy"])):
+    for name, have, need in (
+        ("Python", python, "3.10"),
+        ("numpy", numpy.__version__, NEEDED["numpy"]),
+    ):
         if _numbers(have) < _numbers(need):
             return (
                 f"This QGIS is too old for geosgpl: it has {name} {have}, and {need} or later is needed. "
@@ -87,14 +97,26 @@ def command(package: str | None = None) -> str:
         start = f"{shlex.quote(str(python))} -m pip install --user"
     elif sys.platform != "win32":  # the system's Python is not pip's to change
         start = shlex.join(
-            [f"{sys.prefix}/bin/python3", "-m", "pip", "install", "--upgrade", "--target", str(_folder())]
+            [
+                f"{sys.prefix}/bin/python3",
+                "-m",
+                "pip",
+                "install",
+                "--upgrade",
+                "--target",
+                str(_folder()),
+            ]
         )
         if sys.version_info < (3, 13):
-            wanted["shapely"] = "shapely>=2.0.7,<2.1"  # later wheels clash with QGIS's GEOS if imported first
+            wanted["shapely"] = (
+                "shapely>=2.0.7,<2.1"  # later wheels clash with QGIS's GEOS if imported first
+            )
     further = _WITH.get(package, [package]) if package else []
     if "pyarrow" in further and _numbers(numpy.__version__) < [2]:
         further = [*further, "pyarrow<21"]  # later ones may need numpy 2, and do not tell pip
-    return f"{start} --only-binary :all: " + " ".join(f'"{text}"' for text in [*wanted.values(), *further])
+    return f"{start} --only-binary :all: " + " ".join(
+        f'"{text}"' for text in [*wanted.values(), *further]
+    )
 
 
 def instructions(what: str = "this") -> str:
@@ -110,4 +132,6 @@ def problem() -> str:
     """What to tell the user, or nothing if all is there."""
     if old := too_old():
         return old
-    return f"geosgpl needs {', '.join(missing())}. {instructions()}:\n{command()}" if missing() else ""
+    return (
+        f"geosgpl needs {', '.join(missing())}. {instructions()}:\n{command()}" if missing() else ""
+    )

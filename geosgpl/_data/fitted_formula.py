@@ -1,0 +1,231 @@
+"""A formula as it was fitted, and its replay on new rows."""
+
+from __future__ import annotations
+
+import importlib
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import SGPLError, listing
+from . import dates
+from .columns import column_names, columns_of, is_long, plain
+from .design import Design, Layout
+from .effects import Effects
+from .formula.expressions import SAFE
+from .formula.factors import (
+    RowFilter,
+    State,
+    Values,
+    arrange,
+    evaluate,
+    evaluate_one,
+    stateful_call,
+)
+from .formula.parsing import Formula
+from .layout import lay_out
+from .special_columns import require_not_negative
+
+_KINDS = {"O": "text", "U": "text", "M": "dates", "m": "durations"}
+
+
+@dataclass(frozen=True)
+class Model:
+    """The formula as it was fitted: enough to build the same columns for new rows."""
+
+    formula: Formula
+    layout: Layout
+    state: State
+    types: dict[str, Any] = field(default_factory=dict)  # of the columns that it read
+    whole_column: list[str] = field(
+        default_factory=list
+    )  # factors whose value in a row depends on other rows
+    effects: Effects | None = None
+    lost: list[str] = field(default_factory=list)  # context that could not be pickled
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept, modules, lost = {}, {}, list(self.lost)
+        for name, value in self.formula.context.items():
+            if isinstance(value, ModuleType):
+                modules[name] = value.__name__
+                continue
+            try:
+                pickle.dumps(value)
+                kept[name] = value
+            except (pickle.PicklingError, AttributeError, TypeError):
+                lost.append(name)
+        return vars(self) | {
+            "formula": replace(self.formula, context=kept),
+            "lost": lost,
+            "modules": modules,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["formula"].context.update(
+            {k: importlib.import_module(m) for k, m in state.pop("modules").items()}
+        )
+        vars(self).update(state)
+
+    def _as_fitted(self, name: str, column: pd.Series) -> pd.Series:
+        """A new column in the type that it had in the fit, since `x == 2` or `x > "low"` depends on it."""
+        was, column = self.types.get(name), plain(column, name)
+        if was is None or column.isna().all():
+            return column
+        factors = [factor for factor in self.formula.factors.values() if name in factor.columns]
+        if was.kind in "mM" or isinstance(was, pd.PeriodDtype) or name in self.formula.date_orders:
+            return self._times_as_fitted(name, column, any(factor.exotic for factor in factors))
+        if isinstance(was, pd.CategoricalDtype):
+            seen = column.dropna().unique().tolist()
+            levels = list(dict.fromkeys([*was.categories.tolist(), *seen]))
+            return pd.Series(pd.Categorical(column.astype(object), levels, was.ordered))
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = plain(column.astype(object), name)
+        kinds = [_KINDS.get(was.kind, "numbers"), _KINDS.get(_type(column).kind, "numbers")]
+        if kinds[0] != kinds[1]:
+            raise SGPLError(
+                f"{name!r} held {kinds[0]} in the fit, but holds {kinds[1]} in the new rows. Convert it."
+            )
+        return (
+            column.astype("category")
+            if kinds[0] == "text" and all(f.bare for f in factors)
+            else column
+        )
+
+    def _times_as_fitted(self, name: str, column: pd.Series, same_unit: bool) -> pd.Series:
+        was = self.types[name]
+        if was.kind == "M":
+            column = dates.timestamps(name, column)
+        if column.dtype.kind != ("m" if was.kind == "m" else "M") and (
+            was.kind != "O" or column.dtype.kind != "O"
+        ):
+            raise SGPLError(
+                f"{name!r} held dates or durations in the fit, but not in the new rows. Convert it."
+            )
+        if getattr(was, "tz", None) and getattr(column.dtype, "tz", None):
+            column = column.dt.tz_convert(was.tz)
+        if same_unit and was.kind in "mM":  # code such as date.astype(int) depends on it
+            column = column.dt.as_unit(getattr(was, "unit", None) or np.datetime_data(was)[0])
+        return column
+
+    def replay(
+        self, frame: pd.DataFrame, weighted: bool = False
+    ) -> tuple[Design | None, RowFilter]:
+        """The columns for those rows of `frame` that have them, if any do. The response's column is zero.
+
+        Rows need their exposure and offset, and if `weighted` their weights.
+        """
+        if self.lost:
+            raise SGPLError(
+                f"{listing(self.lost)} from context could not be pickled. Fit again to predict."
+            )
+        if self.whole_column:
+            raise SGPLError(
+                f"{listing(self.whole_column)} depends on the whole column, so it would mean something else on "
+                "new rows. Fit with center() or scale(), or compute the column yourself for both frames."
+            )
+        roles = self.formula.roles
+        needed = roles.factors(
+            column_names(frame), "exposure", "offset", *(["weights"] if weighted else [])
+        )
+        keys = [*self.formula.predictors, *needed]
+        rows = RowFilter(len(frame))
+        data = {
+            k: self._as_fitted(k, v)
+            for k, v in columns_of(frame, self.formula.columns(keys)).items()
+        }
+        if self.effects is not None:
+            named = columns_of(frame, [name for term in self.formula.effects for name in term])
+            levels = self.effects.locate(named, frame.index, rows)
+        values = evaluate(self.formula, keys, data, rows, dict(self.state))
+        for key, value in values.items():
+            if (value.levels is None) == (key in self.layout.levels):
+                kinds = ("a category", "numbers") if value.levels is None else ("numbers", "text")
+                raise SGPLError(
+                    f"{key} was {kinds[0]} in the fit, but is {kinds[1]} in the new rows. Convert it."
+                )
+        for key in needed.keys() & values.keys() - set(roles.keys("offset")):
+            require_not_negative(
+                values[key].array, f"The values of {key}", "Correct them, or make them missing."
+            )
+        if not rows.keep.any():
+            return None, rows
+        values[self.formula.response] = Values(
+            np.full(np.count_nonzero(rows.keep), self.layout.shift[-1])
+        )
+        design = self.layout.design(values).plain
+        return design if self.effects is None else self.effects.applied(
+            design, levels[rows.keep]
+        ), rows
+
+
+def _type(column: pd.Series) -> Any:
+    return np.dtype(np.int64) if is_long(column) else column.dtype
+
+
+def _probes(columns: list[pd.Series], n: int) -> list[np.ndarray]:
+    """A spread of rows; then single ones, twice over, that are unlike their column: its ends and its gaps."""
+    odd = {0, n - 1}
+    for column in columns:
+        odd.add(int(column.isna().argmax()))
+        if column.dtype.kind in "biufM" and column.notna().any():
+            odd |= {int(column.argmin()), int(column.argmax())}
+    return [np.arange(n // 3, n, max(2, n // 20)), *(np.array([row, row]) for row in odd)]
+
+
+def _whole_column(
+    formula: Formula, key: str, data: Mapping[str, pd.Series], values: Values, state: State
+) -> bool:
+    """Whether a term such as I(x - x.mean()) changes when computed again on a few of the rows."""
+    columns = {name: data[name] for name in formula.factors[key].columns}
+    for few in _probes(list(columns.values()), len(values.array)):
+        subset = {name: plain(column.iloc[few], name) for name, column in columns.items()}
+        try:
+            again = evaluate_one(formula, key, subset, len(few), stateful_call(state))
+            again = again if values.levels is None else again.recoded(key, values.levels)
+            if not np.allclose(again.array, values.array[few], rtol=1e-9, atol=0):
+                return True
+        except Exception:  # the user's code, which may need all its rows
+            return True
+    return False
+
+
+def learn(
+    formula: Formula,
+    data: Mapping[str, pd.Series],
+    rows: RowFilter,
+    values: dict[str, Values],
+    state: State,
+) -> Model:
+    levels = {
+        k: arrange(v.used_levels(), v.declared) for k, v in values.items() if v.levels is not None
+    }
+    doubtful = [key for key in formula.predictors if not formula.factors[key].only(SAFE)]
+    kept = rows.select(data) if doubtful else {}
+    whole = [key for key in doubtful if _whole_column(formula, key, kept, values[key], state)]
+    first = int(rows.keep.argmax())
+    return Model(
+        formula=formula,
+        layout=lay_out(formula, values, levels),
+        state=state,
+        types=types_of(data, first),
+        whole_column=whole,
+    )
+
+
+def types_of(data: Mapping[str, pd.Series], row: int) -> dict[str, Any]:
+    """The type of each column, judged by one usable row."""
+    return {name: _type(plain(column.iloc[row : row + 1], name)) for name, column in data.items()}
+
+
+def date_orders(formula: Formula, data: Mapping[str, pd.Series]) -> dict[str, dates.Orders]:
+    """For each column of written dates, the orders of day and month that fit it."""
+    written = [name for name in formula.columns(formula.factors) if dates.is_written(data[name])]
+    return {
+        name: dates.orders_of(name, data[name]) if name in formula.dated() else dates.ANY_ORDER
+        for name in written
+    }

@@ -1,0 +1,1 @@
+"""Parsing a formula, and evaluating its factors on a frame."""

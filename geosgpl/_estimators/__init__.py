@@ -1,1 +1,0 @@
-"""From cross-products to estimates and their covariance, on plain arrays."""

@@ -1,1 +1,0 @@
-"""Reading files into GeoDataFrames, and writing fits to files."""

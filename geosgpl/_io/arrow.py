@@ -1,0 +1,193 @@
+"""Parquet and Feather files, in any of the ways that they mark a geometry column."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import pyproj
+
+from .._data.columns import EXACT_FLOAT
+from .._data.coordinates import parse_shapes
+from .._data.locations import Coordinates
+from .request import Request
+
+_DEFAULT_CRS = "OGC:CRS84"
+_WKB_POINT = np.dtype([("order", "u1"), ("kind", "<u4"), ("x", "<f8"), ("y", "<f8")])
+
+
+@dataclass(frozen=True)
+class Geometry:
+    column: str
+    crs: pyproj.CRS | None
+    encoding: str = "wkb"  # or a GeoArrow type, such as "point"
+    others: tuple[str, ...] = ()  # further geometry columns
+
+
+def _crs(value: Any, metadata: dict[bytes, bytes]) -> pyproj.CRS | None:
+    if isinstance(value, str) and value.startswith("projjson:"):
+        value = metadata[value.removeprefix("projjson:").encode()].decode()
+    elif isinstance(value, str) and value.startswith("srid:"):
+        value = int(value.removeprefix("srid:"))
+    return pyproj.CRS.from_user_input(value) if value else None
+
+
+def find_geometry(schema: pa.Schema, parquet: pq.ParquetFile | None = None) -> Geometry | None:
+    """From GeoParquet's metadata, Parquet's own GEOMETRY type, or a GeoArrow extension type."""
+    metadata = schema.metadata or {}
+    if b"geo" in metadata:
+        geo = json.loads(metadata[b"geo"])
+        column = geo["columns"][geo["primary_column"]]
+        crs = _crs(column.get("crs", _DEFAULT_CRS), metadata)
+        return Geometry(
+            geo["primary_column"], crs, column["encoding"].lower(), tuple(geo["columns"])
+        )
+    if parquet is not None:
+        for column in parquet.schema:
+            stated = json.loads(column.logical_type.to_json())
+            if stated["Type"] in ("Geometry", "Geography"):
+                return Geometry(
+                    column.path,
+                    _crs(stated.get("crs") or _DEFAULT_CRS, parquet.metadata.metadata or {}),
+                )
+    for field in schema:
+        marks = field.metadata or {}
+        name = (
+            getattr(field.type, "extension_name", None)
+            or marks.get(b"ARROW:extension:name", b"").decode()
+        )
+        if name.startswith("geoarrow."):
+            details = (
+                marks.get(b"ARROW:extension:metadata")
+                or getattr(field.type, "__arrow_ext_serialize__", bytes)()
+            )
+            crs = _crs(json.loads(details or "{}").get("crs"), metadata)
+            return Geometry(field.name, crs, name.removeprefix("geoarrow."))
+    return None
+
+
+def _shapes(column: pa.ChunkedArray, geometry: Geometry) -> Any:
+    if isinstance(column.type, pa.BaseExtensionType):
+        column = pa.chunked_array(
+            [chunk.storage for chunk in column.chunks], column.type.storage_type
+        )
+    if geometry.encoding in ("wkb", "wkt"):
+        return gpd.array.from_shapely(
+            parse_shapes(column.to_pandas().rename(geometry.column))[0], geometry.crs
+        )
+    field = pa.field(
+        "shapes", column.type, metadata={"ARROW:extension:name": f"geoarrow.{geometry.encoding}"}
+    )
+    found = gpd.GeoDataFrame.from_arrow(pa.table([column], schema=pa.schema([field])))
+    return found.set_crs(geometry.crs).geometry.array if geometry.crs else found.geometry.array
+
+
+def _coordinates(
+    column: pa.ChunkedArray, geometry: Geometry
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """x and y, if every row is a plain point in little-endian WKB."""
+    if (
+        geometry.encoding != "wkb"
+        or isinstance(column.type, pa.BaseExtensionType)
+        or column.null_count
+        or not len(column)
+    ):
+        return None
+    try:
+        sized = column.cast(pa.binary(_WKB_POINT.itemsize)).combine_chunks()
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return None
+    points = np.frombuffer(
+        sized.buffers()[1], _WKB_POINT, len(sized), sized.offset * _WKB_POINT.itemsize
+    )
+    plain = (points["order"] == 1).all() and (points["kind"] == 1).all()
+    return (points["x"].copy(), points["y"].copy()) if plain else None
+
+
+def to_frame(table: pa.Table, geometry: Geometry | None, keep_index: bool) -> pd.DataFrame:
+    """The table's columns, with integers whole even beside a null."""
+    shapes = geometry and _shapes(table[geometry.column], geometry)
+    if geometry:
+        table = table.drop_columns([geometry.column])
+    frame = table.to_pandas(ignore_metadata=not keep_index) if table.num_columns else None
+    frame = pd.DataFrame(index=pd.RangeIndex(table.num_rows)) if frame is None else frame
+    for name in (
+        name for name in frame.index.names if name in table.column_names and name not in frame
+    ):
+        frame[name] = frame.index.get_level_values(name)
+    for field, column in zip(table.schema, table.columns):
+        gaps = pa.types.is_integer(field.type) and column.null_count and field.name in frame
+        if (
+            gaps
+            and max(abs(end or 0) for end in pc.min_max(column).as_py().values()) >= EXACT_FLOAT
+        ):
+            whole = (
+                pd.UInt64Dtype() if pa.types.is_unsigned_integer(field.type) else pd.Int64Dtype()
+            )
+            frame[field.name] = whole.__from_arrow__(column)
+    if geometry is None:
+        return frame
+    frame[geometry.column] = shapes
+    return gpd.GeoDataFrame(frame, geometry=geometry.column)
+
+
+def wanted(
+    names: list[str], geometry: Geometry | None, request: Request
+) -> tuple[list[str], Geometry | None]:
+    """The columns to read, and the geometry among them unless the user has named other positions."""
+    if geometry is None or any(request.named):
+        return request.with_position(names), None
+    hidden = {geometry.column, *geometry.others}
+    return [
+        *request.attributes([name for name in names if name not in hidden]),
+        geometry.column,
+    ], geometry
+
+
+def _index_columns(schema: pa.Schema) -> list[str]:
+    return [
+        name
+        for name in (schema.pandas_metadata or {}).get("index_columns", [])
+        if name in schema.names
+    ]
+
+
+def visible(schema: pa.Schema) -> list[str]:
+    """The columns, without those that only keep an unnamed pandas index."""
+    return [name for name in schema.names if not name.startswith("__index_level_")]
+
+
+def read(path: Path, request: Request, parquet: bool) -> pd.DataFrame:
+    with open(path, "rb") as handle:  # so that Arrow reads nothing into the path
+        if parquet:
+            file = pq.ParquetFile(handle)
+            schema, geometry = file.schema_arrow, find_geometry(file.schema_arrow, file)
+        else:
+            from pyarrow import feather
+
+            table = feather.read_table(handle)
+            schema, geometry = table.schema, find_geometry(table.schema)
+        columns, geometry = wanted(visible(schema), geometry, request)
+        stored = list(dict.fromkeys([*columns, *_index_columns(schema)]))
+        table = file.read(stored) if parquet else table.select(stored)
+    if (
+        request.bare
+        and geometry
+        and geometry.crs
+        and (found := _coordinates(table[geometry.column], geometry))
+    ):
+        request.points, table, geometry = (
+            Coordinates(*found, geometry.crs),
+            table.drop_columns([geometry.column]),
+            None,
+        )
+    frame = to_frame(table, geometry, keep_index=True)
+    return frame[[name for name in frame.columns if str(name) in columns]]

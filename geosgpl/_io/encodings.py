@@ -1,0 +1,103 @@
+"""Finding out how a file's text is encoded."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import itertools
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from .._errors import SGPLError, optional, warn
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+]
+
+
+def is_utf8(line: bytes) -> bool:
+    return line.decode("utf-8", "ignore").encode() == line
+
+
+def code_page(lines: Iterable[bytes]) -> str:
+    """The likeliest encoding of text that is not UTF-8."""
+    sample = b"\n".join(lines)
+    # Western text has accents inside words of plain letters, which statistics on a few words often misjudge.
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        guesses = optional("charset_normalizer").from_bytes(sample, cp_isolation=_PAGES)
+        if best := guesses.best():
+            return best.encoding
+    return "cp1252"
+
+
+def _legacy(raw: bytes) -> tuple[str, str]:
+    """Text that is not all UTF-8, and the code page taken for it."""
+    lines = list(itertools.islice((line for line in io.BytesIO(raw) if not line.isascii()), 500))
+    page = code_page(line.removesuffix(b"\n") for line in lines if not is_utf8(line))
+    if 2 * sum(map(is_utf8, lines)) < len(lines):
+        return raw.decode(page), page
+    # UTF-8 with some lines pasted in from elsewhere.
+    return "".join(
+        line.decode("utf-8" if is_utf8(line) else page) for line in io.BytesIO(raw)
+    ), page
+
+
+def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str | None]:
+    """The text as UTF-8, and the code page if it had to be guessed."""
+    guess = None
+    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    if encoding is not None or not raw.isascii():
+        try:
+            try:
+                text = raw.decode(encoding or "utf-8")
+            except UnicodeDecodeError:
+                if encoding:
+                    raise
+                text, guess = _legacy(raw)
+        except (UnicodeError, LookupError) as error:
+            raise SGPLError(
+                f"The text cannot be decoded ({error}). Name its encoding with encoding=."
+            ) from error
+        raw = text.lstrip("\ufeff").encode()
+    return raw.rstrip(b"\x1a\x00"), guess
+
+
+def words_of(frame: pd.DataFrame) -> list[str]:
+    """The column names and distinct texts that are not ASCII."""
+    columns = (
+        column
+        for _, column in frame.items()
+        if column.dtype.kind == "O" and column.dtype.name != "geometry"
+    )
+    words = itertools.chain(
+        frame.columns, *(column.dropna().unique().tolist() for column in columns)
+    )
+    return [word for word in words if isinstance(word, str) and not word.isascii()]
+
+
+def warn_of_guess(file: str, page: str, words: list[str]) -> None:
+    if words:
+        warn(
+            f"{file} is not all UTF-8, so {page} was used. If {words[0]!r} looks wrong, pass encoding=."
+        )

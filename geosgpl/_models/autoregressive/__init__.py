@@ -1,0 +1,1 @@
+"""The spatial error, lag, Durbin, SLX and SAC models: the method ml."""

@@ -1,0 +1,1 @@
+"""Pairwise and block likelihoods: the methods pairs (SG-PL), blocks and kdtree."""

@@ -1,0 +1,1 @@
+"""Everything that shows a fit: layers, the record, reports and pictures."""

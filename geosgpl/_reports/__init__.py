@@ -1,1 +1,0 @@
-"""Fits and comparisons in words and tables."""

@@ -1,0 +1,1 @@
+"""Distances, neighbours, spatial weights and H3 cells."""

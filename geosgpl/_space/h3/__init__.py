@@ -1,0 +1,1 @@
+"""H3 cells: indexing points, and choosing a resolution."""

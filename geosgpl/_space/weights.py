@@ -1,0 +1,240 @@
+"""Spatial weights as a sparse matrix: nearest neighbours, or the user's own, aligned to the rows used."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .. import _advice
+from .._data.frame import Prepared
+from .._errors import SGPLError
+from .._types import Sparse
+from . import nearest as nearest_rows
+from . import panels, sphere
+from .alignment import choose, readings
+
+PANEL = "looks like a panel"
+_NEAR = (
+    0.8  # of the mean distance between rows: sparse links that are longer than this look shuffled
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weights:
+    """`matrix[i, j]` links the rows `order[i]` and `order[j]`, which follow a space-filling curve."""
+
+    matrix: Sparse
+    order: np.ndarray
+    label: str
+    rule: tuple[str, Any]  # the option that made them, and its value
+    standardised: bool = True
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def has_islands(self) -> bool:
+        return not np.diff(self.matrix.indptr).all()
+
+    def lag(self, values: np.ndarray) -> np.ndarray:
+        """W times values, both in the order of the data's rows."""
+        out = np.empty_like(values)
+        out[self.order] = self.matrix @ values[self.order]
+        return out
+
+
+def panel_warning(share: float, repeated: float = 0.0) -> list[str]:
+    """The warning, given the share of neighbours at their row's own location, and of rows that share one."""
+    if share <= 0.5 and (repeated < 0.95 or not share):
+        return []
+    return [
+        f"{share:.0%} of the neighbours are at the same location as their row, so this {PANEL}: the same "
+        "places, repeated. The spatial parameter then measures how alike a place's own rows are, not only dependence "
+        "between places. With time=, name a column of periods in which each place comes once."
+    ]
+
+
+def repeats_warning(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> list[str]:
+    starts = sphere.place_starts(lon, lat)
+    if len(starts) == len(lon):
+        return []
+    counts, size = np.diff(starts, append=len(lon)), np.abs(matrix.data)
+    place = np.repeat(starts.astype(np.int32), counts)
+    in_place = size[np.repeat(place, np.diff(matrix.indptr)) == place[matrix.indices]].sum()
+    return panel_warning(float(in_place / size.sum()), float(counts[counts > 1].sum() / len(lon)))
+
+
+def _share_linked_nearby(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
+    """Of the rows with neighbours, the share that have one among the five places nearest to them."""
+    points, rows = sphere.unit_vectors(lon, lat), np.flatnonzero(np.diff(matrix.indptr))
+    rows = rows[:: max(1, len(rows) // 1000)]
+    reach = sphere.tree(points[sphere.place_starts(lon, lat)]).query(points[rows], [6])[0][:, 0]
+    links = matrix[rows].tocoo()
+    close = (
+        np.linalg.norm(points[rows[links.row]] - points[links.col], axis=1)
+        <= reach[links.row] * 1.001
+    )
+    return len(np.unique(links.row[close])) / len(rows)
+
+
+def nearest(lon: np.ndarray, lat: np.ndarray, k: int, values: Sequence[np.ndarray] = ()) -> Weights:
+    """The k nearest rows. `values` are as for `sphere.spatial_order`."""
+    if k >= len(lon):
+        raise SGPLError(
+            f"k={k} neighbours need more than the {len(lon)} rows that there are. Lower k."
+        )
+    order = sphere.spatial_order(lon, lat, values)
+    lon, lat = lon[order], lat[order]
+    matrix = nearest_rows.matrix(lon, lat, k)
+    return Weights(
+        matrix=matrix,
+        order=order,
+        label=f"{k} nearest neighbours",
+        rule=("k", k),
+        warnings=repeats_warning(matrix, lon, lat),
+    )
+
+
+def _matrix_and_ids(w: Any) -> tuple[Sparse, pd.Index]:
+    ids = getattr(w, "unique_ids", None)
+    ids = getattr(w, "id_order", None) if ids is None else ids
+    if ids is None or not hasattr(w, "sparse"):
+        raise SGPLError(
+            f"w must be a libpysal W or Graph, 'queen', 'rook' or a path, not {type(w).__name__}."
+        )
+    matrix = sp.csr_matrix(w.sparse, dtype=float, copy=True)
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        raise SGPLError(
+            "w has missing or infinite weights, as 1/distance gives for coincident points. Mend them."
+        )
+    if matrix.diagonal().any():
+        raise SGPLError(
+            "w makes rows their own neighbours, which these models rule out. Zero its diagonal with "
+            "libpysal.weights.fill_diagonal(w, 0) or Graph.assign_self_weight(0)."
+        )
+    return matrix, pd.Index(list(ids))
+
+
+def _link_length(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
+    """The mean length of the links by their weights, since weights that decay with distance may link every two rows."""
+    links = matrix.tocoo()
+    some = slice(None, None, max(1, links.nnz // 200_000))
+    if not links.data[some].any():
+        return np.inf
+    lengths = sphere.distances(lon, lat, links.row[some], links.col[some])
+    return float(np.average(lengths, weights=np.abs(links.data[some])))
+
+
+def _near_share(full: Sparse) -> float:
+    """Of the mean distance between any two rows, the share that well-matched links stay under.
+
+    Weights that are spread over most pairs of rows cannot be much shorter than that mean.
+    """
+    sizes = np.abs(full.data)
+    if not sizes.any():
+        return _NEAR
+    shares = sizes / sizes.sum()
+    density = 1 / (shares @ shares) / full.shape[0] ** 2
+    return _NEAR + (1 - _NEAR) * density
+
+
+def row_standardised(matrix: Sparse) -> Sparse:
+    sums = np.asarray(matrix.sum(axis=1)).ravel()
+    matrix = sp.csr_matrix(sp.diags(1 / np.where(sums == 0, 1.0, sums)) @ matrix)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return matrix
+
+
+def aligned(
+    full: Sparse,
+    ids: pd.Index,
+    data: Prepared,
+    frame: pd.DataFrame | None,
+    record_numbers: bool = False,
+) -> Weights:
+    """Weights among the kept rows, from those among `ids`, with a warning if they seem to belong to other rows.
+
+    The ids may be those of a column of `frame`; and with `record_numbers`, positions that count from 1.
+    """
+    if data.periods is None:
+        blocks = [sphere.spatial_order(data.lon, data.lat, data.design.values)]
+    else:
+        blocks = panels.in_order(data)
+    order, largest = np.concatenate(blocks), max(blocks, key=len)
+    lon, lat = data.lon[largest], data.lat[largest]  # on which the weights are judged
+
+    def among(rows: np.ndarray, positions: np.ndarray) -> Sparse:
+        return full[positions[rows]][:, positions[rows]]
+
+    def length(positions: np.ndarray) -> float:
+        return _link_length(among(largest, positions), lon, lat)
+
+    at_random = np.random.default_rng(0).integers(len(lon), size=(2, 2000))
+    near = _near_share(full) * sphere.distances(lon, lat, *at_random).mean()
+    if data.periods is not None and len(ids) < len(order):
+        reading = min(
+            panels.place_readings(ids, data, frame), key=lambda found: length(found.positions)
+        )
+    else:
+        found = readings(ids, data.index, data.keep, frame, record_numbers)
+        reading = choose(found, ids, data.index, data.keep, length, near)
+    matrix = panels.block_diagonal([among(rows, reading.positions) for rows in blocks])
+    if (
+        len(blocks) > 1
+        and len(ids) >= len(order)
+        and among(order, reading.positions).nnz > matrix.nnz
+    ):
+        raise SGPLError(
+            "w links rows of different periods, which time= rules out. Build it for the places alone."
+        )
+    if not matrix.nnz:
+        raise SGPLError(
+            "w links none of the rows used. Build it with a wider threshold, or pass k= instead."
+        )
+    matrix.sort_indices()
+    warnings, judged = (
+        repeats_warning(matrix, data.lon[order], data.lat[order]),
+        among(largest, reading.positions),
+    )
+    fix = f"If the frame was sorted or renumbered after w was built, build w again. {_advice.SET_INDEX}"
+    if len(lon) > 30 and length(reading.positions) > near:
+        warnings.append(f"The rows that w links are no nearer than rows taken at random. {fix}")
+    elif len(lon) > 30 and (share := _share_linked_nearby(judged, lon, lat)) < 0.7:
+        warnings.append(
+            f"For {1 - share:.0%} of the rows, w links none of the five nearest places. {fix}"
+        )
+    notes = (
+        []
+        if reading.column is None
+        else [f"The ids of w were matched to the column {reading.column!r}."]
+    )
+    return Weights(
+        matrix=matrix,
+        order=order,
+        label="your w",
+        rule=("w", "user"),
+        warnings=warnings,
+        notes=notes,
+    )
+
+
+def supplied(w: Any, data: Prepared, frame: pd.DataFrame | None = None) -> Weights:
+    """A copy of the user's weights for the kept rows. Rows that summed to one do so again."""
+    full, ids = _matrix_and_ids(w)
+    found, sums = aligned(full, ids, data, frame), np.asarray(full.sum(axis=1)).ravel()
+    if islands := np.count_nonzero(np.diff(found.matrix.indptr) == 0):
+        found.notes.append(f"{islands:,} rows have no neighbours in w, and count as independent.")
+    if full.data.min() > 0 and np.allclose(sums[sums != 0], 1.0, rtol=0, atol=1e-6):
+        return replace(found, matrix=row_standardised(found.matrix))
+    how = 'w.transform("r")' if hasattr(w, "unique_ids") else 'w.transform = "r"'
+    found.notes.append(
+        "w is not row-standardised and was used as it is, so the spatial parameter is on its scale and not on the "
+        f"usual one from -1 to 1. To row-standardise it, use {how}."
+    )
+    return replace(found, label="your w (not row-standardised)", standardised=False)

@@ -1,1 +1,0 @@
-"""H3 cells, isolated draws and neighbours, on plain arrays."""

@@ -1,0 +1,1 @@
+"""Simulated data, slow literal versions, and other programs' figures, to check numbers against."""
