@@ -25,6 +25,7 @@ from .._inference.t_tests import t_tests
 from .._models.autoregressive.spillover import Spillover
 
 _NUDGE = 1e-6  # of a variable's range
+_ABSORBED = 1e-6  # the share of a variable's spread that an iterative sweep may leave behind
 _ROW_WEIGHTS = "\0row weights"  # the key under which they travel with a design's rows
 Effects = tuple[
     np.ndarray, np.ndarray, np.ndarray
@@ -205,6 +206,32 @@ def _with_spillover(fit: Fit[Any], changes: list[_Change], spillover: Spillover)
     )
 
 
+def _is_absorbed(fit: Fit[Any], change: _Change) -> bool:
+    """Whether the fixed effects determine the variable, so that it cannot change while they stay."""
+    effects = fit.rows.about.model.effects
+    if effects is None:
+        return False
+    design = fit.data.design
+    values = design.arrays[change.key]
+    if not change.derivative:
+        values = values == change.ends[1]
+    centred = values - values.mean()
+    left = effects.absorber(design).sweep(centred[:, None])
+    return bool(np.linalg.norm(left) <= _ABSORBED * np.linalg.norm(centred))
+
+
+def _warn_of_fixed_exposure(fit: Fit[Any]) -> None:
+    formula = fit.rows.about.model.formula
+    in_terms = formula.columns(formula.predictors)
+    for role, column in (("exposure", formula.roles.exposure), ("offset", formula.roles.offset)):
+        if column in in_terms:
+            warn(
+                f"{column!r} is both in a term and the {role}. Its marginal effect is that of the "
+                f"term alone, with the {role} held fixed. For the effect of changing both, compare "
+                "predictions at two values."
+            )
+
+
 def marginal_effects(fit: Fit[Any], alpha: float) -> pd.DataFrame:
     changes, left_out = _changes(fit.rows.about.model, fit.rows.over_designs(_Spans.of))
     if left_out:
@@ -212,6 +239,16 @@ def marginal_effects(fit: Fit[Any], alpha: float) -> pd.DataFrame:
             f"There is no marginal effect for {listing(left_out)}, which cannot change alone or smoothly. Compare "
             "predictions at two values instead."
         )
+    _warn_of_fixed_exposure(fit)
+    if absorbed := [change.name for change in changes if _is_absorbed(fit, change)]:
+        warn(
+            f"There is no marginal effect for {listing(absorbed)}, since the fixed effects absorb "
+            "its main effect. The coefficients of its interactions can still be read."
+        )
+        changes = [change for change in changes if change.name not in absorbed]
+    if not changes:
+        nothing = np.zeros(0)
+        return pd.DataFrame(t_tests(nothing, nothing, nothing, alpha)).rename_axis("term")
     predictor = fit.method.predictor(fit)
     if fit.family is not None:
         effects = _with_family(fit, changes)

@@ -53,6 +53,10 @@ class Details(ABC):
     def facts(self) -> dict[str, Any]:
         """The part of it that JSON can hold."""
 
+    def filtered(self, resid: np.ndarray) -> np.ndarray:
+        """The residuals without the dependence between neighbours that a model accounts for."""
+        return resid
+
 
 D = TypeVar("D", bound=Details)
 

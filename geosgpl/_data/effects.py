@@ -247,7 +247,7 @@ def absorb(design: Design, found: list[tuple[Effect, np.ndarray]]) -> tuple[Desi
         )
         raise SGPLError(
             f"The effects of {absorbed} absorb {which}, as they do whatever is fixed for each place, or the same "
-            "everywhere in a period. Remove one or the other."
+            "everywhere in a period. Remove one or the other. To keep only an interaction, write a:b in place of a*b."
         )
     links = {
         (j, k): _linked(codes[:, j], codes[:, k], sum(sizes))

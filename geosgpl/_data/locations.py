@@ -75,7 +75,7 @@ def earth_crs(crs: Any) -> pyproj.CRS:
     if crs is None:
         raise SGPLError(
             "The data has no CRS, so its coordinates cannot be placed on the Earth. Name the one that they are "
-            f"in: {_advice.SET_CRS}. Only a fit with w= and model-based errors needs none."
+            f"in: {_advice.SET_CRS}. A fit with w= needs none if its standard errors are model-based or use cluster=."
         )
     try:
         crs = pyproj.CRS.from_user_input(crs)

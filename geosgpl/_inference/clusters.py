@@ -34,6 +34,7 @@ _LEAST_WITH_BORDERS = (
 )
 _ROUNDING = 1e-8  # of the longest axis of the scores
 _MOST_COUNTED = 20_000
+_FINEST_RESOLUTION = 15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,7 +122,7 @@ class CellCounts:
         return min(counts.coarsest() + 1, grid.resolution_of(counts.cells))
 
 
-def _adjacent(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def adjacent_pairs(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The positions of each two cells that touch."""
     near = grid.neighbours(cells, cells, 1)
     first, column = np.nonzero(near < np.arange(len(cells))[:, None])
@@ -150,7 +151,7 @@ def _scores_to_test(
 
 def _adjacent_correlated(columns: np.ndarray, cells: np.ndarray) -> bool:
     """Whether adjacent cells covary in some column by enough to matter, and by more than chance."""
-    first, second = _adjacent(cells)
+    first, second = adjacent_pairs(cells)
     if not len(first) or not columns.size:
         return False
     products = columns[first] * columns[second]
@@ -175,7 +176,7 @@ def _root_with_borders(fine: Scores, resolution: int) -> tuple[np.ndarray, sp.cs
     """
     clusters, member = parent_cells(fine.clusters, resolution)
     count, cells = len(clusters), len(member)
-    first, second = _adjacent(fine.clusters)
+    first, second = adjacent_pairs(fine.clusters)
     crossing = member[first] != member[second]
     first, second = first[crossing], second[crossing]
 
@@ -203,6 +204,8 @@ def _too_few_warning(effective: float, where: str) -> list[str]:
 
 def cell_warnings(found: CellClusters, correlated: bool, automatic: bool) -> list[str]:
     where = f"resolution {found.resolution}, {distance(found.width_m)} across"
+    if automatic and found.resolution == _FINEST_RESOLUTION:  # no cell is small enough to matter
+        where = "one for each place"
     if not correlated:
         return _too_few_warning(found.effective, where)
     fix = 'Lower cluster_resolution, or leave it "auto".'

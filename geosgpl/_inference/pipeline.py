@@ -162,8 +162,8 @@ def _local_terms_warning(meat: Meat, sources: Sources, options: Options) -> list
     unit = "separate places" if options.cutoff else "clusters"
     return [
         f"Fewer than {LEAST_SUPPORT} {unit} determine {listing(local, 3)}, so those standard errors are "
-        "rough. The usual cause is a category, or a reference level, that is rare or lies in one place: "
-        "merge levels, or pick a common reference with C(x, Treatment(level))."
+        "rough. The usual causes are a few extreme rows, or a category that is rare or lies in one place. For a "
+        "category, merge levels, or pick a common reference with C(x, Treatment(level))."
     ]
 
 

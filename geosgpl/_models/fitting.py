@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core import calibration, events
+from .._core import calibration, dependence_check, events
 from .._core.fit import Fit
 from .._core.method import Method
 from .._core.rows import InMemory, Rows
@@ -87,9 +87,11 @@ def estimated(method: Method[Any], options: Options, rows: Rows) -> Fit[Any]:
     with _FITTING["fitting"]:
         estimate = method.estimate(rows, options)
 
+    unchecked = Fit(method=method, options=options, rows=rows, estimate=estimate)
+
     warnings = list(estimate.warnings)
     if estimate.spatial:
         warnings += calibration.warnings(rows, estimate.scaled)
     warnings += events.warnings(rows)
-    estimate = replace(estimate, warnings=warnings)
-    return Fit(method=method, options=options, rows=rows, estimate=estimate)
+    warnings += dependence_check.warnings(unchecked)
+    return replace(unchecked, estimate=replace(estimate, warnings=warnings))

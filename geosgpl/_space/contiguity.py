@@ -20,6 +20,7 @@ from .h3 import grid
 RULES = ("queen", "rook")
 _POLYGONS = (3, 6)
 _SLIVER = 1e-4  # of the smaller polygon's width: a narrower gap comes from digitising or projecting
+_SNAP = 0.1  # of that: a gap or overlap this narrow is only rounding, and is closed
 
 
 def _vertices(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +105,11 @@ def contacts(shapes: np.ndarray, rule: str) -> Contacts:
         pairs = pairs[np.asarray(links[pairs[:, 0], pairs[:, 1]]).ravel() == 0]
     pairs = pairs[shapely.distance(*shapes[pairs.T]) <= reach[pairs].min(axis=1)]
 
-    first, second = shapely.make_valid(shapes[pairs.T])
+    first, second = shapes[pairs.T]
+    tolerance = _SNAP * reach[pairs].min(axis=1)
+    first = shapely.snap(first, second, tolerance)
+    second = shapely.snap(second, first, tolerance)
+    first, second = shapely.make_valid([first, second])
     touch = shapely.touches(first, second)
     linked = touch if rule == "queen" else shapely.relate_pattern(first, second, "F***1****")
     if linked.any():

@@ -4,7 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from helpers import fit, plain
+from helpers import fit, plain, warnings_of
 from numpy.testing import assert_allclose
 
 import geosgpl.dask  # noqa: F401
@@ -67,3 +67,26 @@ def test_dask_agrees_with_memory(town):
 def test_a_model_with_no_terms_has_no_effects(town):
     assert fit(town, "y ~ 1", "ols").marginal_effects().empty
     assert np.size(town.sgpl.fit("y ~ 1", model="lag").marginal_effects()) == 0
+
+
+@pytest.mark.parametrize("role", ["exposure", "offset"])
+def test_an_exposure_or_offset_that_is_also_a_term_is_held_fixed_with_a_warning(town, role):
+    town["z"] = town["copy"] = np.minimum(town["z"], 3)
+    shared = fit(town, "count ~ x + z", "ols", family="poisson", **{role: "z"})
+    apart = fit(town, "count ~ x + z", "ols", family="poisson", **{role: "copy"})
+    effects, said = warnings_of(shared.marginal_effects)
+    assert effects.estimate["z"] == pytest.approx(by_prediction(apart, town, "z", 1e-6), rel=1e-4)
+    assert f"with the {role} held fixed" in said[0]
+    assert not warnings_of(apart.marginal_effects)[1]
+
+
+def test_a_variable_that_the_fixed_effects_absorb_has_no_effect(town):
+    town["treated"] = (town["count"] > 2).astype(int)
+    result = fit(town, "y ~ x + x:treated | count", "ols")
+    effects, said = warnings_of(result.marginal_effects)
+    assert effects.index.tolist() == ["x"]
+    assert effects.estimate["x"] == pytest.approx(by_prediction(result, town, "x"), rel=1e-4)
+    assert "'treated'" in said[0]
+
+    only_absorbed = fit(town, "y ~ flag:treated | count + flag", "ols")
+    assert only_absorbed.marginal_effects().empty

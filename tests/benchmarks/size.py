@@ -21,9 +21,11 @@ from threadpoolctl import threadpool_limits
 METHODS = ["ols", "pairs", "blocks", "kdtree", "ml", "kriging"]
 
 
-def one_cell(datasets, cell):
+def one_cell(datasets, formula, cell):
     layout, case, method = cell
-    fits = pd.DataFrame([fitted(data_set(layout, case, i), method) for i in range(datasets)])
+    fits = pd.DataFrame(
+        [fitted(data_set(layout, case, i), method, formula) for i in range(datasets)]
+    )
     return {
         "layout": layout,
         "places": len(places(layout)),
@@ -39,6 +41,7 @@ def main():
     )
     parser.add_argument("--datasets", type=int, default=1000)
     parser.add_argument("--methods", nargs="+", default=METHODS)
+    parser.add_argument("--formula", default="y ~ x", help="'y ~ x | half' absorbs an effect")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--out", type=Path)
     args = parser.parse_args()
@@ -47,7 +50,9 @@ def main():
         for method, layout, case in itertools.product(args.methods, LAYOUTS, CASES)
     ]
     with ProcessPoolExecutor(args.jobs, initializer=threadpool_limits, initargs=(1,)) as pool:
-        table = pd.DataFrame(pool.map(functools.partial(one_cell, args.datasets), cells)).round(3)
+        table = pd.DataFrame(
+            pool.map(functools.partial(one_cell, args.datasets, args.formula), cells)
+        ).round(3)
     if args.out:
         table.to_csv(args.out, index=False)
     print(table.to_string(index=False))

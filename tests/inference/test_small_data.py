@@ -121,3 +121,13 @@ def test_the_summary_says_when_sgpl_is_far_from_the_fit_to_all_rows():
     uneven = frame.assign(y=frame.y - 2 * frame.x * ~in_city)
     assert "an ordinary fit to all rows" in " ".join(fit(uneven, resolution=7).summary().split())
     assert "ordinary fit" not in " ".join(fit(frame, resolution=7).summary().split())
+
+
+def test_with_absorbed_effects_a_long_field_gets_a_warning_and_noise_seldom_does():
+    def share_warned(case):
+        frames = [unrelated.data_set("Tokyo", case, replicate) for replicate in range(40)]
+        fits = [unrelated.fitted(frame, "ols", "y ~ x | half") for frame in frames]
+        return np.mean([bool(found["warning"]) for found in fits])
+
+    assert share_warned("long") > 0.9
+    assert share_warned("independent") < 0.2

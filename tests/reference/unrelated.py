@@ -74,14 +74,14 @@ def data_set(layout, case, replicate):
     x, y = (correlation_root(layout, kind, scale) @ draws if scale else draws).T
     if unequal:
         y = y * (0.5 + np.abs(x) / 2) * rng.lognormal(0, 0.3, len(y))
-    return gpd.GeoDataFrame({"x": x, "y": y}, geometry=points)
+    return gpd.GeoDataFrame({"x": x, "y": y, "half": np.arange(len(x)) % 2}, geometry=points)
 
 
-def fitted(gdf, method):
+def fitted(gdf, method, formula="y ~ x"):
     with warnings.catch_warnings(record=True) as caught, _threads.single():
         warnings.simplefilter("always", geosgpl.SGPLWarning)
         try:
-            row = gdf.sgpl.fit("y ~ x", method=method).tidy().iloc[1]
+            row = gdf.sgpl.fit(formula, method=method).tidy().iloc[-1]
         except geosgpl.SGPLError:
             return {"refused": True}
     said = [str(w.message) for w in caught if w.category is geosgpl.SGPLWarning]

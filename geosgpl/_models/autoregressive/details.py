@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,10 +20,6 @@ class WithNeighbours(Details):
     """Of a method that has spatial weights."""
 
     weights: Weights
-
-    @abstractmethod
-    def filtered(self, resid: np.ndarray) -> np.ndarray:
-        """Residuals without the dependence that the model accounts for."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,6 +26,8 @@ from .log_determinant import Curve
 
 Range = tuple[float, float]
 Sweep = Callable[[np.ndarray], np.ndarray]
+# The key of the control that serves every lag. As an index it gives the response's scale.
+ROW_SUMS = -1
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,10 @@ class Columns:
 
         names = [*layout.names, layout.blocks[-1][0].key]
         added_names = [f"W_{names[j]}" for j in sources]
-        added_names[count:count] = [f"the control for gaps in W_{names[j]}" for j in controls]
+        added_names[count:count] = [
+            "the control for row sums" if j == ROW_SUMS else f"the control for gaps in W_{names[j]}"
+            for j in controls
+        ]
         shift = np.insert(layout.shift[sources] * sums.mean(), count, np.zeros(len(controls)))
         scale = np.insert(layout.scale[sources], count, layout.scale[list(controls)])
         scaling = Scaling(
@@ -157,8 +162,9 @@ class Columns:
         """The columns of a model: its regressors, Wy if it has rho, and y."""
         found = [*range(self.own), *(self.lag_positions if model.theta else [])]
         for position, source in zip(self.control_positions, self.controlled):
-            is_response = source == self.own
-            if model.rho if is_response else model.theta:
+            with_rho = model.rho and source in (self.own, ROW_SUMS)
+            with_theta = model.theta and source != self.own
+            if with_rho or with_theta:
                 found.append(position)
         wy = self.control_positions.stop
         return [*found, *([wy] if model.rho else []), wy + self.has_wy]

@@ -179,8 +179,8 @@ def _estimate(shared: Autoregression, name: str, rows: Rows) -> Estimate[Finding
     ):
         warnings.append(
             f"There are only {len(shared.data.lon)} rows for {len(values)} parameters. The likelihood's standard "
-            "errors are for large samples, and tend to be too small here. With cov_type='cluster' the tests allow "
-            "for few rows."
+            "errors are for large samples, and tend to be too small here. With cluster=, or if the data has a CRS "
+            "with cov_type='cluster', the tests allow for few rows."
         )
     if peak.at_bound:
         edge = max(spatial, key=lambda parameter: abs(parameter.value))

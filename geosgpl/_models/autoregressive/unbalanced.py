@@ -7,6 +7,9 @@ but was not observed, the jump is pure noise, and with large place effects it dr
 So each lagged column z gets the control W_t a, where a has the fitted level of z at each place. Its coefficient is
 free: about minus that of the lag if missing places were not observed, and about zero if they did not exist. In a
 balanced panel the effects would absorb it.
+
+The levels a are taken about their mean. A gap can also change a row's sum of weights, if it leaves an island or the
+weights are not row-standardised. The lag then jumps by a multiple of that mean too, so those sums are a further control.
 """
 
 from __future__ import annotations
@@ -21,6 +24,9 @@ from ..._data.design import EFFECTS
 from ..._data.frame import Prepared
 from ..._matrices import dense, sum_by
 from ..._space.weights import Weights
+from .likelihood import ROW_SUMS
+
+_ROUNDING = 1e-9  # of the largest sum of weights
 
 
 def _numbered(codes: np.ndarray) -> np.ndarray:
@@ -69,6 +75,15 @@ class Gaps:
         z = dense(data.design.unswept.plain.matrix()[:, sources])
         absorber = Absorber(np.column_stack([self.place, places + self.period]), self.counts, None)
         levels = absorber.coefficients(z)[:places]
-        lags = weights.lag((levels - levels.mean(axis=0))[self.place])
-        lags -= (sum_by(self.place, places, lags) / np.bincount(self.place)[:, None])[self.place]
-        return dict(zip(sources, lags[weights.order].T))
+        lags = self._less_place_means(weights.lag((levels - levels.mean(axis=0))[self.place]))
+        controls = dict(zip(sources, lags[weights.order].T))
+
+        row_sums = weights.lag(np.ones((len(self.place), 1)))
+        changes = self._less_place_means(row_sums / np.abs(row_sums).max())
+        if np.abs(changes).max() > _ROUNDING:
+            controls[ROW_SUMS] = changes[weights.order, 0]
+        return controls
+
+    def _less_place_means(self, values: np.ndarray) -> np.ndarray:
+        means = sum_by(self.place, self.counts[0], values) / np.bincount(self.place)[:, None]
+        return values - means[self.place]

@@ -160,7 +160,7 @@ def _solve(
         if sizes.min() == options.n_pairs
         else f"try {_advice.SCAN}, a lower k_ring or min_points"
     )
-    where = f"in a run, from {len(candidates.cells):,} candidate cells at resolution {resolution}"
+    where = f"in the smallest run, from {len(candidates.cells):,} candidate cells at resolution {resolution}"
     warnings = common.count_warning(design, int(sizes.min()), where, fix)
     notes = []
     clusters = pairs_covariance.PairClusters.of(found, draws, options)

@@ -146,9 +146,59 @@ def test_bricks_that_share_no_vertex_are_neighbours(rule):
     assert "171 pairs of polygons touch without" in result.summary()
 
 
+@pytest.mark.parametrize("rule", ["queen", "rook"])
+@pytest.mark.parametrize("offset", [0, 300])
+def test_rounding_leaves_the_same_neighbours(offset, rule):
+    frame = wall(offset)
+    rng = np.random.default_rng(0)
+    bounds = frame.bounds.to_numpy()
+    noisy = shapely.box(*(bounds + 1e-7 * rng.normal(size=bounds.shape)).T)
+    expected = frame.sgpl.fit("y ~ x", model="lag", w=rule)
+    rounded = frame.set_geometry(noisy, crs=frame.crs).sgpl.fit("y ~ x", model="lag", w=rule)
+    assert_same(rounded, expected, rtol=1e-6)
+
+
 def test_bricks_that_projecting_has_pulled_apart_get_a_warning():
+    """At a kilometre across, their gaps are too wide to be taken for rounding."""
     said = warnings_of(lambda: wall(300).to_crs(4326).sgpl.fit("y ~ x", model="lag", w="queen"))[1]
     assert any("overlap or all but touch" in message for message in said)
+
+
+def test_polygons_that_overlap_get_a_warning():
+    frame = wall(300)
+    frame.loc[55, "geometry"] = frame.geometry[55].buffer(5)
+    said = warnings_of(lambda: frame.sgpl.fit("y ~ x", model="lag", w="queen"))[1]
+    assert any("overlap" in message for message in said)
+
+
+@pytest.mark.parametrize("transform", ["r", "b"])
+def test_gaps_that_change_the_sums_of_weights_leave_rho_near_the_truth(transform):
+    """On a chain, a missing place can leave an island. The response is far from zero."""
+    rng = np.random.default_rng(0)
+    places = 200
+    w = libpysal.weights.lat2W(1, places)
+    w.transform = transform
+    rho = 0.4 if transform == "r" else 0.2
+    inverse = np.linalg.inv(np.eye(places) - rho * w.full()[0])
+    level = 100 + 20 * rng.normal(size=places)
+    sites = gpd.points_from_xy(np.arange(places) / 100, np.zeros(places), crs=4326)
+    years = []
+    for year in range(8):
+        x = rng.normal(size=places)
+        y = inverse @ (level + x + rng.uniform(0.5, 1.5, places) * rng.normal(size=places))
+        table = {"x": x, "y": y, "unit": np.arange(places), "year": year}
+        years.append(gpd.GeoDataFrame(table, geometry=sites))
+    panel = pd.concat(years, ignore_index=True)
+    gone = (panel.year == 3) & panel.unit.isin([1, 50, 52, 120])
+
+    def fitted(frame):
+        return frame.sgpl.fit("y ~ x | unit", time="year", model="lag", w=w, cluster="unit")
+
+    unbalanced = fitted(panel[~gone])
+    assert unbalanced.rho == pytest.approx(fitted(panel).rho, abs=unbalanced.rho_se / 2)
+    shifted = fitted(panel[~gone].assign(y=panel.y - 1000))
+    assert_same(shifted, unbalanced, rtol=1e-5)
+    assert not any("origin" in warning for warning in unbalanced.to_dict()["warnings"])
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 2])
