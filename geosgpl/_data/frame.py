@@ -14,6 +14,7 @@ import pyproj
 
 from .. import _advice
 from .._errors import SGPLError, listing, warn, warned_on_failure
+from .._messages import Code, message
 from .._options import Options
 from .._types import Selection
 from .cluster_keys import cluster_keys
@@ -128,8 +129,8 @@ class Prepared(Description):
             )
         crs = self.crs if isinstance(self.crs, Plane) else earth_crs(geometry.crs)
         where = locate(np.asarray(geometry.array), crs)
-        for message in review(where.evidence, crs):
-            warn(message)
+        for warning in review(where.evidence, crs):
+            warn(warning)
         if nowhere := np.count_nonzero(np.isnan(where.lon)):
             warn(
                 f"Of {len(new):,} rows, these have no prediction: {nowhere:,} with no usable geometry."
@@ -178,7 +179,10 @@ def account(
         raise SGPLError(
             f'{lost:,} of {total:,} rows cannot be used: {why}. Mend them, or pass missing="drop".'
         )
-    return [f"{DROPPED}{lost:,} of {total:,} rows: {why}."] if lost else []
+    if not lost:
+        return []
+    template = "Dropped {lost:,} of {total:,} rows: {why}."
+    return [message(template, code=Code.DROPPED_ROWS, lost=lost, total=total, why=why)]
 
 
 def require_variation(formula: Formula, low: float, high: float) -> None:

@@ -17,6 +17,7 @@ from .._checks import MAX_LINKS, MAX_NEIGHBOURS
 from .._data.frame import Placed, Prepared
 from .._errors import SGPLError, listing, warn
 from .._io import neighbours as files
+from .._messages import message
 from .._progress import stage
 from .._types import Sparse
 from . import contiguity, nearest, panels, sphere, weights
@@ -174,14 +175,16 @@ def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weight
                 fix = (
                     " Or make the periods longer, or leave this one out." if len(rows) < 30 else ""
                 )
-                raise SGPLError(f"In the period {label}: {error}{fix}") from None
+                cause = message("{error}", error=error)
+                raise SGPLError(f"In the period {label}: " + cause + fix) from None
         blocks.append(known[places].matrix)
         orders.append(rows[known[places].order])
         warned += [(label, known[places].warnings)] if known[places].warnings else []
     warnings = []
     if warned:
         more = f" (and likewise in {len(warned) - 1} more)" if len(warned) > 1 else ""
-        warnings = [f"In the period {warned[0][0]}{more}: {message}" for message in warned[0][1]]
+        # Adding to a message keeps its code and its parts.
+        warnings = [f"In the period {warned[0][0]}{more}: " + warning for warning in warned[0][1]]
     return replace(
         known[places],
         matrix=panels.block_diagonal(blocks),

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from .. import _advice
 from .._data.frame import Prepared
 from .._errors import SGPLError
+from .._messages import Code, message
 from .._types import Sparse
 from . import nearest as nearest_rows
 from . import panels, sphere
@@ -51,11 +52,15 @@ def panel_warning(share: float, repeated: float = 0.0) -> list[str]:
     """The warning, given the share of neighbours at their row's own location, and of rows that share one."""
     if share <= 0.5 and (repeated < 0.95 or not share):
         return []
-    return [
-        f"{share:.0%} of the neighbours are at the same location as their row, so this {PANEL}: the same "
-        "places, repeated. The spatial parameter then measures how alike a place's own rows are, not only dependence "
-        "between places. With time=, name a column of periods in which each place comes once."
-    ]
+    warning = message(
+        "{share:.0%} of the neighbours are at the same location as their row, so this looks like a "
+        "panel: the same places, repeated. The spatial parameter then measures how alike a place's "
+        "own rows are, not only dependence between places. With {option:time=}, name a column of "
+        "periods in which each place comes once.",
+        code=Code.LOOKS_LIKE_A_PANEL,
+        share=share,
+    )
+    return [warning]
 
 
 def repeats_warning(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> list[str]:
