@@ -1,7 +1,8 @@
 """Keeping Shapely, pyproj and pyogrio on their own C libraries inside a host such as QGIS on Linux.
 
-There the host's GEOS and PROJ are loaded globally, and a wheel imported later would call a mixture of the host's
-functions and its own. Importing this module imports those wheels so that each prefers its own.
+There the host's GEOS and PROJ are loaded globally, and a wheel imported later would call a mixture
+of the host's functions and its own. Importing this module imports those wheels so that each prefers
+its own.
 """
 
 from __future__ import annotations
@@ -22,11 +23,8 @@ _HOSTED = (
 
 
 def _import_apart() -> None:
-    for name in (
-        "numpy",
-        "pandas",
-        "pyarrow",
-    ):  # the three below import these, which should load as usual
+    # The three wheels import these, which should load as usual.
+    for name in ("numpy", "pandas", "pyarrow"):
         with suppress(ImportError):
             importlib.import_module(name)
     flags = sys.getdlopenflags()
@@ -39,7 +37,7 @@ def _import_apart() -> None:
 
 
 def check() -> None:
-    """Refuse to go on if Shapely was imported too early to be kept apart, and now gives wrong answers."""
+    """Refuse to go on if Shapely was imported too early, and now gives wrong answers."""
     if not _HOSTED:
         return
     import shapely
@@ -51,8 +49,9 @@ def check() -> None:
         sound = False
     if not sound:
         raise SGPLError(
-            f"Shapely {shapely.__version__} clashes with the GEOS library that QGIS has loaded, and gives wrong "
-            "coordinates. Restart QGIS and import geosgpl before geopandas or shapely, or install 'shapely==2.0.*'."
+            f"Shapely {shapely.__version__} clashes with the GEOS library that QGIS has loaded, "
+            "and gives wrong coordinates. Restart QGIS and import geosgpl before geopandas or "
+            "shapely, or install 'shapely==2.0.*'."
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from . import _memory
 from ._errors import SGPLError
+from ._messages import Message, advice, message
 
 MAX_FORMULA_LENGTH = 10_000
 MAX_NESTING = 20
@@ -29,10 +30,33 @@ MAX_BINS = 1000
 MAX_FOLDS = 100
 
 
+# Names that are no English words, so that a message about one is about the option itself.
+_SPELT_AS_OPTIONS = {
+    "k_ring",
+    "min_points",
+    "n_pairs",
+    "cluster_resolution",
+    "cov_type",
+    "ml_limit",
+}
+_OTHER_SEEDS = advice(", None or a NumPy Generator", shell=", or none")
+_BYTES_FOR_EACH_RUN_ENTRY = 16  # two matrices of doubles
+
+
+def _named(name: str) -> Message:
+    if name in _SPELT_AS_OPTIONS:
+        return message("{option:{name}}", name=name)
+    return message("{name}", name=name)
+
+
 def whole(name: str, value: Any, low: int, high: float = math.inf, also: str = "") -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+    """The value as an integer within these limits. `also` names any other allowed values."""
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_whole or not low <= int(value) <= high:
         span = f"from {low} to {high:,}" if high < math.inf else f"of {low} or more"
-        raise SGPLError(f"{name} must be a whole number {span}{also}, not {value!r}.")
+        raise SGPLError(
+            _named(name) + f" must be a whole number {span}" + also + f", not {value!r}."
+        )
     return int(value)
 
 
@@ -45,7 +69,8 @@ def number(name: str, value: Any, low: float, high: float = math.inf) -> float:
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise SGPLError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        allowed = ", ".join(repr(choice) for choice in choices)
+        raise SGPLError(_named(name) + f" must be one of {allowed}, not {value!r}.")
     return value
 
 
@@ -53,21 +78,25 @@ def whole_seed(seed: Any) -> int:
     """Any accepted seed as an integer, so that every fit can be recorded and repeated."""
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**53))
-    return whole("seed", seed, 0, also=", None or a NumPy Generator")
+    return whole("seed", seed, 0, also=_OTHER_SEEDS)
 
 
 def check_draws(runs: int, pairs: int) -> None:
     if runs * pairs > MAX_DRAWS:
-        raise SGPLError(
-            f"{runs:,} runs of {pairs:,} pairs are over the limit of {MAX_DRAWS:,} pairs in all. "
-            'Lower runs or n_pairs, or use every row with method="blocks".'
+        problem = (
+            "{runs:,} runs of {pairs:,} pairs are over the limit of {limit:,} pairs in all. Lower "
+            'runs or {option:n_pairs}, or use every row with {option:method="blocks"}.'
         )
+        raise SGPLError(message(problem, runs=runs, pairs=pairs, limit=MAX_DRAWS))
 
 
 def check_runs(runs: int, columns: int) -> None:
-    if runs * columns**2 > MAX_RUN_ENTRIES:
-        raise SGPLError(
-            f"{runs:,} runs of {columns} columns are over the limit of {MAX_RUN_ENTRIES:,} for runs times columns "
-            'squared. Lower runs, or use method="blocks".'
+    what = f"{runs:,} runs of {columns} columns"
+    entries = runs * columns**2
+    if entries > MAX_RUN_ENTRIES:
+        problem = (
+            "{what} are over the limit of {limit:,} for runs times columns squared. Lower runs, or "
+            'use {option:method="blocks"}.'
         )
-    _memory.require(16 * runs * columns**2, f"{runs:,} runs of {columns} columns", "Lower runs.")
+        raise SGPLError(message(problem, what=what, limit=MAX_RUN_ENTRIES))
+    _memory.require(_BYTES_FOR_EACH_RUN_ENTRY * entries, what, "Lower runs.")

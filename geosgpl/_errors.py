@@ -74,7 +74,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def warned_on_failure(messages: list[str]) -> Iterator[None]:
-    """Issue warnings that would have come with the result if there is none, since one may be the cause."""
+    """If the work fails, issue the warnings that its result would have had. One may be why."""
     try:
         yield
     except SGPLError:
@@ -91,7 +91,9 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 
 def distance(metres: float) -> str:
     if metres >= LONG_M:
-        return f"{metres / 1000:,.{int(metres < 100_000)}f} km".replace(".0 ", " ")
+        decimals = 1 if metres < 10 * LONG_M else 0
+        kilometres = f"{metres / 1000:,.{decimals}f}".removesuffix(".0")
+        return f"{kilometres} km"
     return f"{metres:,.0f} m" if metres >= 10 else f"{metres:.2g} m"
 
 
@@ -105,14 +107,13 @@ def suggest(name: object, known: Iterable[object]) -> str:
 
 
 def how_to_install(package: str, extra: str | None = None) -> str:
-    if plugin := sys.modules.get(
-        "geosgpl_plugin.requirements"
-    ):  # QGIS has a place of its own for packages
+    plugin = sys.modules.get("geosgpl_plugin.requirements")
+    if plugin:  # QGIS has a place of its own for packages
         return f"This needs {package}. {plugin.instructions()}:\n{plugin.command(package)}"
     text = f"This needs {package}. Install it with `python -m pip install {package}`"
-    return text + (
-        f', or run `python -m pip install ".[{extra}]"` in the geosgpl folder.' if extra else "."
-    )
+    if extra:
+        text += f', or run `python -m pip install ".[{extra}]"` in the geosgpl folder'
+    return text + "."
 
 
 def optional(module: str, extra: str | None = None) -> ModuleType:

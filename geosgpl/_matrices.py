@@ -32,20 +32,28 @@ def order_by_group(group: np.ndarray, groups: int) -> np.ndarray:
 def sum_rows_by(
     group: np.ndarray, groups: int, values: Matrix, weights: np.ndarray | None = None
 ) -> Matrix:
-    """The rows of `values`, weighted and summed within each group. Sparse values give sparse sums."""
+    """The rows of `values`, weighted and summed in each group. Sparse values give sparse sums."""
     n = len(group)
     if not sp.issparse(values) and values.shape[1] <= _NARROW:
         columns = values.T if weights is None else values.T * weights
         if n > _LONG_RUN * groups:
-            ends = np.flatnonzero(group[1:] != group[:-1])
-            if n > _LONG_RUN * len(ends):
-                starts = np.append(0, ends + 1)
-                group, columns = group[starts], np.add.reduceat(columns, starts, axis=1)
+            group, columns = _with_long_runs_summed(group, columns)
         return np.array([np.bincount(group, column, groups) for column in columns]).T
-    adder = sp.csc_array(
-        (np.ones(n) if weights is None else weights, group, np.arange(n + 1)), shape=(groups, n)
-    )
-    return (adder.tocsr() if sp.issparse(values) else adder) @ values
+    if weights is None:
+        weights = np.ones(n)
+    adder = sp.csc_array((weights, group, np.arange(n + 1)), shape=(groups, n))
+    if sp.issparse(values):
+        adder = adder.tocsr()
+    return adder @ values
+
+
+def _with_long_runs_summed(group: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """If the rows of a group mostly follow each other, one row for each such run."""
+    ends = np.flatnonzero(group[1:] != group[:-1])
+    if len(group) <= _LONG_RUN * len(ends):
+        return group, columns
+    starts = np.append(0, ends + 1)
+    return group[starts], np.add.reduceat(columns, starts, axis=1)
 
 
 def sum_by(
@@ -57,15 +65,13 @@ def sum_by(
 
 def stack_rows(parts: Sequence[Matrix]) -> Matrix:
     """One below another. They are all dense or all sparse."""
-    return (
-        np.concatenate(parts)
-        if isinstance(parts[0], np.ndarray)
-        else sp.csr_array(sp.vstack(parts))
-    )
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
+    return sp.csr_array(sp.vstack(parts))
 
 
 def take_rows(values: Matrix, rows: np.ndarray) -> Matrix:
-    """`values[rows]`, several times quicker for an array that is stored by column, as a design is."""
+    """`values[rows]`, several times quicker for an array stored by column, as a design is."""
     if isinstance(values, np.ndarray) and values.strides[0] < values.strides[1]:
         return values.T.take(rows, axis=1).T
     return values[rows]
@@ -80,12 +86,14 @@ def scale_rows(values: Matrix, factors: np.ndarray) -> Matrix:
 
 
 def normalised(m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Symmetric matrices scaled to a unit diagonal, and the roots of their diagonals."""
     size = np.sqrt(np.abs(np.einsum("...ii->...i", m)))
     size[size == 0] = 1.0
     return m / size[..., None] / size[..., None, :], size
 
 
 def inverse(m: np.ndarray) -> np.ndarray:
+    """The inverse of symmetric matrices, whatever the units of their columns."""
     unit, size = normalised(m)
     return np.linalg.inv(unit) / size[..., None] / size[..., None, :]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ._errors import SGPLError
 
-_ALWAYS_FITS = 200_000_000
+_ALWAYS_FITS = 200_000_000  # bytes, below which it is not worth asking the system
 
 
 def free_bytes() -> int:
@@ -25,8 +25,12 @@ def free_bytes() -> int:
 
 def require(need: float, what: str, fix: str) -> None:
     """Raise unless `need` bytes are free."""
-    if need > _ALWAYS_FITS and need > (free := free_bytes()):
-        raise SGPLError(
-            f"{what} would need about {need / 1e9:,.1f} GB of memory, over the limit of the {free / 1e9:,.1f} GB "
-            f"that is free. {fix}"
+    if need <= _ALWAYS_FITS:
+        return
+    free = free_bytes()
+    if need > free:
+        problem = (
+            f" would need about {need / 1e9:,.1f} GB of memory, over the limit of the "
+            f"{free / 1e9:,.1f} GB that is free. "
         )
+        raise SGPLError(what + problem + fix)

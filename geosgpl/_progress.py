@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 Callback = Callable[[float, str], object]
-QUIET_SECONDS = 2.0
+QUIET_SECONDS = 2.0  # a bar that nobody asked for appears only after this long
+_STEPS_TO_COME = 3  # a guess, for work whose length is not known
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,11 @@ def _watched() -> bool:
 def reporting(progress: bool | Callback | None) -> Iterator[None]:
     """Send the progress of the enclosed work where the `progress` option says."""
     bar = _Bar(0.0 if progress else QUIET_SECONDS)
-    sink = (
-        progress
-        if callable(progress)
-        else bar
-        if progress or (progress is None and _watched())
-        else None
-    )
+    sink: Callback | None = None
+    if callable(progress):
+        sink = progress
+    elif progress or (progress is None and _watched()):
+        sink = bar
     reached = 0.0
 
     def report(fraction: float, label: str) -> None:
@@ -109,8 +108,19 @@ class Stages:
         return stage(start, stop, label)
 
 
+def one_of_several(done: int, count: int, label: str) -> AbstractContextManager[None]:
+    """The stage of one of `count` equal steps, after `done` of them."""
+    return stage(done / count, (done + 1) / count, label)
+
+
+def open_ended(done: int, starting: int, label: str) -> AbstractContextManager[None]:
+    """The stage of some further steps, where the number that will follow is not known."""
+    after = done + starting
+    return stage(done / (done + _STEPS_TO_COME), after / (after + _STEPS_TO_COME), label)
+
+
 def tick(fraction: float) -> None:
-    """Report how much of the current stage is done. A callback that raises here cancels the work."""
+    """Report how much of the current stage is done. A callback that raises cancels the work."""
     span = _current.get()
     if span is not None:
         span.report(span.start + span.width * fraction, span.label)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import geopandas as gpd
@@ -14,89 +14,85 @@ import pandas as pd
 from .._checks import MAX_FOLDS, number, whole
 from .._core.method import Method
 from .._data.frame import Prepared, context_columns
-from .._data.locations import locate
 from .._errors import SGPLError, SGPLWarning, listing, warn
+from .._messages import message
 from .._models import fitting, prediction, registry
 from .._models.option_checks import parse_options
 from .._options import Options
-from .._progress import reporting, stage
-from .._space.h3 import grid
+from .._progress import Stages, one_of_several, reporting
+from .folds import at_random, by_cell
+
+_WHOLE_CALL = Stages({"preparing": 0.05, "folds": 0.95})
+_ONE_FOLD = Stages({"fitting a fold": 0.6, "predicting a fold": 0.4})
+
+_UNEVEN = 2  # the largest fold over the smallest, from which a plain mean of the scores misleads
+_LETTERS_OF_A_KIND = 24  # warnings that begin with the same so many letters are of one kind
 
 
-def _folds(
-    frame: gpd.GeoDataFrame, data: Prepared, folds: int, resolution: int | None, seed: int
-) -> np.ndarray:
-    """The fold of each of the frame's rows. The formula has no say, so that any two are tried on the same folds."""
-    if resolution is None:
-        return (
-            np.argsort(np.argsort(grid.scramble(np.arange(len(frame), dtype=np.uint64), seed)))
-            % folds
-        )
-    data.require_crs("block_resolution")
-    where = locate(np.asarray(frame.geometry.array), data.crs)
-    placed, out = ~np.isnan(where.lon), np.full(len(frame), -1)
-    cells = grid.index(where.lon[placed], where.lat[placed], resolution)
-    cells, cell, counts = np.unique(cells, return_inverse=True, return_counts=True)
-    if len(cells) < folds:
-        raise SGPLError(
-            f"At block_resolution={resolution} there are fewer cells with rows ({len(cells)}) than folds. Raise "
-            "it for smaller cells, or lower folds."
-        )
-    # The fullest cells are dealt first, back and forth, so that the folds are of a size.
-    turn = np.argsort(np.lexsort((grid.scramble(cells, seed), -counts))) % (2 * folds)
-    out[placed] = np.minimum(turn, 2 * folds - 1 - turn)[cell]
-    return out
+@dataclass(frozen=True, kw_only=True)
+class _Outcome:
+    """What one fold gave."""
+
+    scores: dict[str, float]
+    warnings: list[str]
+    unscored_rows: int  # whose level of some category no other fold has
+    terms_lacking: set[str]  # those categories
 
 
-def _predictable(data: Prepared, held: np.ndarray) -> tuple[np.ndarray, set[str]]:
-    """Which held-out rows have only levels that the others have too, and the terms that rule some out."""
-    known, terms = held.copy(), set()
-    for key in data.design.layout.levels:
-        codes = data.design.arrays[key]
-        seen = np.isin(codes, codes[~held])
-        known &= seen
-        terms |= set() if seen.all() else {key}
-    return known, terms
+@dataclass(frozen=True, kw_only=True)
+class _Task:
+    """What all the folds share."""
 
+    frame: gpd.GeoDataFrame
+    data: Prepared  # the usable rows of the whole frame
+    fold_of_row: np.ndarray  # for every row of the frame
+    method: Method[Any]
+    options: Options
+    spatial: bool | None
+    alpha: float
 
-def _scored(
-    frame: gpd.GeoDataFrame,
-    data: Prepared,
-    held: np.ndarray,
-    known: np.ndarray,
-    method: Method[Any],
-    options: Options,
-    spatial: bool | None,
-    alpha: float,
-) -> tuple[dict[str, float], list[str]]:
-    """One fold's scores and warnings. `held` marks rows of the frame, and `known` those of `data` to predict."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SGPLWarning)
-        with stage(0.0, 0.6, "fitting a fold"):
-            rows, options = fitting.in_memory(
-                frame, data.model.formula.text, options, method.needs_crs(options), held
+    def outcome(self, fold: int) -> _Outcome:
+        held_out = self.fold_of_row[self.data.keep] == fold
+        predictable, terms_lacking = _predictable(self.data, held_out)
+        if not predictable.any():
+            cause = ""
+            if terms_lacking:
+                cause = f", since the others lack its levels of {listing(terms_lacking)}"
+            raise SGPLError(
+                f"Fold {fold} has no row that can be predicted{cause}. Use fewer folds, or smaller "
+                "cells."
             )
-            fit = fitting.estimated(method, options, rows)
-        with stage(0.6, 1.0, "predicting a fold"):
-            found = prediction.as_table(
-                fit, frame.iloc[np.flatnonzero(data.keep)[known]], spatial, None, alpha
-            )
-    predicted = (
-        found["fit"].notna().to_numpy()
-    )  # a row whose fixed effect was not fitted has had its warning
-    if not predicted.any():
-        raise SGPLError(
-            "No row of the fold has fixed effects that the others have. Use random folds, or absorb less."
+        try:
+            scores, fold_warnings = self._scored(fold, predictable)
+        except SGPLError as refusal:
+            problem = message("Without fold {fold}: {refusal}", fold=fold, refusal=refusal)
+            raise SGPLError(problem) from None
+        return _Outcome(
+            scores=scores,
+            warnings=fold_warnings,
+            unscored_rows=int(np.sum(held_out & ~predictable)),
+            terms_lacking=terms_lacking,
         )
-    observed, found = data.design.response[known][predicted], found[predicted]
-    error = observed - found["fit"].to_numpy()
-    covered = (found["ci_low"].to_numpy() <= observed) & (observed <= found["ci_high"].to_numpy())
-    scores = {
-        "rmse": np.sqrt(np.mean(error**2)),
-        "mae": np.abs(error).mean(),
-        "coverage": np.nan if fit.family or found["ci_low"].isna().all() else covered.mean(),
-    }
-    return {"n": len(error), **scores}, [*fit.estimate.warnings, *(str(w.message) for w in caught)]
+
+    def _scored(self, fold: int, predictable: np.ndarray) -> tuple[dict[str, float], list[str]]:
+        """One fold's scores and warnings. `predictable` marks the rows of `data` to predict."""
+        formula = self.data.model.formula.text
+        needs_crs = self.method.needs_crs(self.options)
+        held_out = self.fold_of_row == fold
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SGPLWarning)
+            with _ONE_FOLD["fitting a fold"]:
+                rows, options = fitting.in_memory(
+                    self.frame, formula, self.options, needs_crs, held_out
+                )
+                fit = fitting.estimated(self.method, options, rows)
+            with _ONE_FOLD["predicting a fold"]:
+                new = self.frame.iloc[np.flatnonzero(self.data.keep)[predictable]]
+                predictions = prediction.as_table(fit, new, self.spatial, None, self.alpha)
+
+        observed = self.data.design.response[predictable]
+        scores = _scores(observed, predictions, intervals_are_for_rows=fit.family is None)
+        return scores, [*fit.estimate.warnings, *(str(record.message) for record in caught)]
 
 
 def cross_validate(
@@ -111,71 +107,112 @@ def cross_validate(
     alpha: float,
 ) -> pd.DataFrame:
     method = registry.choose(name, given)
-    options, folds, alpha = (
-        parse_options(method, given),
-        whole("folds", folds, 2, MAX_FOLDS),
-        number("alpha", alpha, 0, 1),
-    )
-    resolution = (
-        None if resolution is None else whole("block_resolution", resolution, 0, 15, " or None")
-    )
-    frame = frame.assign(
-        **context_columns(frame, options.context or {})
-    )  # so that they are split with the rows
-    scores, messages, unseen, terms = [], [], 0, set[str]()
+    options = parse_options(method, given)
+    folds = whole("folds", folds, 2, MAX_FOLDS)
+    alpha = number("alpha", alpha, 0, 1)
+    if resolution is not None:
+        resolution = whole("block_resolution", resolution, 0, 15, " or None")
+    # Arrays in the context become columns, so that they are split with the rows.
+    frame = frame.assign(**context_columns(frame, options.context or {}))
+
     with reporting(options.progress):
-        with stage(0.0, 0.05, "preparing"):
-            data = fitting.in_memory(frame, formula, options, method.needs_crs(options))[0].data
-            fold = _folds(frame, data, folds, resolution, options.seed)
-        for message in data.warnings:
-            warn(message)
-        for i in range(folds):
-            held = fold[data.keep] == i
-            known, lacking = _predictable(data, held)
-            unseen, terms = unseen + int(np.sum(held & ~known)), terms | lacking
-            if not known.any():
-                because = (
-                    f", since the others lack its levels of {listing(lacking)}" if lacking else ""
-                )
-                raise SGPLError(
-                    f"Fold {i} has no row that can be predicted{because}. Use fewer folds, or smaller cells."
-                )
-            try:
-                with stage(0.05 + 0.95 * i / folds, 0.05 + 0.95 * (i + 1) / folds, f"fold {i}"):
-                    row, said = _scored(
-                        frame,
-                        data,
-                        fold == i,
-                        known,
-                        method,
-                        replace(options, missing="drop"),
-                        spatial,
-                        alpha,
-                    )
-            except SGPLError as error:
-                raise SGPLError(f"Without fold {i}: {error}") from None
-            scores.append(row)
-            messages += [(i, message) for message in said]
-    if unseen:
-        warn(
-            f"Some rows ({unseen:,}) were not scored, since no other fold has their level of {listing(sorted(terms))}."
+        with _WHOLE_CALL["preparing"]:
+            rows, _ = fitting.in_memory(frame, formula, options, method.needs_crs(options))
+            if resolution is None:
+                fold_of_row = at_random(len(frame), folds, options.seed)
+            else:
+                fold_of_row = by_cell(frame, rows.data, folds, resolution, options.seed)
+        for warning in rows.data.warnings:
+            warn(warning)
+
+        task = _Task(
+            frame=frame,
+            data=rows.data,
+            fold_of_row=fold_of_row,
+            method=method,
+            options=replace(options, missing="drop"),
+            spatial=spatial,
+            alpha=alpha,
         )
-    _warn_once(messages, folds)
-    table = pd.DataFrame(scores).rename_axis("fold")
-    if table["n"].max() > 2 * table["n"].min():
-        warn(
-            f"The folds hold from {table['n'].min():,} to {table['n'].max():,} rows, so weigh their scores by n. "
-            "A higher block_resolution gives folds of a size."
-        )
+        outcomes = []
+        with _WHOLE_CALL["folds"]:
+            for fold in range(folds):
+                with one_of_several(fold, folds, f"fold {fold}"):
+                    outcomes.append(task.outcome(fold))
+
+    table = pd.DataFrame([outcome.scores for outcome in outcomes]).rename_axis("fold")
+    _warn_of_unscored_rows(outcomes)
+    _warn_once_for_each_kind(outcomes)
+    _warn_of_uneven_folds(table["n"])
     return table
 
 
-def _warn_once(messages: list[tuple[int, str]], folds: int) -> None:
-    """Warnings that differ only in their figures and names are one."""
-    kinds: dict[str, list[tuple[int, str]]] = {}
-    for fold, message in messages:
-        kinds.setdefault("".join(filter(str.isalpha, message))[:24], []).append((fold, message))
-    for same in kinds.values():
+def _predictable(data: Prepared, held_out: np.ndarray) -> tuple[np.ndarray, set[str]]:
+    """The held-out rows whose levels the others have too, and the terms that rule some out."""
+    predictable = held_out.copy()
+    terms_lacking = set()
+    for key in data.design.layout.levels:
+        codes = data.design.arrays[key]
+        seen = np.isin(codes, codes[~held_out])
+        predictable &= seen
+        if not seen.all():
+            terms_lacking.add(key)
+    return predictable, terms_lacking
+
+
+def _scores(
+    observed: np.ndarray, predictions: pd.DataFrame, intervals_are_for_rows: bool
+) -> dict[str, float]:
+    # A row whose fixed effect was not fitted has no prediction, and has had its warning.
+    predicted = predictions["fit"].notna().to_numpy()
+    if not predicted.any():
+        raise SGPLError(
+            "No row of the fold has fixed effects that the others have. Use random folds, or "
+            "absorb less."
+        )
+    observed = observed[predicted]
+    predictions = predictions[predicted]
+    residuals = observed - predictions["fit"].to_numpy()
+
+    coverage = np.nan
+    if intervals_are_for_rows and predictions["ci_low"].notna().any():
+        above_low = observed >= predictions["ci_low"].to_numpy()
+        below_high = observed <= predictions["ci_high"].to_numpy()
+        coverage = np.mean(above_low & below_high)
+    return {
+        "n": len(residuals),
+        "rmse": np.sqrt(np.mean(residuals**2)),
+        "mae": np.abs(residuals).mean(),
+        "coverage": coverage,
+    }
+
+
+def _warn_of_unscored_rows(outcomes: list[_Outcome]) -> None:
+    count = sum(outcome.unscored_rows for outcome in outcomes)
+    terms = {term for outcome in outcomes for term in outcome.terms_lacking}
+    if count:
         warn(
-            f"In {len({fold for fold, _ in same})} of {folds} folds, first in fold {same[0][0]}: {same[0][1]}"
+            f"Some rows ({count:,}) were not scored, since no other fold has their level of "
+            f"{listing(sorted(terms))}."
+        )
+
+
+def _warn_once_for_each_kind(outcomes: list[_Outcome]) -> None:
+    """Warnings that differ only in their figures and names are given once."""
+    kinds: dict[str, dict[int, str]] = {}
+    for fold, outcome in enumerate(outcomes):
+        for warning in outcome.warnings:
+            kind = "".join(filter(str.isalpha, warning))[:_LETTERS_OF_A_KIND]
+            kinds.setdefault(kind, {}).setdefault(fold, warning)
+    for by_fold in kinds.values():
+        first = min(by_fold)
+        where = f"In {len(by_fold)} of {len(outcomes)} folds, first in fold {first}: "
+        warn(where + by_fold[first])
+
+
+def _warn_of_uneven_folds(sizes: pd.Series) -> None:
+    if sizes.max() > _UNEVEN * sizes.min():
+        warn(
+            f"The folds hold from {sizes.min():,} to {sizes.max():,} rows, so weigh their scores "
+            "by n. A higher block_resolution gives folds of a size."
         )

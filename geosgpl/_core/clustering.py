@@ -8,16 +8,16 @@ import numpy as np
 
 from .._data.design import CLUSTERS, Design
 from .._data.frame import Prepared
-from .._inference.clusters import CellCounts
+from .._inference.cell_counts import FINEST_RESOLUTION, CellCounts
 from .._inference.membership import ByCell, Membership
 from .._options import Options
-from .._progress import stage
+from .._progress import Stages
 from .._space.h3 import grid, resolution
 from .._space.sites import Sites
 from .rows import Rows
 
+_CONLEY = Stages({"grouping locations": 0.3, "summing scores": 0.7})
 _SAMPLE = 8000  # rows from which the clusters' resolution is chosen
-_FINEST = 15
 
 
 def of_rows(
@@ -25,16 +25,18 @@ def of_rows(
 ) -> Membership:
     """For some rows in memory, in a method's own order.
 
-    If that order follows space, then with `every` only the first of so many rows is placed, and the rest go with it.
+    If that order follows space, then with `every` only the first of so many rows is placed, and
+    the rest go with it.
     """
     if options.cluster is not None:
         return Membership.of_labels(data.design.arrays[CLUSTERS][rows])
-    lon, lat = data.lon[rows], data.lat[rows]
+    lon = data.lon[rows]
+    lat = data.lat[rows]
     if options.cutoff is not None:
-        with stage(0.0, 0.3, "standard errors"):
+        with _CONLEY["grouping locations"]:
             return Membership.of_sites(Sites.of(lon, lat, options.cutoff, options.kernel))
     step = max(1, len(lon) // _SAMPLE)
-    rule = for_cells(CellCounts.of_points(lon[::step], lat[::step]), _FINEST, options)
+    rule = for_cells(CellCounts.of_points(lon[::step], lat[::step]), FINEST_RESOLUTION, options)
     membership = rule.of_points(lon[::every], lat[::every])
     return membership if every == 1 else membership.take(np.arange(len(lon)) // every)
 
@@ -51,14 +53,17 @@ def for_cells(counts: CellCounts, own_resolution: int, options: Options) -> ByCe
 def _sampled_counts(
     share: float, design: Design, lon: np.ndarray, lat: np.ndarray
 ) -> CellCounts | None:
-    chosen = grid.lowest_hashes(resolution.location_keys(lon, lat).view(np.uint64), share)
-    return CellCounts.of_points(lon[chosen], lat[chosen]).bounded() if chosen.any() else None
+    keys = resolution.location_keys(lon, lat).view(np.uint64)
+    sampled = grid.lowest_hashes(keys, share)
+    if not sampled.any():
+        return None
+    return CellCounts.of_points(lon[sampled], lat[sampled]).bounded()
 
 
 def for_points(rows: Rows, options: Options) -> ByCell:
-    """The rule for a method that reads single rows, a part at a time. It depends on no order or partition."""
+    """The rule for a method that reads rows a part at a time. No order or partition changes it."""
     if options.cluster_resolution != "auto":
         return ByCell(resolution=options.cluster_resolution)
     counts = rows.total(partial(_sampled_counts, _SAMPLE / rows.nobs))
     # Only a few places can miss the sample.
-    return ByCell(resolution=counts.start() if counts else _FINEST, automatic=True)
+    return ByCell(resolution=counts.start() if counts else FINEST_RESOLUTION, automatic=True)

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from scipy.special import ndtri
 
 from .._errors import distance
-from .._inference import clusters
+from .._inference import adjacency, clusters
 from .._messages import message
 from .._space.h3 import grid
 from .fit import Fit
@@ -53,11 +53,11 @@ def _adjacent_clusters_covary(fit: Fit[Any], resolution: int) -> bool:
     period = np.zeros(len(cluster), int) if data.periods is None else data.design.periods
     r = sp.csr_array((residuals, (cluster, period)))  # entries at one position are summed
 
-    g, h = clusters.adjacent_pairs(cells)
+    g, h = adjacency.adjacent_pairs(cells)
     if not len(g):
         return False
     products = r[g].multiply(r[h]).sum(axis=1)
     total = products.sum()
-    large = 2 * total > clusters.MAX_OMITTED_VARIANCE * r.multiply(r).sum()
+    large = 2 * total > adjacency.MAX_OMITTED_VARIANCE * r.multiply(r).sum()
     significant = total > -ndtri(_FALSE_ALARM_RATE) * np.linalg.norm(products)
     return bool(large and significant)

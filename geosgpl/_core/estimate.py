@@ -1,4 +1,4 @@
-"""What every method returns, and the abilities that its own details may have."""
+"""What every method returns."""
 
 from __future__ import annotations
 
@@ -21,27 +21,34 @@ class Parameter:
     label: str  # in print
     value: float
     bounds: tuple[float, float] = (-math.inf, math.inf)  # which its interval does not pass
-    positive: bool = False  # such as a variance: it has no test of zero, and its interval is that of its logarithm
+    # A positive parameter, such as a variance, has no test of zero, and its interval is computed on
+    # the log scale.
+    positive: bool = False
     has_standard_error: bool = True
 
-    def interval(self, standard_error: float, half: float) -> tuple[float, float]:
-        """Given its half-width on the parameter's own scale."""
-        if math.isnan(half):
-            return half, half
+    def interval(self, standard_error: float, half_width: float) -> tuple[float, float]:
+        """The confidence interval, given its half-width on the parameter's own scale."""
+        if math.isnan(half_width):
+            return math.nan, math.nan
+        low = self.value - half_width
+        high = self.value + half_width
         if not self.positive:
-            return max(self.value - half, self.bounds[0]), min(self.value + half, self.bounds[1])
-        # The scale must not depend on the level of confidence, or a wider interval might not hold a narrower one.
-        if standard_error >= self.value:  # it may be zero, and then has no logarithm to speak of
-            return max(self.value - half, 0.0), self.value + half
+            lowest, highest = self.bounds
+            return max(low, lowest), min(high, highest)
+        # A value that may be zero has no useful logarithm. The choice of scale must not depend on
+        # the level of confidence, or a wider interval might not hold a narrower one.
+        if standard_error >= self.value:
+            return max(low, 0.0), high
         with np.errstate(over="ignore"):
-            factor = float(np.exp(half / self.value))
+            factor = float(np.exp(half_width / self.value))
         return self.value / factor, self.value * factor
 
 
 def variance_of(layout: Layout, scaled: float, name: str, label: str) -> Parameter:
     """The variance in the response's units, which for a family is the dispersion."""
     if layout.roles.family is not None:
-        name, label = "dispersion", "Dispersion"
+        name = "dispersion"
+        label = "Dispersion"
     return Parameter(name=name, label=label, value=float(scaled * layout.response_scale**2))
 
 
@@ -70,9 +77,7 @@ class Estimate(Generic[D]):
     details: D
     lagged: list[int] = field(default_factory=list)  # the design's columns with a spatial lag
     mc_error: np.ndarray | None = None  # laid out as the covariance, if the method samples
-    model_based: Covariance | None = (
-        None  # for a comparison to print beside robust standard errors; nothing else reads it
-    )
+    model_based: Covariance | None = None  # only for a comparison to print beside robust ones
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

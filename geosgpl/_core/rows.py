@@ -1,4 +1,7 @@
-"""The rows of a fit, in memory or in partitions, behind one interface. `geosgpl.dask` has the second kind."""
+"""The rows of a fit, in memory or in partitions, behind one interface.
+
+`geosgpl.dask` has the kind that is in partitions.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +21,16 @@ from .._data import periods
 from .._data.design import Design, Layout
 from .._data.frame import Description, Prepared
 from .._errors import SGPLError
+from .._messages import message
 from .._options import Options
-from .._progress import stage
+from .._progress import Stages
 from .._space import shapes
 from .._space.h3 import grid, resolution
 
 T = TypeVar("T")
 FEW_PLACES = 4000  # below this, standard errors get the further care that small data needs
 _CLEARLY_MORE = 1.1  # several times the error of `resolution.count_places`
+_CELL_METHODS = Stages({"choosing a resolution": 0.07, "fitting": 0.93})
 
 
 class Cells(ABC):
@@ -62,33 +67,38 @@ class Rows(ABC):
     def in_memory(self, what: str) -> Prepared:
         """All the rows, or an error that says that `what` needs them."""
         if self.local is None:
-            raise SGPLError(
-                f"{what} needs all the rows in memory, and this fit ran on Dask. Instead, {_advice.IN_MEMORY}."
+            problem = (
+                "{what} needs all the rows in memory, and this fit ran on Dask. Instead, {fix}."
             )
+            raise SGPLError(message(problem, what=what, fix=_advice.IN_MEMORY))
         return self.local
 
     def cell_resolution(self, options: Options) -> int:
         """The H3 resolution that the options ask for."""
         self.about.require_crs("Using H3 cells")
-        with stage(0.0, 0.07, "choosing a resolution"):
-            chosen = (
-                self.automatic_resolution() if options.resolution == "auto" else options.resolution
+        resolution = options.resolution
+        if resolution == "auto":
+            with _CELL_METHODS["choosing a resolution"]:
+                resolution = self.automatic_resolution()
+        if options.cluster_resolution != "auto" and options.cluster_resolution > resolution:
+            problem = (
+                "{option:cluster_resolution={clusters}} is finer than the cells, which are at "
+                "resolution {cells}. Clusters must hold whole cells: use {cells} or less."
             )
-        if options.cluster_resolution != "auto" and options.cluster_resolution > chosen:
-            raise SGPLError(
-                f"cluster_resolution={options.cluster_resolution} is finer than the cells, which are at resolution "
-                f"{chosen}. Clusters must hold whole cells: use {chosen} or less."
-            )
-        return chosen
+            raise SGPLError(message(problem, clusters=options.cluster_resolution, cells=resolution))
+        return resolution
 
     def lazily(
         self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None
     ) -> Any:
-        """`work` on each partition of new rows that are not in memory. It gives these columns, or else a Series."""
+        """`work` on each partition of new rows that are not in memory.
+
+        It gives these columns, or else a Series.
+        """
         raise SGPLError(f"predict needs a DataFrame or GeoDataFrame, not {type(new).__name__}.")
 
     def count_if_few_places(self) -> int | None:
-        """About how many distinct locations there are, or None if they are `FEW_PLACES` or more."""
+        """About how many distinct locations there are, or None from `FEW_PLACES` on."""
         if self.local is not None:  # a glance at some rows is usually enough
             step = max(1, self.nobs // (2 * FEW_PLACES))
             keys = resolution.location_keys(self.local.lon[::step], self.local.lat[::step])
@@ -103,7 +113,7 @@ class Rows(ABC):
 
     @abstractmethod
     def total(self, work: Callable[[Design, np.ndarray, np.ndarray], T]) -> T:
-        """The sum of ``work(design, lon, lat)`` over parts of the rows. A part with nothing to add gives None."""
+        """The sum of ``work(design, lon, lat)`` over parts of the rows. It skips any None."""
 
     @abstractmethod
     def automatic_resolution(self) -> int:
@@ -160,18 +170,18 @@ class InMemory(Rows):
         return resolution.pilot(self.data.lon, self.data.lat)
 
     def automatic_resolution(self) -> int:
-        rows = (
-            slice(None) if self.data.periods is None else periods.typical(self.data.design.periods)
-        )
-        return resolution.automatic(self.data.lon[rows], self.data.lat[rows])
+        data = self.data
+        if data.periods is None:
+            return resolution.automatic(data.lon, data.lat)
+        one_period = periods.typical(data.design.periods)
+        return resolution.automatic(data.lon[one_period], data.lat[one_period])
 
     def by_cell(self, resolution: int) -> LocalCells:
-        data, design = self.data, self.data.design
-        if data.periods is None:
-            return LocalCells(design, grid.group(grid.index(data.lon, data.lat, resolution)))
-        return LocalCells(
-            design, grid.group_by_period(grid.index(data.lon, data.lat, resolution), design.periods)
-        )
+        design = self.data.design
+        cells = grid.index(self.data.lon, self.data.lat, resolution)
+        if self.data.periods is None:
+            return LocalCells(design, grid.group(cells))
+        return LocalCells(design, grid.group_by_period(cells, design.periods))
 
     def gather(self, resolution: int, share: float, seed: int) -> Gathered:
         groups = self.by_cell(resolution).groups

@@ -1,1 +1,1 @@
-"""The covariance of a fit's estimates, and the degrees of freedom of any contrast. Start at `pipeline`."""
+"""The covariance of a fit, and the degrees of freedom of any contrast. Start at `pipeline`."""

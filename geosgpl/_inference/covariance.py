@@ -1,4 +1,4 @@
-"""The one covariance of a fit. Standard errors, tests, intervals, impacts and marginal effects all read it."""
+"""The one covariance of a fit, which all standard errors, tests and intervals read."""
 
 from __future__ import annotations
 
@@ -35,7 +35,8 @@ class Sandwich(ABC):
 class Component:
     """One independent source of variance.
 
-    It is held as a root R, whose covariance is RR', because a root keeps its digits in a contrast whose terms cancel.
+    It is held as a root R, whose covariance is RR', because a root keeps its digits in a contrast
+    whose terms cancel.
     """
 
     root: np.ndarray  # (parameters, any number of columns)
@@ -46,19 +47,26 @@ class Component:
         return Component(jacobian @ self.root, df)
 
     def variances(self, contrasts: Matrix) -> np.ndarray:
-        moved = contrasts @ self.root
-        return np.einsum("ij,ij->i", moved, moved)
+        """c R R' c' for each row c."""
+        roots = contrasts @ self.root
+        return np.einsum("ij,ij->i", roots, roots)
 
     def degrees_of_freedom(self, contrasts: Matrix) -> np.ndarray:
-        return (
-            self.df.df(contrasts)
-            if isinstance(self.df, Shares)
-            else np.full(contrasts.shape[0], self.df)
-        )
+        if isinstance(self.df, Shares):
+            return self.df.df(contrasts)
+        return np.full(contrasts.shape[0], self.df)
+
+    def joint_degrees_of_freedom(self, contrasts: np.ndarray) -> float:
+        if isinstance(self.df, Shares):
+            return self.df.joint_df(contrasts)
+        return self.df
 
 
 def _satterthwaite(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """The degrees of freedom of a sum of independent variances, which run down the first axis."""
+    """The degrees of freedom of a sum of independent variances, which run down the first axis.
+
+    They are 1 / sum_k (share_k^2 / df_k), where share_k is the kth variance over the sum.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = np.nan_to_num(variances / variances.sum(axis=0))
         return 1 / (shares**2 / df).sum(axis=0)
@@ -71,9 +79,8 @@ class Covariance:
     A contrast is a row with a weight for each of those.
     """
 
-    components: list[
-        Component
-    ]  # the sandwich or the model's covariance, and then any independent noise
+    # The sandwich or the model's covariance, and then any independent noise.
+    components: list[Component]
     sandwich: Sandwich | None = None  # None if the standard errors are model-based
     understated: bool = False  # whether they are model-based, and clustered ones are much larger
     warnings: list[str] = field(default_factory=list)
@@ -112,24 +119,17 @@ class Covariance:
 
     def joint_degrees_of_freedom(self, contrasts: np.ndarray) -> float:
         """Of linearly independent contrasts that are tested together."""
-        each = []
-        for component in self.components:
-            each.append(
-                component.df.joint_df(contrasts)
-                if isinstance(component.df, Shares)
-                else component.df
-            )
-        # In coordinates where the contrasts have unit covariance, each component's trace is its mean share.
+        each = [component.joint_degrees_of_freedom(contrasts) for component in self.components]
+        # Where the contrasts have unit covariance, each component's trace is its mean share.
         roots = contrasts @ self.root
-        whitened = np.linalg.svd(
-            roots / np.linalg.norm(roots, axis=1, keepdims=True), full_matrices=False
-        )[2]
+        roots = roots / np.linalg.norm(roots, axis=1, keepdims=True)
+        _, _, whitened = np.linalg.svd(roots, full_matrices=False)
         ends = np.cumsum([component.root.shape[1] for component in self.components])
         traces = [np.square(columns).sum() for columns in np.hsplit(whitened, ends[:-1])]
         return float(_satterthwaite(np.array(traces), np.array(each)))
 
     def mapped(self, jacobian: np.ndarray) -> Covariance:
-        """The covariance of `jacobian @ parameters`. Parameters beyond its last column are left out."""
+        """The covariance of `jacobian @ parameters`, without any parameters beyond its columns."""
         padded = np.pad(jacobian, ((0, 0), (0, len(self) - jacobian.shape[1])))
         return replace(self, components=[component.mapped(padded) for component in self.components])
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .covariance import Sandwich
-from .scores import Information
+from .information import Information
 
 _ROUNDING = 1e-10  # a singular value below this is zero, for columns of unit length
 
@@ -19,10 +19,9 @@ class Meat:
     sandwich: Sandwich
     information: Information  # by cluster, or for Conley errors by district
     local: np.ndarray  # the directions that too few of those determine: see Basis.split_by_support
-    linked: tuple[Information, sp.csr_array] | None = (
-        None  # if borders count: finer cells, and the products summed
-    )
-    multiple: float = 1.0  # see Shares
+    # If borders count: the information of the finer cells, and which of their products are summed.
+    linked: tuple[Information, sp.csr_array] | None = None
+    parts_per_group: float = 1.0  # see Shares
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -31,8 +30,8 @@ class Meat:
 class ScoreBasis:
     """Coordinates in which the scores' own sum of squares is the identity.
 
-    A sum of products between neighbours need not be positive definite. Mending it in these coordinates gives the same
-    answer however the terms are coded.
+    A sum of products between neighbours need not be positive definite. Repairing it in these
+    coordinates gives the same answer however the terms are coded.
     """
 
     coordinates: np.ndarray  # (clusters, rank)

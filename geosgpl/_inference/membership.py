@@ -33,13 +33,11 @@ def parent_cells(cells: np.ndarray, resolution: int) -> tuple[np.ndarray, np.nda
 
 @dataclass(frozen=True, kw_only=True)
 class Membership:
-    """The clusters of some rows. A cluster's key is an H3 cell, the hash of a label, or the number of a site."""
+    """The clusters of some rows. A key is an H3 cell, a label's hash, or a site's number."""
 
     clusters: np.ndarray  # (G,): sorted keys
     member: np.ndarray  # (rows,): positions in `clusters`
-    districts: np.ndarray | None = (
-        None  # (G,): for Conley errors, the square that each cluster lies in
-    )
+    districts: np.ndarray | None = None  # (G,): for Conley errors, each cluster's square
     sites: Sites | None = None  # for Conley errors, if the clusters are these and not H3 cells
     automatic: bool = False  # whether these cells will be merged into coarser clusters later
 
@@ -79,7 +77,7 @@ class Membership:
 
 @dataclass(frozen=True, kw_only=True)
 class ByCell:
-    """The rule that puts rows into H3 cells of one resolution. It is small enough to send to a Dask worker."""
+    """The rule that puts rows into H3 cells. It is small enough to send to a Dask worker."""
 
     resolution: int
     automatic: bool = False
@@ -88,9 +86,10 @@ class ByCell:
     def of_cells(self, cells: np.ndarray) -> Membership:
         """For rows in these cells, which are at the rule's resolution or finer."""
         clusters, member = parent_cells(cells, self.resolution)
-        districts = (
-            None if self.cutoff is None else square_keys(*grid.centres(clusters), self.cutoff)
-        )
+        districts = None
+        if self.cutoff is not None:
+            lon, lat = grid.centres(clusters)
+            districts = square_keys(lon, lat, self.cutoff)
         return Membership(
             clusters=clusters, member=member, districts=districts, automatic=self.automatic
         )

@@ -1,152 +1,34 @@
 """What a method hands over for a sandwich: its scores and its information, summed by cluster.
 
-Every method ends in least squares on working rows z_i with residuals e_i, which would be independent if its model
-were exact. The score of a cluster is the sum of z_i e_i, and its information is the sum of z_i z_i'. Both add up over
-any split of the rows, so they can be summed in chunks, in threads or on Dask.
+Every method ends in least squares on working rows z_i with residuals e_i, which would be
+independent if its model were exact. Over the rows i of cluster g,
+
+    the score is s_g = sum z_i e_i,    and the information is I_g = sum z_i z_i'.
+
+Both add up over any split of the rows, so they can be summed in chunks, in threads or on Dask.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from .. import _memory
-from .._matrices import dense, order_by_group, stack_rows, sum_by, sum_rows_by, take_rows
+from .._matrices import sum_by
 from .._space.h3 import grid
 from .._space.sites import Sites
 from .._types import Matrix
+from .information import (
+    MOST_WAITING,
+    Information,
+)
 from .membership import Membership, distinct, parent_cells
-
-# Information takes p by p numbers for each cluster. Beyond this many clusters it is pooled at random into this many
-# groups. That understates degrees of freedom, but only where there are thousands of them.
-MAX_GROUPS = 4096
-_MOST_WAITING = 2_000_000  # numbers of information that are held before they are added up
-_COPIES = 6  # of the information, at the peak of the pipeline
-_NARROW = 4  # columns, up to which one pass for each product of two columns is quickest
-_ROWS_FOR_BLAS = 16  # rows in a group, from which one matrix product for each group is quickest
-
-
-def _products_by(group: np.ndarray, count: int, rows: Matrix) -> Matrix:
-    """(count, p * p): the sum of z z' over the rows z of each group, flattened. Sparse rows give a sparse answer."""
-    n, p = rows.shape
-    if not isinstance(rows, np.ndarray):
-        # Shift each row into its group's own block of columns, so that one product gives every block.
-        shift = np.repeat(group * p, np.diff(rows.indptr))
-        shifted = sp.csr_array((rows.data, rows.indices + shift, rows.indptr), shape=(n, count * p))
-        return sp.csr_array((shifted.T @ rows).reshape((count, p * p)))
-    what = f"Robust standard errors for {p} coefficients and {count:,} clusters"
-    if count * p * p > _MOST_WAITING:
-        _memory.require(
-            _COPIES * 8 * count * p * p,
-            what,
-            "Use fewer terms or wider clusters, or absorb a category.",
-        )
-    products = np.zeros((count, p, p))
-    if p > _NARROW and n >= _ROWS_FOR_BLAS * count:
-        ends = np.cumsum(np.bincount(group, minlength=count))
-        ordered = (
-            rows
-            if (group[1:] >= group[:-1]).all()
-            else take_rows(rows, order_by_group(group, count))
-        )
-        for block, start, end in zip(products, [0, *ends], ends):
-            np.matmul(ordered[start:end].T, ordered[start:end], out=block)
-    else:
-        for j in range(p):
-            products[:, j, j:] = sum_by(group, count, rows[:, j:], rows[:, j])
-            products[:, j:, j] = products[:, j, j:]
-    return products.reshape(count, p * p)
-
-
-def _groups(keys: np.ndarray, may_pool: bool) -> tuple[np.ndarray, np.ndarray]:
-    """`distinct`, after any pooling. A pooled key is below MAX_GROUPS and stays so, whatever the order of merging."""
-    groups, position = distinct(keys)
-    if not may_pool or (len(groups) <= MAX_GROUPS and groups[0] >= MAX_GROUPS):
-        return groups, position
-    pooled = np.where(groups < MAX_GROUPS, groups, grid.scramble(groups) % np.uint64(MAX_GROUPS))
-    groups, pooled_position = distinct(pooled)
-    return groups, pooled_position[position]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Information:
-    """The sum of z z' in each group of rows. A group is a cluster, or for Conley errors a district."""
-
-    groups: np.ndarray  # (G,): sorted keys
-    blocks: Matrix  # (G, p * p)
-    sizes: np.ndarray  # (G,): the rows or pairs in each
-    may_pool: bool
-
-    @classmethod
-    def of(cls, membership: Membership, rows: Matrix, sizes: np.ndarray) -> Information:
-        """`sizes` are by cluster."""
-        keys = membership.clusters if membership.districts is None else membership.districts
-        may_pool = not membership.automatic
-        groups, position = _groups(keys, may_pool)
-        unchanged = np.array_equal(position, np.arange(len(position)))
-        group = membership.member if unchanged else position[membership.member]
-        blocks = _products_by(group, len(groups), rows)
-        return cls(
-            groups=groups, blocks=blocks, sizes=np.bincount(position, sizes), may_pool=may_pool
-        )
-
-    @property
-    def width(self) -> int:
-        """p, the number of columns in a working row."""
-        return round(self.blocks.shape[1] ** 0.5)
-
-    def summed(self, groups: np.ndarray, position: np.ndarray) -> Information:
-        """In coarser groups, given the position among them of each present one."""
-        blocks = sum_rows_by(position, len(groups), self.blocks)
-        return replace(self, groups=groups, blocks=blocks, sizes=np.bincount(position, self.sizes))
-
-    @classmethod
-    def merge(cls, parts: list[Information]) -> Information:
-        """The sum of the information of several sets of rows."""
-        if len(parts) == 1:
-            return parts[0]
-        stacked = cls(
-            groups=np.concatenate([part.groups for part in parts]),
-            blocks=stack_rows([part.blocks for part in parts]),
-            sizes=np.concatenate([part.sizes for part in parts]),
-            may_pool=parts[0].may_pool,
-        )
-        return stacked.summed(*_groups(stacked.groups, stacked.may_pool))
-
-    def __add__(self, other: Information) -> Information:
-        return self.merge([self, other])
-
-    def total(self) -> np.ndarray:
-        """(p, p): the information of all the rows."""
-        return np.asarray(self.blocks.sum(axis=0)).reshape(self.width, self.width)
-
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        """(G, p): each group's matrix times a vector."""
-        stacked = self.blocks.reshape((len(self.groups) * self.width, self.width))
-        return (stacked @ vector).reshape(len(self.groups), self.width)
-
-    def sum_of_squares(self, middle: np.ndarray) -> np.ndarray:
-        """(p, p): the sum over groups of I_g @ middle @ I_g."""
-        count, p = len(self.groups), self.width
-        if isinstance(self.blocks, np.ndarray):
-            matrices = self.blocks.reshape(count, p, p)
-            return matrices.reshape(count * p, p).T @ (middle @ matrices).reshape(count * p, p)
-        # A group fills only a few rows of its matrix, so only those rows of `middle @ I_g` are needed.
-        stacked = sp.csr_array(self.blocks.reshape((count * p, p)))
-        filled = np.flatnonzero(np.diff(stacked.indptr))
-        group, row = np.divmod(filled, p)
-        own_group = sp.csr_array((np.ones(len(filled)), (np.arange(len(filled)), group)))
-        left, right = (own_group @ own_group.T).nonzero()
-        within = sp.csr_array((middle[row[left], row[right]], (left, right)))
-        return dense(stacked[filled].T @ (within @ stacked[filled]))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scores:
-    """Sums by cluster, for the p columns of the working rows and then s parameters of the errors' correlation."""
+    """Sums by cluster, for p columns of working rows and then s parameters of the correlation."""
 
     clusters: np.ndarray  # (G,): sorted keys
     sums: np.ndarray  # (G, p + s)
@@ -164,10 +46,14 @@ class Scores:
         correlation: np.ndarray | None = None,
         sizes: np.ndarray | None = None,
     ) -> Scores:
-        """From working rows. `correlation` is each row's score for that parameter, and `sizes` what it counts for."""
+        """From working rows z_i and their residuals e_i.
+
+        `correlation` is each row's score for that parameter, and `sizes` is what a row counts for.
+        """
         membership = membership.occupied()
-        member, count = membership.member, len(membership.clusters)
-        sums = sum_by(member, count, rows, residuals)
+        member = membership.member
+        count = len(membership.clusters)
+        sums = sum_by(member, count, rows, residuals)  # s_g = sum z_i e_i
         if correlation is not None:
             sums = np.column_stack([sums, np.bincount(member, correlation, count)])
         cluster_sizes = np.bincount(member, sizes, count).astype(float)
@@ -183,7 +69,9 @@ class Scores:
     @classmethod
     def merge(cls, parts: Iterable[Scores]) -> Scores:
         """The sum of the scores of several sets of rows."""
-        keys, sums, sizes = [], [], []
+        keys = []
+        sums = []
+        sizes = []
         waiting: list[Information] = []
         sites = None
         for part in parts:
@@ -192,7 +80,7 @@ class Scores:
             sizes.append(part.sizes)
             waiting.append(part.information)
             held = sum(information.blocks.size for information in waiting)
-            if held > max(_MOST_WAITING, 2 * waiting[0].blocks.size):  # the first is the sum so far
+            if held > max(MOST_WAITING, 2 * waiting[0].blocks.size):  # the first is the sum so far
                 waiting = [Information.merge(waiting)]
             sites = part.sites
         clusters, position = distinct(np.concatenate(keys))
@@ -213,7 +101,7 @@ class Scores:
         return grid.resolution_of(self.clusters)
 
     def at(self, resolution: int) -> Scores:
-        """In coarser H3 cells. Only scores of automatic clusters, whose information is never pooled, allow this."""
+        """In coarser H3 cells. Only automatic clusters, which are never pooled, allow this."""
         if resolution == self.resolution:
             return self
         clusters, position = parent_cells(self.clusters, resolution)
