@@ -85,7 +85,9 @@ def tiles(gdf):
 
 
 def make_weights(gdf, kind):
-    """Weights for `town`, and the same over their spectral radius, since spreg searches from -1 to 1."""
+    """Weights for `town`, and the same over their spectral radius, since spreg searches from -1 to
+    1.
+    """
     if kind == "knn":
         return sphere_knn(gdf, 4), sphere_knn(gdf, 4), 1
     if kind == "islands":

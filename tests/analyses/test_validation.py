@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from reference import scenarios
 
 from geosgpl import SGPLError
-from geosgpl._analyses.validation import _folds
+from geosgpl._analyses import folds
 from geosgpl._data.frame import prepare
 
 
@@ -21,7 +21,10 @@ def test_the_scores_are_those_of_statsmodels_on_the_same_folds(town, resolution)
         "alpha": 0.2,
     }
     table = town.sgpl.cross_validate("y ~ x + g", **options)
-    fold = _folds(town, prepare(town, "y ~ 1"), 4, resolution, 0)
+    if resolution is None:
+        fold = folds.at_random(len(town), 4, seed=0)
+    else:
+        fold = folds.by_cell(town, prepare(town, "y ~ 1"), 4, resolution, seed=0)
     for i, row in table.iterrows():
         held = town[(fold == i) & town["x"].notna()]
         found = smf.ols("y ~ x + g", town[fold != i]).fit().get_prediction(held).summary_frame(0.2)

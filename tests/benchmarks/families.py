@@ -1,4 +1,6 @@
-"""Binary and count responses: coverage, speed beside statsmodels, and Dask. Prints the tables of docs/families.md.
+"""Binary and count responses: coverage, speed beside statsmodels, and Dask.
+
+Prints the tables of docs/families.md.
 
     python tests/benchmarks/families.py [study] [speed] [dask]
 
@@ -88,7 +90,9 @@ def speed(args):
 
 
 def on_dask(args):
-    """A latent field in patches about 2 km wide, on ten degrees square, with rows in no spatial order."""
+    """A latent field in patches about 2 km wide, on ten degrees square, with rows in no spatial
+    order.
+    """
     patches, rows = np.random.default_rng(0).normal(size=(500, 500)), []
     with tempfile.TemporaryDirectory() as folder:
         for i in range(20):

@@ -1,4 +1,6 @@
-"""Whether geosgpl's ids are h3's, at every resolution and in the hardest places. Prints a line of docs/performance.md.
+"""Whether geosgpl's ids are h3's, at every resolution and in the hardest places.
+
+Prints a line of docs/performance.md.
 
 python tests/benchmarks/indexing.py
 """

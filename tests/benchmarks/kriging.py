@@ -1,9 +1,12 @@
-"""Kriging's accuracy and speed, beside dense kriging, GM_Error and GPBoost. Prints the tables of docs/kriging.md.
+"""Kriging's accuracy and speed, beside dense kriging, GM_Error and GPBoost.
+
+Prints the tables of docs/kriging.md.
 
     python tests/benchmarks/kriging.py [gaps] [real] [speed] [study] [--california housing.csv]
 
-`real` and `speed` need the package gpboost. California is the housing data of Pace and Barry (1997), as a CSV with
-the columns of Geron's handson-ml2. `study` takes about 40 minutes on two cores, and the rest about 10.
+`real` and `speed` need the package gpboost. California is the housing data of Pace and Barry
+(1997), as a CSV with the columns of Geron's handson-ml2. `study` takes about 40 minutes on two
+cores, and the rest about 10.
 """
 
 import multiprocessing
@@ -22,9 +25,13 @@ from timing import command_line, interleaved, markdown, median_seconds, peak_byt
 import geosgpl
 from geosgpl import _threads
 
-KING = "np.log(price) ~ np.log(sqft_living) + np.log(sqft_lot) + grade + waterfront + view + condition + yr_built"
+KING = (
+    "np.log(price) ~ np.log(sqft_living) + np.log(sqft_lot) + grade + waterfront + view"
+    " + condition + yr_built"
+)
 CALIFORNIA = (
-    "np.log(median_house_value) ~ np.log(median_income) + housing_median_age + np.log(total_rooms / households)"
+    "np.log(median_house_value) ~ np.log(median_income) + housing_median_age + "
+    "np.log(total_rooms / households)"
     " + np.log(population / households)"
 )
 warnings.simplefilter("ignore")
@@ -145,7 +152,8 @@ def speed(args):
         seconds(partial(result.predict, new, interval="prediction")) for new in (among, anywhere)
     ]
     return markdown(["rows", "seconds", "peer", "seconds", "times faster"], rows) + (
-        f"\nThe process peaks at {peak / 1e9:.2f} GB for 1,000,000 rows. As many predictions with intervals take "
+        f"\nThe process peaks at {peak / 1e9:.2f} GB for 1,000,000 rows. As many predictions "
+        "with intervals take "
         f"{times[0]:.0f} s among the data, and {times[1]:.0f} s over the whole square.\n"
     )
 

@@ -1,4 +1,6 @@
-"""Whether ml's models, impacts and notes can be trusted, on simulated data. Prints the tables of docs/models.md.
+"""Whether ml's models, impacts and notes can be trusted, on simulated data.
+
+Prints the tables of docs/models.md.
 
 python tests/benchmarks/models.py [choice] [honesty] [logdet] [--replicates N]
 """
@@ -25,7 +27,10 @@ def percent(hits):
 
 
 def choice(replicates):
-    """Each replicate has new points, regressors and errors. Intervals are those of the true model."""
+    """Each replicate has new points, regressors and errors.
+
+    Intervals are those of the true model.
+    """
     rows = []
     for number, model in enumerate(MODELS):
         hits = {name: [] for name in ["auto", "rho", "lam", *KINDS]}

@@ -1,4 +1,6 @@
-"""Panels and Conley errors: coverage, accuracy and speed. Prints tables of docs/panels.md and standard_errors.md.
+"""Panels and Conley errors: coverage, accuracy and speed.
+
+Prints tables of docs/panels.md and standard_errors.md.
 
     python tests/benchmarks/panels.py [study] [gaps] [conley] [speed]
 
@@ -107,7 +109,9 @@ def dependent(n, pattern, seed=0):
 
 
 def _gap(kernel, share, pattern, seed):
-    """The larger error of the two coefficients' standard errors, with groups as wide as for a million rows."""
+    """The larger error of the two coefficients' standard errors, with groups as wide as for a
+    million rows.
+    """
     cutoff, gdf = 111_000 * share, dependent(20_000, pattern, seed)
     many = geosgpl.simulate(10**6, lam=0, pattern=pattern, seed=seed).get_coordinates().to_numpy().T
     width = sites.Sites.of(*many, cutoff, kernel).width_m
@@ -162,7 +166,8 @@ def speed(args):
     points = {pattern: dependent(10**6, pattern) for pattern in ("uniform", "clustered")}
     works = {"libpysal KNN + GM_Error": partial(peer.gm_error, points["clustered"])}
     for missing, peak in peaks.items():
-        name = f"lag model, {'a tenth missing' if missing else 'balanced'} (whole process {peak / 1e9:.2f} GB)"
+        balance = "a tenth missing" if missing else "balanced"
+        name = f"lag model, {balance} (whole process {peak / 1e9:.2f} GB)"
         works[name] = partial(large_panel(missing).sgpl.fit, FORMULA, time="year", model="lag")
     for pattern, gdf in points.items():
         for share, kernel in [

@@ -1,6 +1,8 @@
-"""Dask on Parquet, at 10 and 100 million rows in no spatial order. Prints the table of docs/dask.md.
+"""Dask on Parquet, at 10 and 100 million rows in no spatial order.
 
-python tests/benchmarks/scale.py FOLDER      (about 3.3 GB of disk, and as much again for the shuffle)
+Prints the table of docs/dask.md. It takes 3.3 GB of disk, and as much again for the shuffle.
+
+    python tests/benchmarks/scale.py FOLDER
 """
 
 import argparse
@@ -26,7 +28,9 @@ RELEASE = "04cee4d"  # 0.1.0, which takes turns with this one
 
 
 def write(folder, millions):
-    """y = 1 + 1.5 x + u on ten degrees square, where u has a part shared within patches about 2 km wide."""
+    """y = 1 + 1.5 x + u on ten degrees square, where u has a part shared within patches about 2 km
+    wide.
+    """
     patches = np.random.default_rng(0).normal(scale=0.25, size=(500, 500))
     folder.mkdir(parents=True, exist_ok=True)
     for i in range(millions):

@@ -1,10 +1,12 @@
-"""How often the 5% test of a slope rejects when x and y are unrelated, on real layouts of 25 to 3,000 places.
+"""How often the 5% test of a slope rejects when x and y are unrelated, on real layouts of 25 to
+3,000 places.
 
     python tests/benchmarks/size.py --out size.csv
 
-Power is how often the test rejects a slope of 2.8 times the estimator's true standard deviation, which a test that knew
-that standard deviation would do 80% of the time. Adding a multiple of x to y moves the estimate by that multiple and
-leaves the residuals as they are, so the same fits give both figures.
+Power is how often the test rejects a slope of 2.8 times the estimator's true standard deviation,
+which a test that knew that standard deviation would do 80% of the time. Adding a multiple of x to y
+moves the estimate by that multiple and leaves the residuals as they are, so the same fits give both
+figures.
 """
 
 import argparse

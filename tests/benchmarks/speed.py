@@ -1,4 +1,6 @@
-"""Whole calls on small data, on other kinds, and on ten times as much. Prints tables of docs/performance.md.
+"""Whole calls on small data, on other kinds, and on ten times as much.
+
+Prints tables of docs/performance.md.
 
 python tests/benchmarks/speed.py [small] [kinds] [scaling] [imports]
 """

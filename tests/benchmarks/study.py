@@ -1,4 +1,5 @@
-"""The Monte Carlo study of Arbia, Nardelli and Salvini (2025), under their protocol and a sound one.
+"""The Monte Carlo study of Arbia, Nardelli and Salvini (2025), under their protocol and a sound
+one.
 
     python tests/benchmarks/study.py --out study
 
@@ -114,7 +115,10 @@ def many_data_sets(cases, args):
 
 
 def papers_protocol(runs):
-    """One data set for each scenario. SG-PL's MSE is over single runs, and GM's is its one squared error."""
+    """One data set for each scenario.
+
+    SG-PL's MSE is over single runs, and GM's is its one squared error.
+    """
     rows = []
     for scenario in tqdm(scenarios.PAPER, desc="the paper's protocol"):
         gdf, (pattern, lam, n) = scenarios.paper(scenario, 0), scenario

@@ -15,14 +15,16 @@ STYLES = {
     0.3: ("#009E73", "^"),
     0.7: ("#D55E00", "D"),
 }
-# Mean pair correlations of the authors' published runs on uniform points (github.com/vincnardelli/pairwise-h3).
+# Mean pair correlations of the authors' published runs on uniform points
+# (github.com/vincnardelli/pairwise-h3).
 AUTHORS = {
     5000: (-0.123, -0.007, 0.179, 0.575),
     10_000: (-0.081, -0.021, 0.144, 0.507),
     25_000: (-0.050, -0.001, 0.088, 0.327),
 }
 
-# From the tables of Arbia, Nardelli and Salvini (2025): one run's efficiency against GM, and GM's time over its.
+# From the tables of Arbia, Nardelli and Salvini (2025): one run's efficiency against GM, and GM's
+# time over its.
 PUBLISHED = pd.read_csv(Path(__file__).with_name("published.csv"), index_col=KEYS).add_prefix(
     "paper_"
 )

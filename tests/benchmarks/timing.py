@@ -27,7 +27,9 @@ def _cpu():
 
 
 def clocked(works, rounds):
-    """Median seconds and CPU seconds, taking turns so that a slow spell of the machine falls on all alike."""
+    """Median seconds and CPU seconds, taking turns so that a slow spell of the machine falls on all
+    alike.
+    """
     times = {name: [] for name in works}
     for _ in range(rounds):
         for name, work in works.items():
@@ -43,7 +45,9 @@ def interleaved(works, rounds):
 
 
 def solving_seconds(result):
-    """The paper's measure: from pairs already drawn to one run's estimates, with all runs solved as a batch."""
+    """The paper's measure: from pairs already drawn to one run's estimates, with all runs solved as
+    a batch.
+    """
     from geosgpl._models.pairwise import pair_likelihood
 
     design, draws = result._fit.details.data.design, result._fit.details.draws
@@ -51,7 +55,9 @@ def solving_seconds(result):
 
 
 def peak_bytes(work):
-    """The highest resident memory of this process and its children while `work` runs, read every 2 ms."""
+    """The highest resident memory of this process and its children while `work` runs, read every 2
+    ms.
+    """
     me, done, peak = psutil.Process(), threading.Event(), [0]
     family = [me, *me.children(recursive=True)]
 
@@ -75,7 +81,10 @@ def markdown(header, rows):
 
 
 def command_line(doc, parts, **flags):
-    """Print the table of each part that is asked for, or of all. A part is a function of the arguments."""
+    """Print the table of each part that is asked for, or of all.
+
+    A part is a function of the arguments.
+    """
     parser = argparse.ArgumentParser(
         description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
     )

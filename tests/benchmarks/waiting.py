@@ -1,4 +1,6 @@
-"""What an analyst waits for, each beside its peer in the same run. Prints the first tables of docs/performance.md.
+"""What an analyst waits for, each beside its peer in the same run.
+
+Prints the first tables of docs/performance.md.
 
     python tests/benchmarks/waiting.py [fits] [files] [tools] [writing] [polygons]
 

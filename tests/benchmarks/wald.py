@@ -1,4 +1,6 @@
-"""How often wald_test rejects a true joint null at the 5% level. Prints the table of docs/tables.md.
+"""How often wald_test rejects a true joint null at the 5% level.
+
+Prints the table of docs/tables.md.
 
     python tests/benchmarks/wald.py study --datasets 1000
 

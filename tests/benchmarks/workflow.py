@@ -1,4 +1,6 @@
-"""The speed of ml's models, of diagnose and of contiguity, beside their peers. Prints tables of docs/performance.md.
+"""The speed of ml's models, of diagnose and of contiguity, beside their peers.
+
+Prints tables of docs/performance.md.
 
 python tests/benchmarks/workflow.py [strong] [contiguity] [king]
 """
@@ -27,11 +29,13 @@ R_SCRIPT = """
 suppressMessages({library(spdep); library(spatialreg)})
 d <- read.csv("rows.csv")
 links <- read.csv("links.csv")
-nb <- structure(unname(split(links$to, links$from)), class = "nb", region.id = as.character(seq_len(nrow(d))))
+nb <- structure(unname(split(links$to, links$from)), class = "nb",
+                region.id = as.character(seq_len(nrow(d))))
 w <- nb2listw(nb, glist = unname(split(links$weight, links$from)))
 for (fitter in c(errorsarlm, lagsarlm)) {
   took <- numeric(3)
-  for (i in 1:3) took[i] <- system.time(fit <- fitter(price ~ sqft_living, d, w, method = "LU"))[["elapsed"]]
+  for (i in 1:3)
+    took[i] <- system.time(fit <- fitter(price ~ sqft_living, d, w, method = "LU"))[["elapsed"]]
   cat(median(took), format(c(fit$lambda, fit$rho), digits = 10), "\\n")
 }
 """
@@ -89,9 +93,8 @@ def strong():
             ["true model", "call", "seconds", "peer", "times faster", "whole process, GB"], rows
         )
     )
-    print(
-        f'The last fit with logdet="exact": {seconds(partial(works[model], logdet="exact")):.0f} s\n'
-    )
+    exact_seconds = seconds(partial(works[model], logdet="exact"))
+    print(f'The last fit with logdet="exact": {exact_seconds:.0f} s\n')
 
 
 def contiguity():

@@ -20,7 +20,9 @@ from geosgpl._cli import main
 
 @pytest.fixture
 def firms(town):
-    """Clusters of very unequal sizes that are scattered in space, each with its own level and slope."""
+    """Clusters of very unequal sizes that are scattered in space, each with its own level and
+    slope.
+    """
     rng = np.random.default_rng(5)
     firm = (45 * rng.random(len(town)) ** 1.5).astype(int)
     level, slope = rng.normal(size=(2, 45))
@@ -144,7 +146,8 @@ def test_thousands_of_clusters_keep_their_errors_and_get_many_degrees_of_freedom
 @pytest.mark.parametrize("method", ["pairs", "blocks", "ols"])
 def test_dask_agrees_with_memory(firms, method):
     table = plain(firms)[["x", "y", "firm", "lon", "lat"]]
-    # The first partition's labels are floats, since it has a missing one, and the second's are integers.
+    # The first partition's labels are floats, since it has a missing one, and the second's are
+    # integers.
     first = table[:500].assign(firm=table.firm[:500].mask(table.index[:500] == 3))
     frame = dd.from_map(
         lambda part: part, [first, table[500:]], meta=first[:0], enforce_metadata=False

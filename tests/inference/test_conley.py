@@ -66,7 +66,7 @@ def test_the_widest_groups_are_within_three_per_cent(monkeypatch):
 def test_every_method_and_family_gives_the_clusters_where_towns_are_far_apart(
     town, method, options
 ):
-    """With a uniform kernel that holds each town and no other, Conley's sum is the clustered one."""
+    """If a uniform kernel holds each town and no other, Conley's sum is the clustered one."""
     centres = np.array(
         [h3.cell_to_latlng(cell) for cell in sorted(h3.grid_disk(h3.latlng_to_cell(10, 10, 3), 2))]
     )

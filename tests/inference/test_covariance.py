@@ -16,7 +16,9 @@ FORMULA = "y ~ x + z + C(count)"
 
 
 def shares_by_cluster(town, contrasts):
-    """(G, q, q): each cluster's part of the contrasts' covariance under independent rows, scaled to sum to I."""
+    """(G, q, q): each cluster's part of the contrasts' covariance under independent rows, scaled to
+    sum to I.
+    """
     x = smf.ols(FORMULA, town).exog
     moved = x @ np.linalg.solve(x.T @ x, contrasts.T)
     moved = moved @ linalg.inv(linalg.sqrtm(moved.T @ moved))

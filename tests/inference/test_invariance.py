@@ -1,6 +1,8 @@
-"""How a question is written must not change its answer, for every registered method and every option that it takes.
+"""How a question is written must not change its answer, for every registered method and every
+option that it takes.
 
-The true exceptions are listed in docs/standard_errors.md. Those that arise here are named where they are allowed for.
+The true exceptions are listed in docs/standard_errors.md. Those that arise here are named where
+they are allowed for.
 """
 
 import functools
@@ -77,7 +79,9 @@ def _cases():
 
 @functools.cache
 def _data(polygons):
-    """Dependent errors of unequal variance, a smooth regressor, a level that lies in one place, and missing rows."""
+    """Dependent errors of unequal variance, a smooth regressor, a level that lies in one place, and
+    missing rows.
+    """
     rng, n = np.random.default_rng(22), 450
     gdf = geosgpl.simulate(n, lam=0.6, seed=22)
     east, north = gdf.get_coordinates().to_numpy().T
@@ -317,7 +321,8 @@ def test_absorbed_effects_against_dummies(method, options):
         assert (abs(absorbed.params - dummies.params[terms]) < dummies.bse[terms]).all()
         return
     assert_allclose(absorbed.params, dummies.params[terms], rtol=RTOL)
-    # The exception: H3 clusters and the likelihood count absorbed effects in the degrees of freedom, but not dummies.
+    # The exception: H3 clusters and the likelihood count absorbed effects in the degrees of
+    # freedom, but not dummies.
     if not len(absorbed.tidy(spatial=True)) > len(terms) and (
         "cluster" in options or options.get("cov_type") == "model"
     ):

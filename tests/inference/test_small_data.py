@@ -47,7 +47,9 @@ def test_independent_errors_seldom_warn_and_keep_their_power(method):
 
 
 def test_the_field_gives_about_the_true_standard_error():
-    """With the true covariance, the variance of least squares is a sandwich that can be written out."""
+    """With the true covariance, the variance of least squares is a sandwich that can be written
+    out.
+    """
     ratios, root = [], unrelated.correlation_root("states", *unrelated.CASES["long"][:2])
     for replicate in range(30):
         frame = unrelated.data_set("states", "long", replicate)
@@ -113,7 +115,10 @@ def test_when_sgpl_cannot_fit_the_error_names_a_method_that_can(town, rows, opti
 
 
 def test_the_summary_says_when_sgpl_is_far_from_the_fit_to_all_rows():
-    """Most rows are in a small city, where the slope is 2. In the countryside, which has most cells, it is 0."""
+    """Most rows are in a small city, where the slope is 2.
+
+    In the countryside, which has most cells, it is 0.
+    """
     rng = np.random.default_rng(0)
     in_city = np.arange(9000) < 6000
     lon, lat = rng.random((2, 9000)) * np.where(in_city, 0.05, 1)

@@ -36,7 +36,10 @@ def vectors(degrees):
 
 
 def hard_points(resolution, count):
-    """Longitudes and latitudes by kind of place. They come in crowds, since lone points are left to the library."""
+    """Longitudes and latitudes by kind of place.
+
+    They come in crowds, since lone points are left to the library.
+    """
     rng, cell = np.random.default_rng(resolution), 0.2 / 7 ** (resolution / 2)
     corners = vectors([h3.cell_to_latlng(pentagon) for pentagon in h3.get_pentagons(0)])
     edges = [(a, b) for a, b in itertools.combinations(corners, 2) if a @ b > 0.4]

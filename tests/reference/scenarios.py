@@ -30,7 +30,9 @@ def paper(scenario, replicate):
 
 
 def smooth_field(gdf, reach, rng):
-    """Unit variance, and correlation exp(-(d / reach)^2) at distance d, in widths of the study area."""
+    """Unit variance, and correlation exp(-(d / reach)^2) at distance d, in widths of the study
+    area.
+    """
     noise = rng.normal(size=(256, 256))
     field = ndimage.gaussian_filter(noise, 128 * reach / 2, mode="wrap")
     return ndimage.map_coordinates(
@@ -72,7 +74,9 @@ def spread(w, a, values):
 
 
 def autoregressive(model, n, seed=0, rho=0.5, lam=0.5, w=None, pattern="uniform"):
-    """Rows from one of the spatial models, with two regressors, and its weights: by default the five nearest."""
+    """Rows from one of the spatial models, with two regressors, and its weights: by default the
+    five nearest.
+    """
     rng = np.random.default_rng([seed, 13])
     gdf = geosgpl.simulate(n, lam=0, seed=seed, pattern=pattern)
     w = five_nearest(gdf) if w is None else w
@@ -84,7 +88,9 @@ def autoregressive(model, n, seed=0, rho=0.5, lam=0.5, w=None, pattern="uniform"
 
 
 def true_impacts(model, w, rho=0.5):
-    """The direct, indirect and total impacts of x in `autoregressive`, from powers of W: to 1e-4 if rho is 0.5."""
+    """The direct, indirect and total impacts of x in `autoregressive`, from powers of W: to 1e-4 if
+    rho is 0.5.
+    """
     rho, theta = (
         rho * (model in ("lag", "durbin", "sac")),
         0.8 * (model in ("slx", "durbin", "durbin_error")),
@@ -121,7 +127,9 @@ def correlation(kind, distance, reach):
 
 
 def with_gaps(kind, seed, n=5000, reach=33_000, nugget=0.1):
-    """Rows from an exact Gaussian field, whether each is hidden in a wide gap, and the errors' covariance."""
+    """Rows from an exact Gaussian field, whether each is hidden in a wide gap, and the errors'
+    covariance.
+    """
     rng = np.random.default_rng([seed, 14])
     gdf = geosgpl.simulate(n, lam=0, seed=rng)
     cov = correlation(kind, chords(gdf, gdf), reach) + nugget * np.eye(n)
@@ -162,9 +170,11 @@ def _long_field(name, n):
 
 
 def long_range(name, replicate, n=6000):
-    """Regressor and error are exact Gaussian fields plus noise, at points that are the same in every replicate.
+    """Regressor and error are exact Gaussian fields plus noise, at points that are the same in
+    every replicate.
 
-    In the last case the regressor is the distance to a point, which has no noise to tell it from the field.
+    In the last case the regressor is the distance to a point, which has no noise to tell it from
+    the field.
     """
     gdf, root = _long_field(name, n)
     x, u = (root @ np.random.default_rng([200 + LONG.index(name), replicate]).normal(size=(n, 2))).T
@@ -182,7 +192,9 @@ FAMILY_CASES = {
 
 
 def with_family(name, replicate, n=10_000):
-    """Rows whose mean over a latent field follows the case's coefficients exactly, and the options to fit them."""
+    """Rows whose mean over a latent field follows the case's coefficients exactly, and the options
+    to fit them.
+    """
     family, intercept, slope = FAMILY_CASES[name]
     rng = np.random.default_rng([300 + list(FAMILY_CASES).index(name), replicate])
     gdf = geosgpl.simulate(n, lam=0, seed=rng)
@@ -205,7 +217,8 @@ def panel(
 ):
     """Places over some years, in no order, with effects of both that the regressor shares.
 
-    Neighbours are the five nearest among the rows of a year. Rows go missing before the response is drawn.
+    Neighbours are the five nearest among the rows of a year. Rows go missing before the response is
+    drawn.
     """
     rng = np.random.default_rng([seed, 16])
     sites, years = geosgpl.simulate(places, lam=0, seed=rng, pattern=pattern), []
@@ -226,9 +239,11 @@ def panel(
 
 
 def unbalanced_panel(seed, share, existed, places=150, periods=6, rho=0.5, theta=0.0):
-    """A lag or Durbin panel whose place effects are twenty times the noise, and which lacks a share of its rows.
+    """A lag or Durbin panel whose place effects are twenty times the noise, and which lacks a share
+    of its rows.
 
-    If the missing places `existed`, their rows go after the response is drawn. If not, they were never neighbours.
+    If the missing places `existed`, their rows go after the response is drawn. If not, they were
+    never neighbours.
     """
     rng = np.random.default_rng([seed, 22])
     sites, years = geosgpl.simulate(places, lam=0, seed=rng), []
