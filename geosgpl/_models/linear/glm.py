@@ -1,50 +1,98 @@
 """Any family by repeated Gaussian fits (Nelder and Wedderburn 1972; Liang and Zeger 1986).
 
-`Design.at` scales each row by d / s, where d = dmu / deta and s is the standard deviation, and takes as the response
-(eta - offset) d / s + (y - mu) / s. Least squares on that is a step of the ordinary GLM. A solver with a correlation
-in pairs or cells makes it a step of the estimating equation with those as its groups.
+At the current coefficients beta, a row with the regressors x, the response y and the weight w has
+
+    eta = x'beta + offset     the linear predictor; the offset includes the log of any exposure
+    mu                        the mean, which is the inverse link of eta
+    d = dmu / deta
+    s = sqrt(V(mu) / w)       the standard deviation, for the family's variance function V
+
+and is replaced by its working row:
+
+    working regressors = x d / s
+    working response   = (eta - offset) d / s + (y - mu) / s
+
+Least squares on the working rows is one step of Fisher scoring for the ordinary GLM. A solver that
+allows for a correlation in pairs or cells makes it one step for the generalised estimating
+equation with those as its groups. Once beta no longer moves, the residual of a working row is
+the Pearson residual (y - mu) / s.
+
+This module only repeats the steps. The working rows are built in `geosgpl/_data/design.py`, by the
+design that `Design.at(beta)` returns. It takes d / sqrt(V) and (y - mu) / sqrt(V) from each
+family's `working` in `geosgpl/_data/families.py`, and multiplies both by sqrt(w).
+
+A `point` is the beta at which the working rows are taken, on the design's scaled columns. None
+stands for the start, where each row's mean is set near its own response.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from ... import _matrices, _threads
 from ..._data.design import Design, Layout
 from ..._errors import SGPLError
+from ..._messages import message
 from ..._progress import stage
 from . import gram, separation
 
 T = TypeVar("T")
-Total = Callable[
-    [Callable[[Design], Any]], Any
-]  # sums a function of a design over the parts of some rows
 
-MOST_STEPS = 100
-_SETTLED = 1e-6  # standard errors in a last step
-_HALVINGS = 4
-_ROUGH = 0.01  # a move in a scaled coefficient that is too short for separation, and leaves an error of its square
-_RUNAWAY = 1000  # in a scaled coefficient, and so about the same in the linear predictor
+MAX_ITERATIONS = 100
+
+# The size of a move is the largest change in any scaled coefficient, which is about the change in
+# the linear predictor. Its length is measured in standard errors.
+
+# The iteration has converged once the next move is below both of these.
+_CONVERGED_LENGTH = 1e-6
+_CONVERGED_SIZE = 1e-5
+# A move of this size is too small for separation, and leaves beta wrong by about its square.
+_ROUGH_SIZE = 0.01
+# The first moves are large in any fit, so separation is looked for only after this many.
+_ITERATIONS_BEFORE_SEPARATION = 5
+# A fit that ends with a scaled coefficient as large as this has diverged.
+_DIVERGED_COEFFICIENT = 1000
+# Working residuals with less variance than this suggest a perfect fit.
+_PERFECT_FIT_VARIANCE = 1e-12
+
+# A move that is no larger than this is not checked against the log-likelihood.
+_MIN_LINE_SEARCH_SIZE = 1e-3
+# After this many iterations every larger move is checked, whether or not it seems to overshoot.
+_ITERATIONS_BEFORE_LINE_SEARCH = 10
+# How often a move may be halved: in a line search, and when there is no log-likelihood to search.
+_MAX_LINE_SEARCH_HALVINGS = 30
+_MAX_BLIND_HALVINGS = 4
+# A relative fall in the log-likelihood that is as small as this is put down to rounding.
+_LIKELIHOOD_ROUNDING = 1e-12
+
+# The number of steps is not known in advance, so each leaves this share of the progress to come.
+_PROGRESS_LEFT = 0.75
 
 
 @dataclass(frozen=True, kw_only=True)
 class Step(Generic[T]):
-    """One Gaussian fit, and what it keeps for its caller."""
+    """One Gaussian fit to the working rows."""
 
-    beta: np.ndarray
-    bread: np.ndarray
+    beta: np.ndarray  # (p,)
+    bread: np.ndarray  # (p, p): the covariance of beta is about variance * bread
     variance: float
-    kept: T
+    extra: T  # whatever else the solver's caller needs from the last step
+
+
+Solver = Callable[[np.ndarray | None], Step[T]]  # fits the working rows at a point
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settled(Generic[T]):
-    point: np.ndarray | None  # that the last step started from
+class FixedPoint(Generic[T]):
+    """Where the iteration ended."""
+
+    point: np.ndarray | None  # at which the last step took its working rows
     last: Step[T]
     converged: bool = True
 
@@ -53,136 +101,203 @@ class Settled(Generic[T]):
         if self.converged:
             return []
         return [
-            f"The fit did not converge in {MOST_STEPS} iterations, so do not rely on its numbers. Look for extreme "
-            "values and for rare categories, or use fewer terms."
+            f"The fit did not converge in {MAX_ITERATIONS} iterations, so do not rely on its "
+            "numbers. Look for extreme values and for rare categories, or use fewer terms."
         ]
 
 
-def _apply(work: Callable[..., T], point: np.ndarray | None, design: Design, *rest: Any) -> T:
+def at(point: np.ndarray | None, work: Callable[..., T]) -> Callable[..., T]:
+    """`work`, whose first argument is a design, made to take the working rows at `point`."""
+    return partial(_on_working_rows, work, point)  # unlike a closure, this can be pickled for Dask
+
+
+def _on_working_rows(
+    work: Callable[..., T], point: np.ndarray | None, design: Design, *rest: object
+) -> T:
     return work(design.at(point), *rest)
 
 
-def at(point: np.ndarray | None, work: Callable[..., T]) -> Callable[..., T]:
-    """`work`, whose first argument is a design, on the working rows at these coefficients."""
-    return partial(_apply, work, point)
+def ordinary(
+    sum_over_rows: gram.SumOverRows, layout: Layout, n: int, as_start: bool = False
+) -> FixedPoint[np.ndarray]:
+    """OLS or the ordinary GLM, which take the n rows as independent. A step's `extra` is Z'Z.
+
+    A fit that is only to serve `as_start` of another stops as soon as it is roughly right.
+    """
+    is_gaussian = layout.roles.family is None
+
+    def solver(point: np.ndarray | None) -> Step[np.ndarray]:
+        products = sum_over_rows(at(point, gram.gram))
+        if point is None:
+            gram.check(products, layout.names, n, response=is_gaussian)
+        fit = gram.ols(products, n)
+        return Step(beta=fit.beta, bread=fit.bread, variance=fit.variance, extra=products)
+
+    def objective(beta: np.ndarray) -> float:
+        return sum_over_rows(partial(log_likelihood, beta, dispersion=1.0))
+
+    fixed_point = iterate(
+        layout,
+        solver,
+        start=None,
+        check_separation=partial(separation.check, sum_over_rows, layout),
+        objective=objective,
+        stop_below=_ROUGH_SIZE if as_start else 0.0,
+    )
+    if fixed_point.converged or fixed_point.last.variance < _PERFECT_FIT_VARIANCE:
+        gram.check(fixed_point.last.extra, layout.names, n)
+    return fixed_point
 
 
-def _tried(
-    step: Callable[[np.ndarray | None], Step[T]], point: np.ndarray
-) -> tuple[Step[T] | None, float]:
-    """The step, and the square of its length in the metric of the information."""
-    try:
-        with np.errstate(all="ignore"):
-            found = step(point)
-            unit, size = _matrices.normalised(found.bread)
-            move = (found.beta - point) / size
-            length = float(move @ np.linalg.solve(unit, move))
-    except (np.linalg.LinAlgError, FloatingPointError):
-        return None, np.inf
-    return (found, abs(length)) if np.isfinite(length) else (None, np.inf)
+def log_likelihood(beta: np.ndarray, design: Design, *, dispersion: float) -> float:
+    """The log-likelihood of independent rows, at these scaled coefficients.
 
+    For the Gaussian it is only the part that the weights add, the sum of log(w) / 2. The rest is
+    `gram.log_likelihood`.
+    """
+    family = design.layout.roles.family
 
-def _uphill(gain: Callable[[np.ndarray], float], point: np.ndarray, move: np.ndarray) -> float:
-    """The longest of a move's halves, quarters and so on that loses nothing."""
-    with np.errstate(all="ignore"):
-        now = gain(point)
-        return next(
-            (0.5**j for j in range(30) if gain(point + 0.5**j * move) >= now - 1e-12 * abs(now)),
-            0.5**30,
-        )
+    def of_chunk(chunk: slice) -> float:
+        rows = design.take(chunk)
+        if family is None:
+            return float(np.log(rows.weights).sum() / 2)
+        eta = rows.linear(beta)
+        return float(family.log_density(rows.response, eta, rows.weights, dispersion).sum())
+
+    return _threads.total(of_chunk, _threads.slices(len(design), design.chunk))
 
 
 def iterate(
     layout: Layout,
-    step: Callable[[np.ndarray | None], Step[T]],
+    solver: Solver[T],
     start: np.ndarray | None,
-    watch: Callable[[np.ndarray], None] | None = None,
-    gain: Callable[[np.ndarray], float] | None = None,
-    enough: float = 0.0,
-) -> Settled[T]:
-    """Step to the fixed point, which a Gaussian model reaches at once.
+    *,
+    check_separation: Callable[[np.ndarray], None] | None = None,
+    objective: Callable[[np.ndarray], float] | None = None,
+    stop_below: float = 0.0,
+) -> FixedPoint[T]:
+    """Repeat beta = solver(beta) until beta stops moving. A Gaussian model needs only one step.
 
-    `watch` sees moves that stay long. `gain` is what the steps maximise, if anything is. A move shorter than
-    `enough` ends it early.
+    `check_separation` is shown each move that is still large after the first few. `objective` is
+    the log-likelihood that the steps maximise, if there is one. A move whose size is under
+    `stop_below` ends the iteration early.
     """
     family = layout.roles.family
-    with stage(0.0, 1.0 if family is None else 0.25, "solving"):
-        point, last, length = start, step(start), np.inf
     if family is None:
-        return Settled(point=None, last=last)
-    for count in range(1, MOST_STEPS):
+        with stage(0.0, 1.0, "solving"):
+            return FixedPoint(point=None, last=solver(start))
+
+    point = start
+    with _progress_of_step(0, "solving"):
+        last = solver(point)
+    squared_length = np.inf
+
+    for iteration in range(1, MAX_ITERATIONS):
         move = last.beta if point is None else last.beta - point
-        longest = np.abs(move).max()
-        if (point is not None and longest < enough) or (
-            length < _SETTLED**2 * last.variance and longest < 1e-5
-        ):
-            return Settled(point=point, last=last)
-        with stage(1 - 0.75**count, 1 - 0.75 ** (count + 1), "iterating"):
-            if watch is not None and count > 5 and longest > _ROUGH:
-                watch(move)
-            if point is not None and longest > family.longest_step:
-                move = move * family.longest_step / longest
-            trial = last.beta if point is None else point + move
-            found, after = _tried(step, trial)
-            # A step that leaves a longer one to take may have overshot, and so may any in a fit that drags on.
-            if (
-                point is not None
-                and gain is not None
-                and longest > 1e-3
-                and (after > length / 2 or count > 10)
-            ):
-                if (share := _uphill(gain, point, move)) < 1:
-                    found, after = _tried(step, trial := point + share * move)
-            elif point is not None:
-                for halving in range(1, _HALVINGS + 1):
-                    if after < 2 * length:
-                        break
-                    found, after = _tried(step, trial := point + move / 2**halving)
-        if found is None:
+        size = np.abs(move).max()
+        is_short = squared_length < _CONVERGED_LENGTH**2 * last.variance
+        converged = is_short and size < _CONVERGED_SIZE
+        close_enough = point is not None and size < stop_below
+        if converged or close_enough:
+            return FixedPoint(point=point, last=last)
+
+        with _progress_of_step(iteration, "iterating"):
+            still_moving = iteration > _ITERATIONS_BEFORE_SEPARATION and size > _ROUGH_SIZE
+            if check_separation is not None and still_moving:
+                check_separation(move)
+
+            if point is None:
+                trial = _try(solver, last.beta)
+            else:
+                if size > family.longest_step:
+                    move = move * family.longest_step / size
+                trial = _try(solver, point + move)
+
+                # A move that leaves a long one still to make may have overshot, and so may any
+                # move in a fit that drags on.
+                slow_to_shrink = trial.squared_length > squared_length / 2
+                doubtful = slow_to_shrink or iteration > _ITERATIONS_BEFORE_LINE_SEARCH
+                if objective is not None and doubtful and size > _MIN_LINE_SEARCH_SIZE:
+                    share = _line_search(objective, point, move)
+                    if share < 1:
+                        trial = _try(solver, point + share * move)
+                else:
+                    trial = _halve_if_growing(solver, point, move, trial, squared_length)
+
+        if trial.step is None:
             break
-        point, last, length = trial, found, after
-    if not (np.abs(last.beta).max() < _RUNAWAY and 0 < last.variance < np.inf):
-        raise SGPLError(
-            "The fit diverged, so there are no estimates. Look for extreme values, weights or offsets, and for rare "
-            'categories. method="ols" is the steadiest.'
-        )
-    return Settled(point=point, last=last, converged=False)
+        point = trial.point
+        last = trial.step
+        squared_length = trial.squared_length
+
+    _refuse_divergence(last)
+    return FixedPoint(point=point, last=last, converged=False)
 
 
-def ordinary(total: Total, layout: Layout, n: int, as_start: bool = False) -> Settled[np.ndarray]:
-    """The fit that takes n rows as independent. It keeps Z'Z, and is rough if it is to serve `as_start`."""
+@dataclass(frozen=True)
+class _Trial(Generic[T]):
+    """A point that the iteration might go to, and the step that the solver takes from there."""
 
-    def step(point: np.ndarray | None) -> Step[np.ndarray]:
-        products = total(at(point, gram.gram))
-        if point is None:
-            gram.check(products, layout.names, n, response=layout.roles.family is None)
-        found = gram.ols(products, n)
-        return Step(beta=found.beta, bread=found.bread, variance=found.variance, kept=products)
+    point: np.ndarray
+    step: Step[T] | None  # None if the solver failed
+    squared_length: float  # of that step; infinite if the solver failed
 
-    found = iterate(
-        layout,
-        step,
-        None,
-        partial(separation.refuse, total, layout),
-        lambda scaled: total(partial(log_likelihood, scaled, 1.0)),
-        _ROUGH if as_start else 0.0,
+
+def _try(solver: Solver[T], point: np.ndarray) -> _Trial[T]:
+    """Take a step from `point`, and measure it: squared_length = move' bread^-1 move."""
+    failure: _Trial[T] = _Trial(point, None, np.inf)
+    try:
+        with np.errstate(all="ignore"):
+            step = solver(point)
+            correlations, scales = _matrices.normalised(step.bread)
+            scaled_move = (step.beta - point) / scales
+            squared_length = float(scaled_move @ np.linalg.solve(correlations, scaled_move))
+    except (np.linalg.LinAlgError, FloatingPointError):
+        return failure
+    if not np.isfinite(squared_length):
+        return failure
+    return _Trial(point, step, abs(squared_length))
+
+
+def _line_search(
+    objective: Callable[[np.ndarray], float], point: np.ndarray, move: np.ndarray
+) -> float:
+    """The largest share of a move, of 1, 1/2, 1/4 and so on, that does not lower the objective."""
+    share = 1.0
+    with np.errstate(all="ignore"):
+        current = objective(point)
+        acceptable = current - _LIKELIHOOD_ROUNDING * abs(current)
+        for _ in range(_MAX_LINE_SEARCH_HALVINGS):
+            if objective(point + share * move) >= acceptable:
+                break
+            share /= 2
+    return share
+
+
+def _halve_if_growing(
+    solver: Solver[T], point: np.ndarray, move: np.ndarray, trial: _Trial[T], squared_length: float
+) -> _Trial[T]:
+    """Halve a move for as long as the step after it would have twice its `squared_length`."""
+    for halvings in range(1, _MAX_BLIND_HALVINGS + 1):
+        if trial.squared_length < 2 * squared_length:
+            break
+        trial = _try(solver, point + move / 2**halvings)
+    return trial
+
+
+def _refuse_divergence(last: Step[T]) -> None:
+    """Raise unless the numbers of a fit that did not converge are at least worth showing."""
+    is_bounded = np.abs(last.beta).max() < _DIVERGED_COEFFICIENT
+    if is_bounded and 0 < last.variance < np.inf:
+        return
+    problem = (
+        "The fit diverged, so there are no estimates. Look for extreme values, weights or offsets, "
+        'and for rare categories. {option:method="ols"} is the steadiest.'
     )
-    if found.converged or found.last.variance < 1e-12:
-        gram.check(found.last.kept, layout.names, n)
-    return found
+    raise SGPLError(message(problem))
 
 
-def log_likelihood(scaled: np.ndarray, dispersion: float, design: Design) -> float:
-    """Of independent rows. For the Gaussian it is only what the weights add."""
-    roles = design.layout.roles
-
-    def work(part: slice) -> float:
-        some = design.take(part)
-        weights = some.weights
-        if roles.family is None:
-            return float(np.log(weights).sum() / 2)
-        return float(
-            roles.family.log_density(some.response, some.linear(scaled), weights, dispersion).sum()
-        )
-
-    return _threads.total(work, _threads.slices(len(design), design.chunk))
+def _progress_of_step(iteration: int, label: str) -> AbstractContextManager[None]:
+    start = 1 - _PROGRESS_LEFT**iteration
+    stop = 1 - _PROGRESS_LEFT ** (iteration + 1)
+    return stage(start, stop, label)

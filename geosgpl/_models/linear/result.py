@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from ..._core.fit import Fit
 from ..._results.result import Result
-from .method import Likelihood
+from .details import OLSDetails
 
 
 class OLSResult(Result):
-    """The result of ``method="ols"``."""
+    """The result of ``method="ols"``: least squares, or with a family the ordinary GLM.
 
-    _fit: Fit[Likelihood]
+    It has everything that `Result` has, and also `sigma2`, `llf` and `bic`.
+    """
+
+    _fit: Fit[OLSDetails]
 
     @property
     def sigma2(self) -> float:
-        """The variance of the errors: the residuals' sum of squares over the rows less the coefficients."""
+        """The residual variance: the sum of squared residuals over their degrees of freedom."""
         return self._fit.estimate.variance.value
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, if the errors were independent, and normal or of the family."""
+        """The log-likelihood of the fit, taking the rows as independent."""
         return self._fit.details.llf
 
     @property
