@@ -347,7 +347,7 @@ def test_hard_data_that_is_not_separated_converges(cases):
 
 
 def test_failure_to_converge_is_a_warning(cases, method, monkeypatch):
-    monkeypatch.setattr(glm, "MOST_STEPS", 2)
+    monkeypatch.setattr(glm, "MAX_ITERATIONS", 2)
     result, messages = warnings_of(lambda: fit(cases, "binomial ~ x", method, family="binomial"))
     assert any("did not converge" in message for message in messages)
     assert "did not converge" in result.summary()

@@ -28,7 +28,6 @@ stands for the start, where each row's mean is set near its own response.
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeVar
@@ -39,7 +38,7 @@ from ... import _matrices, _threads
 from ..._data.design import Design, Layout
 from ..._errors import SGPLError
 from ..._messages import message
-from ..._progress import stage
+from ..._progress import one_of_several, open_ended
 from . import gram, separation
 
 T = TypeVar("T")
@@ -70,9 +69,6 @@ _MAX_LINE_SEARCH_HALVINGS = 30
 _MAX_BLIND_HALVINGS = 4
 # A relative fall in the log-likelihood that is as small as this is put down to rounding.
 _LIKELIHOOD_ROUNDING = 1e-12
-
-# The number of steps is not known in advance, so each leaves this share of the progress to come.
-_PROGRESS_LEFT = 0.75
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,11 +180,11 @@ def iterate(
     """
     family = layout.roles.family
     if family is None:
-        with stage(0.0, 1.0, "solving"):
+        with one_of_several(0, 1, "solving"):
             return FixedPoint(point=None, last=solver(start))
 
     point = start
-    with _progress_of_step(0, "solving"):
+    with open_ended(0, 1, "solving"):
         last = solver(point)
     squared_length = np.inf
 
@@ -201,7 +197,7 @@ def iterate(
         if converged or close_enough:
             return FixedPoint(point=point, last=last)
 
-        with _progress_of_step(iteration, "iterating"):
+        with open_ended(iteration, 1, "iterating"):
             still_moving = iteration > _ITERATIONS_BEFORE_SEPARATION and size > _ROUGH_SIZE
             if check_separation is not None and still_moving:
                 check_separation(move)
@@ -295,9 +291,3 @@ def _refuse_divergence(last: Step[T]) -> None:
         'and for rare categories. {option:method="ols"} is the steadiest.'
     )
     raise SGPLError(message(problem))
-
-
-def _progress_of_step(iteration: int, label: str) -> AbstractContextManager[None]:
-    start = 1 - _PROGRESS_LEFT**iteration
-    stop = 1 - _PROGRESS_LEFT ** (iteration + 1)
-    return stage(start, stop, label)

@@ -1,237 +1,353 @@
-"""The composite likelihood of every row, equicorrelated within each cell.
+"""The block likelihood: one correlation between any two rows of a cell, and none between cells.
 
-Both passes over the data, `Sums.of` and `scores`, take any set of whole cells and give results that add up.
+The residuals of a cell of k rows are normal, with the covariance sigma2 ((1 - rho) I + rho 1 1').
+They split into two independent components:
+
+    within    the deviations from the cell's mean, with k - 1 degrees of freedom
+              and the variance sigma2 (1 - rho)
+    between   sqrt(k) times the cell's mean, with one degree of freedom
+              and the variance sigma2 (1 + (k - 1) rho)
+
+Let Z = [X y] have n rows and p + 1 columns, and let s be the sum of Z's rows in one cell. Then the
+cross-products of the two components are
+
+    B_k = the sum of s s' / k over the C_k cells that have k rows
+    W   = Z'Z - sum_k B_k
+
+With v = (-beta, 1), and C cells in all,
+
+    -2 log L = n log(2 pi sigma2) + (n - C) log(1 - rho) + sum_k C_k log(1 + (k - 1) rho)
+               + v'Mv / sigma2
+    M = W / (1 - rho) + sum_k B_k / (1 + (k - 1) rho)
+
+So one pass over the rows, `CellSums.of`, gives all that `solve` needs.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import _threads
-from ..._data.design import CLUSTERS, Design
+from ..._data.design import Design
 from ..._errors import SGPLError
-from ..._inference.membership import ByCell, Membership
-from ..._inference.scores import Scores
-from ..._matrices import cross, inverse, scale_rows, sum_by, sum_rows_by, take_rows
+from ..._matrices import cross, inverse, order_by_group, sum_by
 from ..._space.h3.grid import Groups
 from ..._types import Matrix
 from ..linear.gram import least_squares, quadratic
 
-_EDGE = 1 - 1e-9
-_EDGE_OF_MOMENTS = 0.999
+# The likelihood is not defined at a correlation of exactly 1.
+_MAX_RHO = 1 - 1e-9
+# A ratio of moments has no bound of its own, and is cut off here.
+_MAX_RHO_OF_MOMENTS = 0.999
+# The profile likelihood can have several maxima. They are looked for between these values of rho,
+# and two negative ones that depend on the data.
+_RHO_GRID = (0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999, _MAX_RHO)
+_RHO_TOLERANCE = 1e-14
+# The search stops short of the most negative rho by a share of it. That share is the first number
+# times the fullest cell's share of the rows, but no more than the second number.
+_MARGIN_PER_SHARE_OF_ROWS = 10
+_MAX_MARGIN = 0.5
 
 
-def _pieces(groups: Groups, rows: int) -> list[slice]:
-    """Stretches of whole cells with about this many rows."""
-    cuts = np.unique(np.searchsorted(groups.starts, np.arange(0, len(groups.order), rows)))
-    return [slice(a, b) for a, b in zip(cuts, [*cuts[1:], len(groups.cells)]) if a < b]
+class CellRows(NamedTuple):
+    """The rows of some whole cells, cell after cell."""
+
+    rows: np.ndarray  # (rows,): their positions in the design
+    Z: Matrix  # (rows, p + 1)
+    cell: np.ndarray  # (rows,): each row's cell, counted from 0
+    sizes: np.ndarray  # (cells,): k for each cell
 
 
-def _load(
-    design: Design, groups: Groups, cells: slice
-) -> tuple[np.ndarray, Matrix, np.ndarray, np.ndarray]:
-    """The rows of these cells, their Z, each row's cell, and the cells' sizes."""
-    counts, first = groups.counts[cells], groups.starts[cells.start]
-    rows = groups.order[first : first + counts.sum()]
-    return rows, design.matrix(rows), np.repeat(np.arange(len(counts)), counts), counts
+def chunks_of_cells(groups: Groups, rows_per_chunk: int) -> list[slice]:
+    """Slices of the cells that each hold about this many rows."""
+    first_rows = np.arange(0, len(groups.order), rows_per_chunk)
+    starts = np.unique(np.searchsorted(groups.starts, first_rows))
+    stops = [*starts[1:], len(groups.cells)]
+    return [slice(start, stop) for start, stop in zip(starts, stops) if start < stop]
 
 
-def _by_size(counts: np.ndarray, sums: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    order = np.argsort(counts.astype(np.min_scalar_type(counts.max())), kind="stable")
-    sizes, starts = np.unique(counts[order], return_index=True)
-    return zip(sizes.tolist(), np.split(sums.take(order, axis=0), starts[1:]))
-
-
-def _moments(e: np.ndarray, cell: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """(2, cells): each one's part of `Sums.moments`."""
-    squares = np.bincount(cell, e * e)
-    return np.array(
-        [(np.bincount(cell, e) ** 2 - squares) / np.maximum(counts - 1, 1), squares * (counts > 1)]
-    )
+def rows_of_cells(design: Design, groups: Groups, cells: slice) -> CellRows:
+    sizes = groups.counts[cells]
+    start = groups.starts[cells.start]
+    rows = groups.order[start : start + sizes.sum()]
+    cell = np.repeat(np.arange(len(sizes)), sizes)
+    return CellRows(rows=rows, Z=design.matrix(rows), cell=cell, sizes=sizes)
 
 
 @dataclass(frozen=True)
-class Sums:
-    total: np.ndarray  # Z'Z
-    outer: dict[int, np.ndarray]  # by cell size, the sum of S S'
-    cells: dict[int, int]  # by cell size, how many there are
-    # With a family, for Pearson residuals in shared cells: the sums of each times the mean of its others, and itself.
-    moments: np.ndarray | None = None
+class Moments:
+    """The moment estimator of rho, products / squares, from the cells that have two rows or more.
+
+    The two fields hold either a value for each cell, or the total over some cells.
+    """
+
+    products: np.ndarray  # the sum of each residual times the mean of the others in its cell
+    squares: np.ndarray  # the sum of the squared residuals
 
     @classmethod
-    def of(cls, design: Design, groups: Groups) -> Sums:
-        def work(cells: slice) -> Sums:
-            _, z, cell, counts = _load(design, groups, cells)
-            sums = sum_by(cell, len(counts), z)
-            sized, moments = dict(_by_size(counts, sums)), None
-            if design.point is not None:
-                moments = _moments(z @ np.append(-design.point, 1.0), cell, counts).sum(axis=1)
-            outer = {n: cross(s) for n, s in sized.items()}
-            return cls(cross(z), outer, {n: len(s) for n, s in sized.items()}, moments)
+    def by_cell(cls, e: np.ndarray, cell: np.ndarray, sizes: np.ndarray) -> Moments:
+        """From the residuals e, with `cell` and `sizes` as in `CellRows`."""
+        sums = np.bincount(cell, e)
+        squares = np.bincount(cell, e * e)
+        products = (sums**2 - squares) / np.maximum(sizes - 1, 1)
+        return cls(products, squares * (sizes > 1))
 
-        return _threads.total(work, _pieces(groups, design.chunk))
+    def total(self) -> Moments:
+        return Moments(self.products.sum(), self.squares.sum())
 
-    def __add__(self, other: Sums) -> Sums:
-        sizes = sorted(self.cells.keys() | other.cells.keys())
-        return Sums(
-            self.total + other.total,
-            {n: np.add(self.outer.get(n, 0.0), other.outer.get(n, 0.0)) for n in sizes},
-            {n: self.cells.get(n, 0) + other.cells.get(n, 0) for n in sizes},
-            None if self.moments is None else self.moments + other.moments,
+    def __add__(self, other: Moments) -> Moments:
+        return Moments(self.products + other.products, self.squares + other.squares)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellSums:
+    """All that the likelihood needs from some whole cells. Those of several parts add up."""
+
+    products: np.ndarray  # Z'Z
+    outer_products: dict[int, np.ndarray]  # by cell size k, the sum of s s', which is k B_k
+    cell_counts: dict[int, int]  # by cell size k, C_k
+    moments: Moments | None  # with a family, those of the Pearson residuals
+
+    @classmethod
+    def of(cls, design: Design, groups: Groups) -> CellSums:
+        def of_chunk(cells: slice) -> CellSums:
+            _, Z, cell, sizes = rows_of_cells(design, groups, cells)
+            s = sum_by(cell, len(sizes), Z)
+
+            outer_products = {}
+            cell_counts = {}
+            for k, s_of_size in _split_by_size(s, sizes).items():
+                outer_products[k] = cross(s_of_size)
+                cell_counts[k] = len(s_of_size)
+
+            moments = None
+            if design.point is not None:  # these are the working rows of a family
+                pearson = Z @ np.append(-design.point, 1.0)
+                moments = Moments.by_cell(pearson, cell, sizes).total()
+            return cls(
+                products=cross(Z),
+                outer_products=outer_products,
+                cell_counts=cell_counts,
+                moments=moments,
+            )
+
+        return _threads.total(of_chunk, chunks_of_cells(groups, design.chunk))
+
+    def __add__(self, other: CellSums) -> CellSums:
+        outer_products = {}
+        cell_counts = {}
+        for k in sorted(self.cell_counts.keys() | other.cell_counts.keys()):
+            outer_products[k] = np.add(
+                self.outer_products.get(k, 0.0), other.outer_products.get(k, 0.0)
+            )
+            cell_counts[k] = self.cell_counts.get(k, 0) + other.cell_counts.get(k, 0)
+
+        moments = None
+        if self.moments is not None and other.moments is not None:
+            moments = self.moments + other.moments
+        return CellSums(
+            products=self.products + other.products,
+            outer_products=outer_products,
+            cell_counts=cell_counts,
+            moments=moments,
         )
 
     @property
     def rows(self) -> int:
-        return sum(size * count for size, count in self.cells.items())
+        return sum(k * count for k, count in self.cell_counts.items())
 
     @property
     def shared_cells(self) -> int:
-        return sum(count for size, count in self.cells.items() if size > 1)
+        """The number of cells that have two rows or more."""
+        return sum(count for k, count in self.cell_counts.items() if k > 1)
+
+
+def _split_by_size(values: np.ndarray, sizes: np.ndarray) -> dict[int, np.ndarray]:
+    """For each size of cell, the rows of `values` that belong to the cells of that size."""
+    order = order_by_group(sizes, sizes.max())
+    distinct_sizes, starts = np.unique(sizes[order], return_index=True)
+    pieces = np.split(values.take(order, axis=0), starts[1:])
+    return dict(zip(distinct_sizes.tolist(), pieces))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Solution:
+class _Profile:
+    """The likelihood at one rho, with beta and sigma2 at their best values for that rho."""
+
+    M: np.ndarray
+    v: np.ndarray
+    within_squares: np.ndarray  # v'Wv / (1 - rho)
+    between_squares: np.ndarray  # v'B_k v / (1 + (k - 1) rho), for each k
+    loss: float  # -2 log L, less a constant
+    gradient: float  # of the loss in rho
+
+
+class _BlockLikelihood:
+    """The likelihood as a function of rho. Its arrays have an entry for each size of cell, k."""
+
+    def __init__(self, sums: CellSums) -> None:
+        self.n = sums.rows
+        self.k = np.array(list(sums.cell_counts))
+        self.C_k = np.array(list(sums.cell_counts.values()))
+        self.B_k = np.array([sums.outer_products[k] / k for k in sums.cell_counts])
+        self.W = sums.products - self.B_k.sum(axis=0)
+        self.within_df = self.n - self.C_k.sum()  # n - C
+
+    def profile(self, rho: float) -> _Profile:
+        """Given rho, beta minimises v'Mv and sigma2 = v'Mv / n. Apart from a constant, that leaves
+
+            loss = n log(v'Mv) + (n - C) log(1 - rho) + sum_k C_k log(1 + (k - 1) rho)
+
+        Since v is at a minimum, its own change with rho adds nothing to the gradient:
+
+            gradient = (within_squares / sigma2 - (n - C)) / (1 - rho)
+                       + sum_k (C_k - between_squares_k / sigma2) (k - 1) / (1 + (k - 1) rho)
+        """
+        inflation = 1 + (self.k - 1) * rho
+        M = self.W / (1 - rho) + np.tensordot(1 / inflation, self.B_k, axes=1)
+        v = least_squares(M)
+
+        within_squares = quadratic(self.W, v) / (1 - rho)
+        between_squares = quadratic(self.B_k, v) / inflation
+        # Rounding can take a sum of squares below zero when the rows of each cell are duplicates.
+        within_or_zero = max(within_squares, 0.0)
+        vMv = within_or_zero + between_squares.sum()
+        sigma2 = vMv / self.n
+
+        loss = self.n * np.log(vMv) + self.within_df * np.log1p(-rho) + self.C_k @ np.log(inflation)
+        within_gradient = (within_or_zero / sigma2 - self.within_df) / (1 - rho)
+        between_gradient = (self.C_k - between_squares / sigma2) @ ((self.k - 1) / inflation)
+        return _Profile(
+            M=M,
+            v=v,
+            within_squares=within_squares,
+            between_squares=between_squares,
+            loss=loss,
+            gradient=within_gradient + between_gradient,
+        )
+
+    def lowest_rho(self) -> float:
+        """A little above -1 / (k - 1) for the largest k.
+
+        At that value the likelihood is unbounded, and the fullest cell takes all the weight.
+        """
+        largest = self.k.max()
+        margin = min(_MAX_MARGIN, _MARGIN_PER_SHARE_OF_ROWS * largest / self.n)
+        return -(1 - margin) / (largest - 1)
+
+    def best_rho(self) -> float:
+        """The rho of the least loss, among the local minima and the ends of the range."""
+        from scipy.optimize import brentq
+
+        def gradient(rho: float) -> float:
+            return self.profile(rho).gradient
+
+        lowest = self.lowest_rho()
+        grid = np.array([lowest, lowest / 2, *_RHO_GRID])
+        gradients = np.array([gradient(rho) for rho in grid])
+
+        minima = []
+        for i in range(len(grid) - 1):
+            if gradients[i] < 0 <= gradients[i + 1]:
+                minima.append(brentq(gradient, grid[i], grid[i + 1], xtol=_RHO_TOLERANCE))
+        if gradients[0] >= 0:
+            minima.append(lowest)
+        if gradients[-1] < 0:
+            minima.append(_MAX_RHO)
+        return float(min(minima, key=lambda rho: self.profile(rho).loss))
+
+    def hessians(
+        self, rho: float, profile: _Profile, sigma2: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The observed and the expected Hessian of -2 log L in (log sigma2, rho), each (2, 2).
+
+        A component with the log variance l adds df l + chi2 to -2 log L, where chi2 is its sum of
+        squares over its variance. Let g be the gradient of l. The only second derivative of l that
+        is not zero is the one in rho, which is -g_rho^2. So, summing over the components,
+
+            observed = sum chi2 g g' + diag(0, sum (chi2 - df) g_rho^2)
+            expected = sum df g g'
+        """
+        within, between = log_variance_gradients(self.k, rho)
+        g = np.column_stack([within[:, 0], between])  # the within components are taken as one
+        _, g_rho = g
+        df = np.append(self.within_df, self.C_k)
+        chi2 = np.append(profile.within_squares, profile.between_squares) / sigma2
+
+        observed = (g * chi2) @ g.T + np.diag([0, (chi2 - df) @ g_rho**2])
+        expected = (g * df) @ g.T
+        return observed, expected
+
+
+def log_variance_gradients(k: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients in (log sigma2, rho) of the log variances of the two components.
+
+    Those are log sigma2 + log(1 - rho) within, and log sigma2 + log(1 + (k - 1) rho) between. Each
+    gradient is (2, len(k)).
+    """
+    ones = np.ones(len(k))
+    within = np.array([ones, -ones / (1 - rho)])
+    between = np.array([ones, (k - 1) / (1 + (k - 1) * rho)])
+    return within, between
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockSolution:
+    """The estimates, and what their standard errors need."""
+
     v: np.ndarray  # (p + 1,): minus beta, then 1
     rho: float
-    variance: float
-    bread: np.ndarray  # the inverse of M[X, X]
-    rho_row: np.ndarray  # turns a cell's score for (log variance, rho) into its influence on rho
+    variance: float  # sigma2
+    bread: np.ndarray  # (p, p): the inverse of the block of M that belongs to X
+    rho_bread: np.ndarray  # (2,): rho's row of the inverse Hessian in (log sigma2, rho)
     rho_variance: float  # if the model is exact
-    at_floor: bool
-    moments: np.ndarray | None  # if rho came from those
+    at_lowest_rho: bool
+    moments: Moments | None  # if rho is their ratio
 
     @property
     def beta(self) -> np.ndarray:
         return -self.v[:-1]
 
 
-def _slopes(sizes: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
-    """Derivatives in (log variance, rho) of the log variance within a cell and of that of its mean."""
-    one = np.ones(len(sizes))
-    return np.array([one, -one / (1 - rho)]), np.array([one, (sizes - 1) / (1 + (sizes - 1) * rho)])
+def solve(sums: CellSums) -> BlockSolution:
+    """Maximise the block likelihood, by a search over rho with beta and sigma2 profiled out.
 
-
-def _highest(profile: Callable[[float], tuple[float, float]], floor: float) -> float:
-    """The rho of the least loss, given that and its derivative."""
-    from scipy.optimize import brentq
-
-    trial = np.array([floor, floor / 2, 0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999, _EDGE])
-    slope = np.array([profile(rho)[1] for rho in trial])
-    dips = np.flatnonzero((slope[:-1] < 0) & (slope[1:] >= 0))
-    found = [brentq(lambda rho: profile(rho)[1], trial[i], trial[i + 1], xtol=1e-14) for i in dips]
-    if slope[0] >= 0:
-        found.append(floor)
-    if slope[-1] < 0:
-        found.append(_EDGE)
-    return float(min(found, key=lambda rho: profile(rho)[0]))
-
-
-def solve(sums: Sums) -> Solution:
-    """Maximise the likelihood, profiled over beta and the variance, for cells of n_c rows with sums S_c:
-
-    -2 log L = n log(v'Mv) + sum_c [(n_c - 1) log(1 - rho) + log(1 + (n_c - 1) rho)],
-    M = (Z'Z - sum_c S_c S_c' / n_c) / (1 - rho) + sum_c S_c S_c' / (n_c (1 + (n_c - 1) rho)).
-
-    Pearson residuals have tails so long that this likelihood can put rho near 1 where pairs find 0.1. So with a
-    family rho is a ratio of moments, as in Liang and Zeger (1986).
+    Pearson residuals have tails so long that this likelihood can put rho near 1 where pairs find
+    0.1. So with a family, rho is a ratio of moments, as in Liang and Zeger (1986).
     """
-    sizes, counts, n = np.array(list(sums.cells)), np.array(list(sums.cells.values())), sums.rows
-    between = np.array([sums.outer[size] / size for size in sums.cells])
-    within = sums.total - between.sum(axis=0)
-    freedom = n - counts.sum()
-    if freedom <= 0:
+    likelihood = _BlockLikelihood(sums)
+    if likelihood.within_df <= 0:
         raise SGPLError(
             "No cell holds two rows, so there is no correlation to estimate. Lower the resolution."
         )
 
-    def profile(rho: float) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """M, v, -2 log-likelihood and its derivative."""
-        spread = 1 + (sizes - 1) * rho
-        m = within / (1 - rho) + np.tensordot(1 / spread, between, 1)
-        v = least_squares(m)
-        inside, means = max(quadratic(within, v) / (1 - rho), 0.0), quadratic(between, v) / spread
-        squares = inside + means.sum()
-        loss = n * np.log(squares) + freedom * np.log1p(-rho) + counts @ np.log(spread)
-        slope = (inside * n / squares - freedom) / (1 - rho) + (counts - means * n / squares) @ (
-            (sizes - 1) / spread
-        )
-        return m, v, loss, slope
-
-    # At -1 / (n_max - 1) the likelihood is unbounded and the fullest cell takes all the weight. Stop short of that.
-    floor = -(1 - min(0.5, 10 * sizes.max() / n)) / (sizes.max() - 1)
+    lowest_rho = likelihood.lowest_rho()
     if sums.moments is None:
-        rho = _highest(lambda rho: profile(rho)[2:], floor)
+        rho = likelihood.best_rho()
     else:
-        rho = float(np.clip(sums.moments[0] / sums.moments[1], floor, _EDGE_OF_MOMENTS))
-    m, v, _, _ = profile(rho)
-    variance = float(quadratic(m, v)) / n
+        ratio = sums.moments.products / sums.moments.squares
+        rho = float(np.clip(ratio, lowest_rho, _MAX_RHO_OF_MOMENTS))
+    profile = likelihood.profile(rho)
+    sigma2 = float(quadratic(profile.M, profile.v)) / likelihood.n
 
-    inner, outer = _slopes(sizes, rho)
-    slopes = np.column_stack([inner[:, 0], outer])
-    expected = np.append(freedom, counts)
-    seen = (
-        np.append(quadratic(within, v) / (1 - rho), quadratic(between, v) / (1 + (sizes - 1) * rho))
-        / variance
-    )
-    model = (slopes * expected) @ slopes.T
-    curvature = (slopes * seen) @ slopes.T + np.diag([0, (seen - expected) @ slopes[1] ** 2])
-    if rho in (floor, _EDGE) or np.linalg.det(curvature) <= 0:
-        curvature = model
-    rho_variance = 2 * np.linalg.pinv(model)[1, 1]
-    return Solution(
-        v=v,
+    # The observed Hessian is of use only at a maximum that is inside the range of rho.
+    observed, expected = likelihood.hessians(rho, profile, sigma2)
+    hessian = observed
+    if rho in (lowest_rho, _MAX_RHO) or np.linalg.det(observed) <= 0:
+        hessian = expected
+    _, rho_bread = np.linalg.pinv(hessian)
+    _, rho_variance = 2 * np.diag(np.linalg.pinv(expected))  # the information is half the Hessian
+
+    return BlockSolution(
+        v=profile.v,
         rho=rho,
-        variance=variance,
-        bread=inverse(m[:-1, :-1]),
-        rho_row=np.linalg.pinv(curvature)[1],
+        variance=sigma2,
+        bread=inverse(profile.M[:-1, :-1]),
+        rho_bread=rho_bread,
         rho_variance=rho_variance,
-        at_floor=rho == floor,
+        at_lowest_rho=rho == lowest_rho,
         moments=sums.moments,
     )
-
-
-def _influence_on_rho(
-    fit: Solution, e: np.ndarray, cell: np.ndarray, counts: np.ndarray
-) -> np.ndarray:
-    """Of each cell, given the residuals of its rows."""
-    if fit.moments is not None:
-        return np.array([1, -fit.rho]) @ _moments(e, cell, counts) / fit.moments[1]
-    mean_squares = np.bincount(cell, e) ** 2 / counts
-    within_squares = np.bincount(cell, e * e) - mean_squares
-    within_excess = within_squares / (fit.variance * (1 - fit.rho)) - (counts - 1)
-    mean_excess = mean_squares / (fit.variance * (1 + (counts - 1) * fit.rho)) - 1
-    inner, outer = _slopes(counts, fit.rho)
-    return fit.rho_row @ inner * within_excess + fit.rho_row @ outer * mean_excess
-
-
-def scores(design: Design, groups: Groups, fit: Solution, rule: ByCell | None) -> Scores:
-    """The scores for beta, and the influence on rho. With no `rule`, the clusters are those of the design's column.
-
-    The working rows are (z - theta_c mean_c(z)) / sqrt(1 - rho), with 1 - theta_c the root of
-    (1 - rho) / (1 + (n_c - 1) rho). Their errors are independent under the model, so a cell may span clusters.
-    """
-
-    def work(cells: slice) -> Scores:
-        rows, z, cell, counts = _load(design, groups, cells)
-        x, e = z[:, :-1], z @ fit.v
-        theta = 1 - np.sqrt((1 - fit.rho) / (1 + (counts - 1) * fit.rho))
-        removed = scale_rows(sum_rows_by(cell, len(counts), x), theta / counts)
-        working = x - take_rows(removed, cell)
-        working /= np.sqrt(1 - fit.rho)
-        residuals = (e - (theta / counts * np.bincount(cell, e))[cell]) / np.sqrt(1 - fit.rho)
-
-        # A cell's influence on rho is no sum over its rows, so one row carries it.
-        carriers = np.cumsum(counts) - counts
-        if rule is None:
-            membership = Membership.of_labels(design.arrays[CLUSTERS][rows])
-            carriers = np.lexsort((-np.abs(residuals), cell))[carriers]  # the same row in any order
-        else:
-            membership = rule.of_cells(groups.cells[cells]).take(cell)
-        on_rho = np.zeros(len(e))
-        on_rho[carriers] = _influence_on_rho(fit, e, cell, counts)
-        return Scores.of(membership, working, residuals, correlation=on_rho)
-
-    return Scores.merge(_threads.stream(work, _pieces(groups, design.chunk)))

@@ -1,200 +1,170 @@
-"""SG-PL's extension to every row of every cell: one correlation within a cell, and none between cells."""
+"""The method blocks: SG-PL's extension to every row of every cell.
+
+The likelihood and its maximum are in `block_likelihood`. Nothing in the method is random.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-import geopandas as gpd
 import numpy as np
-import pyproj
 
-from ... import _advice
-from ..._checks import whole
 from ..._core import clustering
-from ..._core.description import Description, Line
 from ..._core.estimate import Estimate
 from ..._core.fit import Fit
 from ..._core.method import Method
 from ..._core.rows import Cells, LocalCells, Rows
-from ..._data.design import Design
-from ..._errors import SGPLError
+from ..._data.design import Design, Layout
 from ..._inference import pipeline
-from ..._inference.clusters import CellCounts
+from ..._inference.cell_counts import CellCounts
 from ..._inference.scores import Scores
+from ..._messages import message
 from ..._options import OF_FAMILIES, Options
-from ..._progress import stage
+from ..._progress import Stages
 from ..._space.h3 import grid
 from ..linear import glm, gram
-from . import block_likelihood, common
-from .common import cell_lines
-from .details import WithCells, WithPairCorrelation
+from . import block_likelihood, block_scores, checks, common
+from .block_likelihood import BlockSolution, CellSums
+from .descriptions import BlocksDescription
+from .details import BlocksDetails
 
-_FEWEST_CELLS = 5
-_FEW_CELLS = 30
-
-
-@dataclass(frozen=True, kw_only=True)
-class Grouping(WithPairCorrelation, WithCells):
-    heading = "SG-PL blocks"
-    rows: Cells
-    count: int
-    shared: int  # cells with two rows or more
-
-    def facts(self) -> dict[str, Any]:
-        size = {"resolution": self.resolution, "cell_size_m": self.cell_size_m}
-        return size | {"cells": self.count, "candidate_cells": self.shared}
-
-    def cells(
-        self, scaled: np.ndarray, crs: pyproj.CRS, run: int | None, candidates: bool
-    ) -> gpd.GeoDataFrame:
-        if run is not None:
-            whole("run", run, 0, 0, " or None")
-        return self.rows.layer(scaled, crs)
-
-    def paired_rows(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A random chain through each cell, which counts it about as often as the likelihood does."""
-        assert isinstance(self.rows, LocalCells)
-        groups = self.rows.groups
-        cell = np.repeat(np.arange(len(groups.cells)), groups.counts)
-        rows = groups.order[np.lexsort((rng.random(len(cell)), cell))]
-        same = np.flatnonzero(np.diff(cell) == 0)
-        return rows[same], rows[same + 1]
+_STAGES = Stages(
+    {"indexing": 0.3, "ordinary fit": 0.1, "summing cells": 0.35, "standard errors": 0.25}
+)
 
 
-@dataclass(frozen=True)
-class _FirstPass:
-    sums: block_likelihood.Sums
-    counts: CellCounts
-    lowest: int  # of the cells
-
-    @classmethod
-    def of(cls, design: Design, groups: grid.Groups) -> _FirstPass:
-        return cls(
-            block_likelihood.Sums.of(design, groups),
-            CellCounts(groups.cells, groups.counts).bounded(),
-            groups.cells[0],
-        )
-
-    def __add__(self, other: _FirstPass) -> _FirstPass:
-        return _FirstPass(
-            self.sums + other.sums, self.counts + other.counts, min(self.lowest, other.lowest)
-        )
-
-
-def _count_warning(shared: int, resolution: int) -> list[str]:
-    problem = (
-        f"Only {shared} cells hold two or more rows at resolution {resolution}, too few to {{}} the "
-        f"correlation. {common.EVERY_ROW} To keep this method, try {_advice.SCAN}."
-    )
-    if shared < _FEWEST_CELLS:
-        raise SGPLError(problem.format("estimate"))
-    return [problem.format("trust")] if shared < _FEW_CELLS else []
-
-
-class Blocks(Method[Grouping]):
+class Blocks(Method[BlocksDetails]):
     name = "blocks"
     about = "every row of every cell"
     options = ("resolution", *OF_FAMILIES, "time")
     layers = ("cells", "observations")
     on_dask = True
 
-    def estimate(self, rows: Rows, options: Options) -> Estimate[Grouping]:
-        layout, resolution = rows.layout, rows.cell_resolution(options)
-        with stage(0.07, 0.3, "indexing"):
+    def estimate(self, rows: Rows, options: Options) -> Estimate[BlocksDetails]:
+        layout = rows.layout
+        resolution = rows.cell_resolution(options)
+        with _STAGES["indexing"]:
             cells = rows.by_cell(resolution)
-        ordinary = None
+
+        start = None
         if layout.roles.family is not None:
-            with stage(0.3, 0.4, "ordinary fit"):
-                ordinary = glm.ordinary(
-                    rows.over_designs, layout, rows.nobs, as_start=True
-                ).last.beta
+            with _STAGES["ordinary fit"]:
+                start = glm.ordinary(rows.over_designs, layout, rows.nobs, as_start=True).last.beta
+        solver = _Solver(cells, layout, resolution)
+        with _STAGES["summing cells"]:
+            fixed_point = glm.iterate(layout, solver.step, start)
+        solution = fixed_point.last.extra
+        first_pass = solver.first_pass
+        assert first_pass is not None
 
-        first: list[_FirstPass] = []  # later steps need no counts
-
-        def step(
-            point: np.ndarray | None,
-        ) -> glm.Step[tuple[block_likelihood.Sums, block_likelihood.Solution]]:
-            if first:
-                sums = cells.total(glm.at(point, block_likelihood.Sums.of))
-            else:
-                first.append(cells.total(glm.at(point, _FirstPass.of)))
-                sums = first[0].sums
-                gram.check(sums.total, layout.names, sums.rows)
-                _count_warning(sums.shared_cells, resolution)
-            found = block_likelihood.solve(sums)
-            return glm.Step(
-                beta=found.beta, bread=found.bread, variance=found.variance, kept=(sums, found)
-            )
-
-        with stage(0.4, 0.75, "summing cells"):
-            settled = glm.iterate(layout, step, ordinary)
-        (sums, found), notes, free = settled.last.kept, [], rows.nobs - layout.absorbed
-        variance = found.variance * rows.nobs / free if layout.absorbed else found.variance
-        warnings = _count_warning(sums.shared_cells, resolution) + settled.warnings
+        # Each absorbed effect uses up one row.
+        df_correction = rows.nobs / (rows.nobs - layout.absorbed)
+        sigma2 = solution.variance * df_correction
 
         def scores() -> Scores:
-            rule = (
-                None
-                if options.cluster
-                else clustering.for_cells(first[0].counts, resolution, options)
-            )
-            return cells.total(
-                glm.at(settled.point, partial(block_likelihood.scores, fit=found, rule=rule))
-            )
+            rule = None
+            if not options.cluster:
+                rule = clustering.for_cells(first_pass.rows_in_cells, resolution, options)
+            of_cells = partial(block_scores.scores, solution=solution, rule=rule)
+            return cells.total(glm.at(fixed_point.point, of_cells))
 
-        rho_variance = found.rho_variance * rows.nobs / free
-        sources = common.sources(layout, scores, found.bread, variance, rho_variance)
-        with stage(0.75, 1.0, "standard errors"):
+        sources = common.covariance_sources(
+            layout,
+            scores=scores,
+            bread=solution.bread,
+            working_variance=sigma2,
+            rho_variance=solution.rho_variance * df_correction,
+        )
+        with _STAGES["standard errors"]:
             covariance = pipeline.covariance(sources, rows, options)
-        if found.at_floor:
-            notes.append(
-                f"The correlation stopped at the most negative value that a cell of {max(sums.cells):,} rows allows. "
-                'The coefficients hold; for negative dependence use method="pairs" or method="ml".'
-            )
-        typical = (
-            cells.groups.cells[len(cells.groups.cells) // 2]
-            if isinstance(cells, LocalCells)
-            else first[0].lowest
-        )
+
+        warnings = solver.warnings + fixed_point.warnings
+        if solution.rho > 0:  # the most negative correlation gets a note instead
+            warnings += checks.perfect_correlation_warnings(np.array([solution.rho]))
         return Estimate(
-            scaled=found.beta,
-            spatial=common.pair_correlation(found.rho),
-            variance=common.marginal_variance(variance, layout),
+            scaled=solution.beta,
+            spatial=[common.pair_correlation(solution.rho)],
+            variance=common.marginal_variance(sigma2, layout),
             covariance=covariance,
-            details=Grouping(
-                resolution=resolution,
-                cell_size_m=grid.width_m(typical),
-                rows=cells,
-                count=sum(sums.cells.values()),
-                shared=sums.shared_cells,
-            ),
-            warnings=warnings + common.edge_warning(np.array([max(found.rho, 0.0)])),
-            notes=notes,
+            details=_details(cells, resolution, first_pass),
+            warnings=warnings,
+            notes=_lowest_rho_notes(solution, first_pass.sums),
         )
 
-    def describe(self, fit: Fit[Grouping]) -> Description[Grouping]:
+    def describe(self, fit: Fit[BlocksDetails]) -> BlocksDescription:
         return BlocksDescription(fit)
 
 
-class BlocksDescription(Description[Grouping]):
-    def heading(self) -> str:
-        return "Block composite likelihood"
+@dataclass(frozen=True, kw_only=True)
+class _FirstPass:
+    """The likelihood's sums, and the facts about the cells that later passes need not repeat."""
 
-    def label(self) -> str:
-        return self.fit.details.heading
+    sums: CellSums
+    rows_in_cells: CellCounts
+    lowest_cell: int  # the smallest H3 index
 
-    def lines(self) -> list[Line]:
-        return [
-            *cell_lines(self.fit.details, self.fit.options, f"{self.fit.details.shared:,}"),
-            common.NOT_LAMBDA,
-        ]
+    @classmethod
+    def of(cls, design: Design, groups: grid.Groups) -> _FirstPass:
+        return cls(
+            sums=CellSums.of(design, groups),
+            rows_in_cells=CellCounts(groups.cells, groups.counts).bounded(),
+            lowest_cell=groups.cells[0],
+        )
 
-    def notes(self) -> list[str]:
-        return common.of_effects(self.fit)
+    def __add__(self, other: _FirstPass) -> _FirstPass:
+        return _FirstPass(
+            sums=self.sums + other.sums,
+            rows_in_cells=self.rows_in_cells + other.rows_in_cells,
+            lowest_cell=min(self.lowest_cell, other.lowest_cell),
+        )
 
-    def stored_layers(self) -> tuple[str, ...]:
-        return (
-            super().stored_layers() if self.fit.rows.local else ()
-        )  # on Dask the cells are too many for memory
+
+class _Solver:
+    """The steps for `glm.iterate`, each one pass over the cells. The first also checks the data."""
+
+    def __init__(self, cells: Cells, layout: Layout, resolution: int) -> None:
+        self.cells = cells
+        self.layout = layout
+        self.resolution = resolution
+        self.first_pass: _FirstPass | None = None
+        self.warnings: list[str] = []
+
+    def step(self, point: np.ndarray | None) -> glm.Step[BlockSolution]:
+        if self.first_pass is None:
+            self.first_pass = self.cells.total(glm.at(point, _FirstPass.of))
+            sums = self.first_pass.sums
+            gram.check(sums.products, self.layout.names, sums.rows)
+            self.warnings = checks.cell_count_warnings(sums.shared_cells, self.resolution)
+        else:
+            sums = self.cells.total(glm.at(point, CellSums.of))
+        solution = block_likelihood.solve(sums)
+        return glm.Step(
+            beta=solution.beta, bread=solution.bread, variance=solution.variance, extra=solution
+        )
+
+
+def _details(cells: Cells, resolution: int, first_pass: _FirstPass) -> BlocksDetails:
+    # The width of cells varies over the Earth. It is taken at the middle cell, if that is at hand.
+    typical_cell = first_pass.lowest_cell
+    if isinstance(cells, LocalCells):
+        typical_cell = cells.groups.cells[len(cells.groups.cells) // 2]
+    return BlocksDetails(
+        resolution=resolution,
+        cell_size_m=grid.width_m(typical_cell),
+        rows_by_cell=cells,
+        n_cells=sum(first_pass.sums.cell_counts.values()),
+        n_shared_cells=first_pass.sums.shared_cells,
+    )
+
+
+def _lowest_rho_notes(solution: BlockSolution, sums: CellSums) -> list[str]:
+    if not solution.at_lowest_rho:
+        return []
+    note = message(
+        "The correlation stopped at the most negative value that a cell of {rows:,} rows allows. "
+        'The coefficients hold; for negative dependence use {option:method="pairs"} or '
+        '{option:method="ml"}.',
+        rows=max(sums.cell_counts),
+    )
+    return [note]

@@ -1,4 +1,4 @@
-"""Disjoint pairs of near neighbours, the closest first (after Arbia and Salvini, 2024)."""
+"""Disjoint pairs of near neighbours, the closest first (after Arbia and Salvini 2024)."""
 
 from __future__ import annotations
 
@@ -6,36 +6,57 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._progress import stage
+from ..._progress import open_ended
 from ..._space import sphere
+
+# Points on the unit sphere are moved by this much, under a micrometre, so that no distances tie.
+_FIRST_JITTER = 1e-13
+# A round has stalled if it leaves more than this share of its rows. The jitter is then multiplied.
+_STALLED_SHARE = 0.95
+_JITTER_GROWTH = 10
 
 
 def closest_pairs(
     lon: np.ndarray, lat: np.ndarray, radius: float | None, values: Sequence[np.ndarray] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows a and b. Two points that are each other's nearest would be paired by the one-at-a-time rule too."""
+    """Rows a and b, with a < b, from pairing the two closest rows, then the next two, and so on.
+
+    Two rows that are each other's nearest would be paired by that rule sooner or later. So each
+    round pairs all such rows at once. No pair is longer than `radius`, in metres. `values` put the
+    rows of one location in an order that does not depend on the order of the frame.
+    """
     rows = sphere.spatial_order(lon, lat, values)
     exact = sphere.unit_vectors(lon[rows], lat[rows])
-    blur = 1e-13
-    points = sphere.jittered(exact, blur)
-    found = [np.empty((2, 0), np.intp)]
+    jitter = _FIRST_JITTER
+    jittered = sphere.jittered(exact, jitter)
+
+    pairs = [np.empty((2, 0), np.intp)]
+    rounds = 0
     while len(rows) > 1:
-        left = len(rows) / len(lon)
-        with stage(1 - left, 1 - 0.4 * left, "pairing"):
-            other = sphere.nearest_others(points, 1)[:, 0]
-        own = np.arange(len(rows))
-        reach = np.ones(len(rows), bool)
+        with open_ended(rounds, 1, "pairing"):
+            nearest = sphere.nearest_others(jittered, 1)[:, 0]
+        rounds += 1
+
+        within_radius = np.ones(len(rows), bool)
         if radius is not None:
-            reach = sphere.metres(np.linalg.norm(exact - exact[other], axis=1)) <= radius
-        mutual = (other[other] == own) & reach
-        first = np.flatnonzero(mutual & (own < other))
-        found.append(np.sort([rows[first], rows[other[first]]], axis=0))
-        stay = np.flatnonzero(reach & ~mutual)
-        stalled = len(stay) > 0.95 * len(rows)
-        rows, exact, points = rows[stay], exact.take(stay, axis=0), points.take(stay, axis=0)
+            chords = np.linalg.norm(exact - exact[nearest], axis=1)
+            within_radius = sphere.metres(chords) <= radius
+        itself = np.arange(len(rows))
+        paired = (nearest[nearest] == itself) & within_radius
+        first = np.flatnonzero(paired & (itself < nearest))
+        pairs.append(np.sort([rows[first], rows[nearest[first]]], axis=0))
+
+        # A row with no other within the radius will never have one, and so leaves too.
+        remaining = np.flatnonzero(within_radius & ~paired)
+        stalled = len(remaining) > _STALLED_SHARE * len(rows)
+        rows = rows[remaining]
+        exact = exact.take(remaining, axis=0)
+        jittered = jittered.take(remaining, axis=0)
         if stalled:
-            # On a regular grid near-ties form long chains that give up one pair a round. Reorder them at random.
-            blur *= 10
-            points = sphere.jittered(exact, blur)
-    a, b = np.concatenate(found, axis=1)
+            # On a regular grid, near-ties form long chains that give up one pair a round. More
+            # jitter puts them in a random order.
+            jitter *= _JITTER_GROWTH
+            jittered = sphere.jittered(exact, jitter)
+
+    a, b = np.concatenate(pairs, axis=1)
     return a, b

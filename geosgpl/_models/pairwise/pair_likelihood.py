@@ -1,249 +1,225 @@
-"""The pairwise likelihood (Arbia 2014) with any number of regressors.
+"""The pairwise likelihood (Arbia 2014), with any number of regressors.
 
-It works on each pair's sum S and difference D. With P = S'S and Q = D'D, the paper's sums are
-A = (P + Q) / 2 and B = (P - Q) / 2, and nothing cancels as the correlation nears 1.
+The two residuals of a pair are bivariate normal, with the variance sigma2 and the correlation rho,
+and different pairs are independent. Let Za and Zb hold the first and the second rows of m pairs,
+from Z = [X y] with its p + 1 columns. With v = (-beta, 1), the residuals are Za v and Zb v, and
+
+    -2 log L = 2 m log(2 pi sigma2) + m log(1 - rho^2) + v'(A - rho B)v / (sigma2 (1 - rho^2))
+
+where A = Za'Za + Zb'Zb and B = Za'Zb + Zb'Za.
+
+The code works with the pairs' sums S = Za + Zb and differences D = Za - Zb, so that nothing
+cancels as rho nears 1. Their cross-products are P = S'S = A + B and Q = D'D = A - B.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ... import _threads
 from ..._data.design import Design
-from ..._inference.membership import Membership
-from ..._inference.scores import Information, Scores
-from ..._matrices import cross, inverse, order_by_group, sum_by
-from ..._types import Matrix
+from ..._matrices import cross, inverse
 from ..linear.gram import independent, least_squares, quadratic
 from .sampling import Draws
 
 MAX_ITERATIONS = 500
-_EDGE = 1 - 1e-9
-_INFORMATION_PAIRS = 10_000  # information only sets floors and degrees of freedom, and the first runs show it well enough
+# A run has converged once an update changes rho by no more than this.
+_RHO_TOLERANCE = 1e-11
+# The likelihood is not defined at a correlation of exactly 1 or -1.
+_MAX_RHO = 1 - 1e-9
+# Runs are solved together, in batches whose arrays hold about this many numbers each.
+_NUMBERS_PER_BATCH = 400_000
+
+
+@dataclass(frozen=True)
+class PairProducts:
+    """P = S'S and Q = D'D for one set of pairs, each (p + 1, p + 1). Those of two sets add up."""
+
+    P: np.ndarray
+    Q: np.ndarray
+
+    def __add__(self, other: PairProducts) -> PairProducts:
+        return PairProducts(self.P + other.P, self.Q + other.Q)
+
+    @property
+    def A(self) -> np.ndarray:
+        """The Gram matrix of all the rows in the pairs."""
+        return (self.P + self.Q) / 2
 
 
 @dataclass(frozen=True, kw_only=True)
-class Solution:
-    """One entry for each run; NaN where a run cannot be solved."""
+class PairSolution:
+    """The estimates of each run, with NaN for a run that cannot be solved.
+
+    The solution for pooled pairs has a single run.
+    """
 
     v: np.ndarray  # (runs, p + 1): minus beta, then 1
-    rho: np.ndarray
-    squares: np.ndarray  # v'Av
-    converged: np.ndarray
-    bread: np.ndarray  # (runs, p, p): the inverse of M[X, X]
+    rho: np.ndarray  # (runs,)
+    squares: np.ndarray  # (runs,): v'Av, the sum of the squared residuals
+    converged: np.ndarray  # (runs,)
+    bread: np.ndarray  # (runs, p, p): the inverse of the block of M that belongs to X
 
     @property
     def beta(self) -> np.ndarray:
         return -self.v[:, :-1]
 
+    def variance(self, n_pairs: np.ndarray | int) -> np.ndarray:
+        """sigma2 = v'Av / (2 m) for each run, given its number of pairs m."""
+        return self.squares / (2 * n_pairs)
 
-def _weighted(
-    p: np.ndarray, q: np.ndarray, rho: np.ndarray, alone: np.ndarray | None = None
-) -> np.ndarray:
-    """M = A - rho B, plus the rows that enter without a partner."""
-    rho = rho[:, None, None]
-    m = (1 - rho) / 2 * p + (1 + rho) / 2 * q
-    return m if alone is None else m + (1 - rho**2) * alone
+    @classmethod
+    def concatenate(cls, batches: list[PairSolution]) -> PairSolution:
+        return cls(
+            v=np.concatenate([batch.v for batch in batches]),
+            rho=np.concatenate([batch.rho for batch in batches]),
+            squares=np.concatenate([batch.squares for batch in batches]),
+            converged=np.concatenate([batch.converged for batch in batches]),
+            bread=np.concatenate([batch.bread for batch in batches]),
+        )
 
 
 def solve(
-    p: np.ndarray, q: np.ndarray, usable: np.ndarray, alone: np.ndarray | None = None
-) -> Solution:
-    """The fixed point of the paper's iteration, from rho = 0, for a stack of runs.
+    P: np.ndarray, Q: np.ndarray, solvable: np.ndarray, lone_products: np.ndarray | None = None
+) -> PairSolution:
+    """Maximise the pairwise likelihood of each run. This is the pairs update.
 
-    beta solves the normal equations of M = A - rho B, and then rho = v'Bv / v'Av, with v = (-beta, 1).
+    Starting from rho = 0, two steps are repeated until rho stops changing:
+
+    1. Given rho, beta minimises v'Mv, and so solves the normal equations of M = A - rho B.
+    2. Given beta, rho = v'Bv / v'Av = (v'Pv - v'Qv) / (v'Pv + v'Qv).
+
+    Step 2 is the maximum over rho and sigma2 together. The sum and the difference of a pair's
+    residuals are independent, with the variances 2 sigma2 (1 + rho) and 2 sigma2 (1 - rho), whose
+    estimates are v'Pv / m and v'Qv / m. The same two equations give sigma2 = v'Av / (2 m).
+
+    P and Q are (runs, p + 1, p + 1), and `solvable` is a mask of the runs to solve. `lone_products`
+    is Z'Z for any rows that enter without a partner, which take part in step 1 only.
     """
-    v = np.full(p.shape[:2], np.nan)
-    rho, squares = np.where(usable, 0.0, np.nan), np.full(len(p), np.nan)
-    active = np.flatnonzero(usable)
-    every = p, q = p[active], q[active]
+    runs, width, _ = P.shape
+    v = np.full((runs, width), np.nan)
+    rho = np.where(solvable, 0.0, np.nan)
+    squares = np.full(runs, np.nan)
+
+    active = np.flatnonzero(solvable)  # the runs whose rho is still changing
     for _ in range(MAX_ITERATIONS):
-        if not len(active):
+        if len(active) == 0:
             break
-        v[active] = latest = least_squares(_weighted(p, q, rho[active], alone))
-        together, apart = quadratic(p, latest), quadratic(q, latest)
-        update = np.clip((together - apart) / (together + apart), -_EDGE, _EDGE)
-        moving = np.abs(update - rho[active]) > 1e-11
-        rho[active], squares[active] = update, (together + apart) / 2
-        if not moving.all():
-            active, p, q = active[moving], p[moving], q[moving]
-    converged = usable.copy()
+        P_active = P[active]
+        Q_active = Q[active]
+
+        # Step 1.
+        M = _weighted_products(P_active, Q_active, rho[active], lone_products)
+        new_v = least_squares(M)
+
+        # Step 2.
+        vPv = quadratic(P_active, new_v)
+        vQv = quadratic(Q_active, new_v)
+        new_rho = np.clip((vPv - vQv) / (vPv + vQv), -_MAX_RHO, _MAX_RHO)
+
+        still_changing = np.abs(new_rho - rho[active]) > _RHO_TOLERANCE
+        v[active] = new_v
+        rho[active] = new_rho
+        squares[active] = (vPv + vQv) / 2
+        active = active[still_changing]
+
+    converged = solvable.copy()
     converged[active] = False
-    bread = np.zeros((len(v), p.shape[-1] - 1, p.shape[-1] - 1))
-    bread[usable] = inverse(_weighted(*every, rho[usable], alone)[:, :-1, :-1])
-    return Solution(v=v, rho=rho, squares=squares, converged=converged, bread=bread)
+
+    M = _weighted_products(P[solvable], Q[solvable], rho[solvable], lone_products)
+    bread = np.zeros((runs, width - 1, width - 1))
+    bread[solvable] = inverse(M[:, :-1, :-1])
+    return PairSolution(v=v, rho=rho, squares=squares, converged=converged, bread=bread)
 
 
-def _halves(
-    design: Design, a: np.ndarray, b: np.ndarray, sizes: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """S and D as (runs, p + 1, longest run), zero-padded, and the mask of real pairs."""
-    real = np.arange(sizes.max()) < sizes[:, None]
-    if not real.all():
-        source = np.cumsum(real) - 1
-        a, b = a[source], b[source]
-    first, second = (design.dense(rows).T.reshape(design.width, *real.shape) for rows in (a, b))
-    s, d = first + second, np.subtract(first, second, out=first)
-    if not real.all():
-        s *= real
-        d *= real
-    return s.transpose(1, 0, 2), d.transpose(1, 0, 2), real
+def _weighted_products(
+    P: np.ndarray, Q: np.ndarray, rho: np.ndarray, lone_products: np.ndarray | None
+) -> np.ndarray:
+    """M = A - rho B = (1 - rho) / 2 P + (1 + rho) / 2 Q, for each run.
 
-
-def _products(s: np.ndarray) -> np.ndarray:
-    return s @ s.transpose(0, 2, 1)
-
-
-def _batches(design: Design, draws: Draws) -> list[slice]:
-    size = design.width * max(design.width, int(draws.sizes.max()))
-    return _threads.slices(len(draws.sizes), 400_000 // size)
-
-
-def each_run(design: Design, draws: Draws) -> tuple[Solution, np.ndarray, np.ndarray]:
-    """Every run's estimates, and P and Q summed over all runs."""
-
-    def work(runs: slice) -> tuple[Solution, np.ndarray, np.ndarray]:
-        span, sizes = draws.span(runs), draws.sizes[runs]
-        p, q = map(_products, _halves(design, draws.a[span], draws.b[span], sizes)[:2])
-        # With no more pairs than terms, the differences can be fitted exactly.
-        usable = (sizes > design.width + 1) & np.einsum("rii->ri", p + q).all(axis=1)
-        usable[usable] = independent((p + q)[usable])
-        return solve(p, q, usable), p.sum(axis=0), q.sum(axis=0)
-
-    parts, p_all, q_all = [], np.zeros(1), np.zeros(1)
-    for part, p, q in _threads.stream(work, _batches(design, draws)):
-        parts.append(vars(part))
-        p_all, q_all = p_all + p, q_all + q
-    return (
-        Solution(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]}),
-        p_all,
-        q_all,
-    )
-
-
-def _whitened(s: Matrix, d: Matrix, rho: np.ndarray | float) -> tuple[Matrix, Matrix]:
-    """The working rows of a pair's first and second member, from its sum and difference, which are overwritten.
-
-    Their errors are independent under the model, so the two may be in different clusters.
+    A row with no partner adds e^2 / sigma2 to -2 log L, so such rows add (1 - rho^2) Z'Z to M.
     """
-    s *= np.sqrt(1 - rho) / 2
-    d *= np.sqrt(1 + rho) / 2
-    first = s + d
-    s -= d
-    return first, s
+    rho = rho[:, None, None]
+    M = (1 - rho) / 2 * P + (1 + rho) / 2 * Q
+    if lone_products is not None:
+        M += (1 - rho**2) * lone_products
+    return M
 
 
-def _influence_on_rho(e_first: np.ndarray, e_second: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Of each pair, given its two working residuals."""
-    return 2 * e_first * e_second / squares
+def each_run(design: Design, draws: Draws) -> tuple[PairSolution, PairProducts]:
+    """Solve every run on its own. Also give the products of all the runs' pairs together."""
+
+    def solve_batch(runs: slice) -> tuple[PairSolution, PairProducts]:
+        S, D, _ = sums_and_differences(design, draws, runs)
+        P = S @ S.transpose(0, 2, 1)
+        Q = D @ D.transpose(0, 2, 1)
+        solvable = _solvable(P, Q, draws.sizes[runs])
+        return solve(P, Q, solvable), PairProducts(P.sum(axis=0), Q.sum(axis=0))
+
+    solutions = []
+    zeros = np.zeros((design.width, design.width))
+    all_pairs = PairProducts(zeros, zeros)
+    for solution, products in _threads.stream(solve_batch, batches_of_runs(design, draws)):
+        solutions.append(solution)
+        all_pairs += products
+    return PairSolution.concatenate(solutions), all_pairs
 
 
-def run_scores(
-    design: Design, draws: Draws, fit: Solution, first: Membership, second: Membership
-) -> Scores:
-    """The influence of each cluster on the mean over runs, given the clusters of each pair's two rows.
+def _solvable(P: np.ndarray, Q: np.ndarray, n_pairs: np.ndarray) -> np.ndarray:
+    """A mask of the runs that have enough pairs, and whose rows have full rank."""
+    twice_A = P + Q
+    width = P.shape[-1]
+    # With hardly more pairs than columns, the differences can be fitted almost exactly.
+    enough_pairs = n_pairs > width + 1
+    no_empty_column = np.einsum("rii->ri", twice_A).all(axis=1)
+    solvable = enough_pairs & no_empty_column
+    solvable[solvable] = independent(twice_A[solvable])
+    return solvable
 
-    Each run has a bread of its own, so here the working rows are multiplied by it already.
+
+def batches_of_runs(design: Design, draws: Draws) -> list[slice]:
+    """The runs in batches that are small enough to hold their S, D, P and Q at once."""
+    longest_run = int(draws.sizes.max())
+    numbers_per_run = design.width * max(design.width, longest_run)
+    return _threads.slices(len(draws.sizes), _NUMBERS_PER_BATCH // numbers_per_run)
+
+
+def sums_and_differences(
+    design: Design, draws: Draws, runs: slice
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """S' and D' for each of these runs, as (runs, p + 1, pairs in the longest run).
+
+    Shorter runs are padded with zeros. The third array, of shape (runs, pairs in the longest run),
+    is the mask of the entries that are real pairs.
     """
-    count, p, runs_drawn = len(first.clusters), design.width - 1, len(draws.sizes)
-    starts = np.cumsum(draws.sizes) - draws.sizes
+    sizes = draws.sizes[runs]
+    is_pair = np.arange(sizes.max()) < sizes[:, None]
+    # Each padded entry repeats the pair before it, and is set to zero below.
+    pairs = draws.span(runs).start + np.cumsum(is_pair) - 1
 
-    def work(runs: slice) -> tuple[np.ndarray, Information | None]:
-        span = draws.span(runs)
-        s, d, real = _halves(design, draws.a[span], draws.b[span], draws.sizes[runs])
-        kept = slice(None) if real.all() else real.ravel()
-        sums, information, residuals = np.zeros((count, p + 1)), None, []
-        for z, membership in zip(
-            _whitened(s, d, fit.rho[runs, None, None]), (first.take(span), second.take(span))
-        ):
-            residuals.append((fit.v[runs, None] @ z).ravel()[kept])
-            moved = (fit.bread[runs] @ z[:, :-1]).transpose(1, 0, 2).reshape(p, -1)[:, kept].T
-            sums[:, :p] += sum_by(membership.member, count, moved, residuals[-1])
-            if starts[runs.start] < _INFORMATION_PAIRS:
-                own = Information.of(membership, moved, np.zeros(count))
-                information = own if information is None else information + own
-        on_rho = _influence_on_rho(
-            residuals[0], residuals[1], np.repeat(fit.squares[runs], draws.sizes[runs])
-        )
-        sums[:, p] = np.bincount(first.member[span], on_rho, count)
-        return sums, information
-
-    sums = np.zeros((count, p + 1))
-    sizes = (
-        np.bincount(first.member, minlength=count) + np.bincount(second.member, minlength=count)
-    ) / 2
-    information = Information.of(first.take(slice(0)), np.zeros((0, p)), sizes)
-    for part_sums, part_information in _threads.stream(work, _batches(design, draws)):
-        sums += part_sums
-        if part_information is not None:
-            information += part_information
-    return Scores(
-        clusters=first.clusters, sums=sums / runs_drawn, sizes=sizes, information=information
-    )
+    shape = (design.width, *is_pair.shape)
+    Za = design.dense(draws.a[pairs]).T.reshape(shape)
+    Zb = design.dense(draws.b[pairs]).T.reshape(shape)
+    S = Za + Zb
+    D = np.subtract(Za, Zb, out=Za)
+    S *= is_pair
+    D *= is_pair
+    return S.transpose(1, 0, 2), D.transpose(1, 0, 2), is_pair
 
 
-def pooled_products(design: Design, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    def work(part: slice) -> np.ndarray:
-        first, second = design.matrix(a[part]), design.matrix(b[part])
-        return np.array([cross(first + second), cross(first - second)])
+def pooled_products(design: Design, a: np.ndarray, b: np.ndarray) -> PairProducts:
+    """P and Q for the pairs of rows (a, b), taken as one set."""
 
-    p, q = _threads.total(work, _threads.slices(len(a), design.chunk))
-    return p, q
+    def of_chunk(chunk: slice) -> PairProducts:
+        Za = design.matrix(a[chunk])
+        Zb = design.matrix(b[chunk])
+        return PairProducts(P=cross(Za + Zb), Q=cross(Za - Zb))
 
-
-def pooled(p: np.ndarray, q: np.ndarray, alone: np.ndarray) -> Solution:
-    """One solution for all the pairs together."""
-    return solve(p[None], q[None], np.ones(1, bool), alone)
+    return _threads.total(of_chunk, _threads.slices(len(a), design.chunk))
 
 
-def pooled_scores(
-    design: Design, draws: Draws, fit: Solution, first: Membership, second: Membership
-) -> tuple[Scores, np.ndarray]:
-    """The scores of the pooled solution by cluster, given the clusters of each pair's two rows; and by run."""
-    runs, run_of_pair = len(draws.sizes), draws.run
-    by_run = np.zeros((runs, design.width))
-    by_cluster = order_by_group(
-        first.member, len(first.clusters)
-    )  # so that each chunk holds few clusters
-
-    def work(part: slice) -> tuple[list[Scores], np.ndarray]:
-        chosen = by_cluster[part]
-        a, b = design.matrix(draws.a[chosen]), design.matrix(draws.b[chosen])
-        z_first, z_second = _whitened(a + b, a - b, fit.rho[0])
-        e_first, e_second = z_first @ fit.v[0], z_second @ fit.v[0]
-        on_rho = _influence_on_rho(e_first, e_second, fit.squares[0])
-        x_first, x_second = z_first[:, :-1], z_second[:, :-1]
-
-        half = np.full(len(chosen), 0.5)  # of a pair
-        scores = [
-            Scores.of(first.take(chosen), x_first, e_first, correlation=on_rho, sizes=half),
-            Scores.of(
-                second.take(chosen),
-                x_second,
-                e_second,
-                correlation=np.zeros(len(chosen)),
-                sizes=half,
-            ),
-        ]
-        run = run_of_pair[chosen]
-        on_beta = sum_by(run, runs, x_first, e_first) + sum_by(run, runs, x_second, e_second)
-        return scores, np.column_stack([on_beta, np.bincount(run, on_rho, runs)])
-
-    def parts() -> Iterator[Scores]:
-        for scores, part_by_run in _threads.stream(
-            work, _threads.slices(len(draws.a), design.chunk)
-        ):
-            by_run[:] += part_by_run
-            yield from scores
-
-    return Scores.merge(parts()), by_run
-
-
-def lone_scores(design: Design, fit: Solution, membership: Membership) -> Scores:
-    """The scores of rows that enter without a partner. They say nothing about the correlation."""
-    z = design.matrix() * np.sqrt(1 - fit.rho[0] ** 2)
-    nothing = np.zeros(len(design))
-    return Scores.of(membership, z[:, :-1], z @ fit.v[0], correlation=nothing, sizes=nothing)
+def solve_pooled(products: PairProducts, lone_products: np.ndarray) -> PairSolution:
+    """`solve` for one set of pairs, and for the rows without a partner whose Z'Z is given."""
+    return solve(products.P[None], products.Q[None], np.ones(1, bool), lone_products)
