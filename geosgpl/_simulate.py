@@ -12,20 +12,14 @@ from ._errors import SGPLError
 from ._models.autoregressive.resolvent import neumann
 from ._space import nearest, sphere
 
+# The clustered pattern has a Poisson number of centres with this mean. Its points are normal about
+# their centres, with this standard deviation in degrees.
 _MEAN_CENTRES = 5
 _CLUSTER_SPREAD = 0.05
-
-
-def _clustered(n: int, rng: np.random.Generator) -> np.ndarray:
-    count = 0
-    while not count:
-        count = rng.poisson(_MEAN_CENTRES)
-    centres = rng.random((count, 2))[np.arange(n) % count]
-    points, outside = np.empty((n, 2)), np.arange(n)
-    while len(outside):
-        points[outside] = drawn = rng.normal(centres[outside], _CLUSTER_SPREAD)
-        outside = outside[((drawn < 0) | (drawn > 1)).any(axis=1)]
-    return points
+# The series for (I - lam W)^-1 e needs ever more terms as lam nears 1 or -1.
+_MAX_LAM = 0.9999
+# It is cut off where the terms that are left out are below this.
+_SERIES_TOLERANCE = 1e-8
 
 
 def simulate(
@@ -38,31 +32,78 @@ def simulate(
     sigma2: float = 0.1,
     seed: int | np.random.Generator | None = 0,
 ) -> gpd.GeoDataFrame:
-    """Draw `n` points from the spatial error model ``y = beta[0] + beta[1] x + (I - lam W)^-1 e``.
+    """Draw points from the spatial error model.
 
-    The points fill the square from 0 to 1 degree of longitude and latitude, evenly (``pattern="uniform"``) or
-    round a Poisson number of centres (``"clustered"``). W averages the `k` nearest neighbours, ``x`` is standard
-    normal, and ``e`` has variance `sigma2`. The columns ``x`` and ``y`` are the regressor and the response.
+    The model is ``y = beta[0] + beta[1] x + u``, with ``u = (I - lam W)^-1 e``. W averages each
+    point's `k` nearest neighbours, x is standard normal, and e is independent and normal. The
+    points lie in the square from 0 to 1 degree of longitude and latitude.
 
-    >>> geosgpl.simulate(1000, lam=0.7).columns.tolist()
+    Parameters
+    ----------
+    n : int
+        The number of points, which must be more than `k`.
+    lam : float, default 0.3
+        The spatial parameter lambda, between -1 and 1. With 0 the rows are independent.
+    pattern : {"uniform", "clustered"}, default "uniform"
+        Whether the points fill the square evenly, or gather round about five random centres.
+    k : int, default 4
+        The number of nearest neighbours in W.
+    beta : sequence of two floats, default (1.0, 1.5)
+        The intercept and the slope.
+    sigma2 : float, default 0.1
+        The variance of e.
+    seed : int, numpy.random.Generator or None, default 0
+        The same seed gives the same data. None takes a fresh seed.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        Points in EPSG:4326. The column ``x`` is the regressor and ``y`` is the response. They are
+        not coordinates.
+
+    Examples
+    --------
+    >>> gdf = geosgpl.simulate(1000, lam=0.7)
+    >>> gdf.columns.tolist()
     ['x', 'y', 'geometry']
     """
     k = whole("k", k, 1, MAX_NEIGHBOURS)
-    n, lam, sigma2 = (
-        whole("n", n, k + 1),
-        number("lam", lam, -0.9999, 0.9999),
-        number("sigma2", sigma2, 0),
-    )
+    n = whole("n", n, k + 1)
+    lam = number("lam", lam, -_MAX_LAM, _MAX_LAM)
+    sigma2 = number("sigma2", sigma2, 0)
     if np.shape(beta) != (2,):
         raise SGPLError(f"beta must be two numbers, the intercept and the slope, not {beta!r}.")
     intercept, slope = (number("beta", value, -np.inf) for value in beta)
     rng = np.random.default_rng(whole_seed(seed))
-    uniform = one_of("pattern", pattern, ("uniform", "clustered")) == "uniform"
-    lon, lat = (rng.random((n, 2)) if uniform else _clustered(n, rng)).T.copy()
-    x, u = rng.normal(size=n), rng.normal(scale=np.sqrt(sigma2), size=n)
-    if lam:
+    pattern = one_of("pattern", pattern, ("uniform", "clustered"))
+
+    points = rng.random((n, 2)) if pattern == "uniform" else _clustered_points(n, rng)
+    lon, lat = points.T.copy()
+    x = rng.normal(size=n)
+    u = rng.normal(scale=np.sqrt(sigma2), size=n)  # this is e, until it is filtered in place
+    if lam != 0:
         order = sphere.spatial_order(lon, lat)
-        u[order] = neumann(nearest.matrix(lon[order], lat[order], k, tie_m=0), lam, u[order], 1e-8)
-    return gpd.GeoDataFrame(
-        {"x": x, "y": intercept + slope * x + u}, geometry=gpd.points_from_xy(lon, lat, crs=4326)
-    )
+        W = nearest.matrix(lon[order], lat[order], k, tie_m=0)
+        u[order] = neumann(W, lam, u[order], _SERIES_TOLERANCE)
+        del W  # it is the largest thing in memory
+    y = intercept + slope * x + u
+    return gpd.GeoDataFrame({"x": x, "y": y}, geometry=gpd.points_from_xy(lon, lat, crs=4326))
+
+
+def _clustered_points(n: int, rng: np.random.Generator) -> np.ndarray:
+    """(n, 2) points in the unit square, shared equally among some random centres."""
+    n_centres = 0
+    while n_centres == 0:
+        n_centres = rng.poisson(_MEAN_CENTRES)
+    centres = rng.random((n_centres, 2))
+    centre_of_point = centres[np.arange(n) % n_centres]
+
+    # A point that falls outside the square is drawn again.
+    points = np.empty((n, 2))
+    to_draw = np.arange(n)
+    while len(to_draw):
+        drawn = rng.normal(centre_of_point[to_draw], _CLUSTER_SPREAD)
+        points[to_draw] = drawn
+        is_outside = ((drawn < 0) | (drawn > 1)).any(axis=1)
+        to_draw = to_draw[is_outside]
+    return points
