@@ -1,3 +1,5 @@
+"""Python, the command line and the QGIS dialog must all offer the options of the one table."""
+
 import inspect
 
 import pytest
@@ -6,20 +8,31 @@ import geosgpl
 import geosgpl.dask
 from geosgpl._cli import arguments
 from geosgpl._models import registry
+from geosgpl._option_help import ENTRIES
 from geosgpl._options import COMMON, SPECS, DiagnoseOptions, FitOptions, ScanOptions
 from geosgpl.qgis._bundle import _dialog
 
+NOT_ONLY_FOR_PYTHON = {name for name, spec in SPECS.items() if spec.kind}
 
-def test_every_entrance_has_the_tables_options(town):
+
+def test_the_typed_options_of_fit_are_the_tables():
     assert set(FitOptions.__annotations__) == set(SPECS)
-    assert set(ScanOptions.__annotations__) == {*registry.lookup("pairs").options, *COMMON} - {
-        "resolution",
-        "cluster_resolution",
-        "cluster",
-        "cov_type",
-        "cutoff",
-        "kernel",
-    }
+
+
+def test_scan_has_the_options_of_pairs_apart_from_the_resolution_and_standard_errors():
+    of_pairs = {*registry.lookup("pairs").options, *COMMON}
+    left_out = {"resolution", "cluster_resolution", "cluster", "cov_type", "cutoff", "kernel"}
+    assert set(ScanOptions.__annotations__) == of_pairs - left_out
+
+
+def test_every_option_belongs_to_some_method():
+    taken = set(COMMON)
+    for method in registry.METHODS:
+        taken.update(method.options)
+    assert taken == set(SPECS)
+
+
+def test_every_signature_spells_out_its_options(town):
     for function, names in (
         (town.sgpl.fit, SPECS),
         (geosgpl.qgis.fit, SPECS),
@@ -29,28 +42,46 @@ def test_every_entrance_has_the_tables_options(town):
     ):
         parameters = inspect.signature(function).parameters
         assert parameters.keys() >= set(names)
-        assert all(p.kind != p.VAR_KEYWORD for p in parameters.values())
-    assert all(SPECS[name].help in town.sgpl.fit.__doc__ for name in SPECS)
-    flags = arguments.build()._subparsers._group_actions[0].choices["fit"].format_help()
-    plain = {name for name, spec in SPECS.items() if spec.kind}
-    assert all(f"--{name.replace('_', '-')} " in flags for name in plain)
-    assert set(_dialog()["options"]) == plain
-    assert set(SPECS) == {
-        *COMMON,
-        *(name for method in registry.names() for name in registry.lookup(method).options),
-    }
+        kinds = {parameter.kind for parameter in parameters.values()}
+        assert inspect.Parameter.VAR_KEYWORD not in kinds
+
+
+@pytest.mark.parametrize("name", SPECS)
+def test_help_describes_each_option(town, name):
+    assert f"\n{name} : " in town.sgpl.fit.__doc__
+    assert SPECS[name].help in town.sgpl.fit.__doc__
+    assert list(ENTRIES[name].methods) == registry.owners(name)
+    for choice in SPECS[name].choices:
+        assert f'"{choice}"' in ENTRIES[name].type
+
+
+def test_help_describes_each_method(town):
+    for name in registry.names():
+        assert f'- "{name}": ' in town.sgpl.fit.__doc__
+
+
+def test_the_command_line_has_a_flag_for_each_option():
+    commands = arguments.build()._subparsers._group_actions[0].choices
+    usage = commands["fit"].format_help()
+    for name in NOT_ONLY_FOR_PYTHON:
+        assert f"--{name.replace('_', '-')} " in usage
+
+
+def test_the_dialog_has_a_field_for_each_option():
+    assert set(_dialog()["options"]) == NOT_ONLY_FOR_PYTHON
 
 
 def test_the_defaults_in_the_signature_are_the_real_ones(town, method):
-    defaults = {name: p.default for name, p in inspect.signature(town.sgpl.fit).parameters.items()}
-    given = {name: defaults[name] for name in COMMON + registry.lookup(method).options}
-    assert (
-        town.sgpl.fit("y ~ x", method=method, **given).to_dict()
-        == town.sgpl.fit("y ~ x", method=method).to_dict()
-    )
+    parameters = inspect.signature(town.sgpl.fit).parameters
+    names = COMMON + registry.lookup(method).options
+    defaults = {name: parameters[name].default for name in names}
+    spelt_out = town.sgpl.fit("y ~ x", method=method, **defaults)
+    left_out = town.sgpl.fit("y ~ x", method=method)
+    assert spelt_out.to_dict() == left_out.to_dict()
 
 
 @pytest.mark.parametrize("module", [geosgpl, geosgpl.datasets, geosgpl.dask, geosgpl.qgis])
 def test_dir_lists_the_public_names_alone(module):
     assert dir(module) == sorted(module.__all__)
-    assert all(hasattr(module, name) for name in dir(module))
+    for name in dir(module):
+        assert hasattr(module, name)
