@@ -129,7 +129,7 @@ def test_a_category_that_no_pair_holds_is_named(town):
 
 def test_an_unpaired_reference_level_enters_singly(king):
     """King County's one house of grade 1 is alone in its cell."""
-    with pytest.warns(SGPLWarning, match="reference level"):
+    with pytest.warns(SGPLWarning, match="pick a common reference"):
         result = king.sgpl.fit("price ~ sqft_living + C(grade)")
     without = king[king.grade > 1].sgpl.fit("price ~ sqft_living + C(grade)", resolution=9)
     assert result.nobs == len(king)
