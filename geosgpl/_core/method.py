@@ -12,7 +12,7 @@ from .._options import Options
 from . import rsquared
 from .description import Description
 from .estimate import D, Estimate
-from .predictor import Linear, Predictor
+from .predictor import LinearPredictor, Predictor
 from .rows import Rows
 
 if TYPE_CHECKING:
@@ -67,9 +67,7 @@ class Method(ABC, Generic[D]):
 
     def predictor(self, fit: Fit[D]) -> Predictor:
         """What gives the trend of new rows."""
-        data = fit.rows.local
-        fitted = data.design if data else None
-        return Linear(model=fit.rows.about.model, scaled=fit.estimate.scaled, fitted=fitted)
+        return LinearPredictor(model=fit.rows.about.model, scaled=fit.estimate.scaled)
 
     def residual_variance(self, fit: Fit[D]) -> tuple[float, float]:
         """(a, b), where a response of weight w has the variance a + b / w about its trend."""

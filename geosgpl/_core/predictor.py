@@ -1,4 +1,4 @@
-"""A fit's trend at new rows, and how the error of the estimates moves it."""
+"""A fit's trend at new rows, and how the uncertainty of the estimates carries over to it."""
 
 from __future__ import annotations
 
@@ -9,37 +9,53 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._data.design import EFFECTS, Design, Scaling
+from .._data.design import EFFECTS, Scaling
 from .._data.fitted_formula import Model
 from .._data.frame import causes
 from .._inference.covariance import Covariance
 from .._types import Matrix
 
+# From the positions of some rows to their (rows, parameters) slopes.
+Slopes = Callable[[np.ndarray], Matrix]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Uncertainty:
-    """A row's slopes are the contrast, in the parameters of `covariance`, that gives the error of its trend."""
+    """What the variance of a trend is computed from.
 
-    slopes: Callable[
-        [np.ndarray], Matrix
-    ]  # of the new rows at these positions, which must have a trend
-    fitted_slopes: Callable[[np.ndarray], Matrix]
+    A row's slopes are the derivatives of its trend in the parameters of `covariance`. With that
+    covariance V, the trend has the variance slopes V slopes'.
+    """
+
+    # The slopes of the new rows. Only rows that have a trend may be asked for.
+    slopes: Slopes
+
+    # The slopes of the fitted rows, which kriging needs. None means that they are the rows of the
+    # fit's own Z, which a predictor does not hold.
+    fitted_slopes: Slopes | None = None
+
     covariance: Covariance
-    of_effects: np.ndarray | float = (
-        0.0  # what fixed effects add to each new row's, over the variance of an error
-    )
+
+    # The variance that estimated fixed effects add to each new row's trend, as a multiple of the
+    # variance of one residual.
+    of_effects: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Trend:
-    values: np.ndarray  # on the scale of the link; NaN where there is none
-    dropped: str  # why not, in words
+    """The trend of some new rows."""
+
+    values: np.ndarray  # on the scale of the link, and NaN for a row that has none
+    dropped: str  # why those rows have none, in words
     uncertainty: Callable[[Covariance], Uncertainty]  # given the covariance of the estimates
 
 
 class Predictor(ABC):
+    """Gives the trend of new rows. It may be sent to Dask, so it holds only what it needs."""
+
     @property
     def has_intervals(self) -> bool:
+        """Whether its trends have an `uncertainty`."""
         return True
 
     @abstractmethod
@@ -48,50 +64,51 @@ class Predictor(ABC):
 
 
 def on_scaled_columns(layout: Scaling, changes: np.ndarray) -> np.ndarray:
-    """Takes a row of Z to the change in its trend, for each column of changes to the user's coefficients."""
+    """The (p + 1, m) matrix that takes a row of Z to the changes in its trend.
+
+    Each column of the (p, m) `changes` is a change in the user's coefficients. The last row of the
+    result is zero, since the last column of Z is the response.
+    """
     scaled = layout.response_scale * np.linalg.solve(layout.unscale, changes)
     return np.vstack([scaled, np.zeros(scaled.shape[1])])
 
 
 def for_scaled_rows(layout: Scaling, covariance: Covariance) -> Covariance:
-    """The covariance for which a row of Z is the contrast that gives its trend."""
-    return covariance.mapped(on_scaled_columns(layout, np.eye(len(layout.names))))
+    """The covariance in the parameters for which a row's slopes are its row of Z."""
+    each_coefficient = np.eye(len(layout.names))
+    return covariance.mapped(on_scaled_columns(layout, each_coefficient))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Linear(Predictor):
-    """X beta, with any offset, exposure and fixed effects."""
+class LinearPredictor(Predictor):
+    """X beta, with any offset, exposure and fixed effects. It holds none of the fitted rows."""
 
     model: Model
-    scaled: np.ndarray
-    fitted: Design | None  # if it is in memory
+    scaled: np.ndarray  # (p,): the coefficients of the scaled columns
 
     def at(self, new: pd.DataFrame) -> Trend:
-        design, rows = self.model.replay(new)
-        values, position = np.full(len(new), np.nan), np.cumsum(rows.keep) - 1
+        design, rows = self.model.replay(new)  # the design is None if no row is usable
+        values = np.full(len(new), np.nan)
         if design is not None:
-            values[rows.keep] = (
-                design.linear(self.scaled)
-                if design.layout.roles.family
-                else design.means(self.scaled)
-            )
+            if design.layout.roles.family:
+                values[rows.keep] = design.linear(self.scaled)
+            else:
+                values[rows.keep] = design.means(self.scaled)
+        row_in_design = np.cumsum(rows.keep) - 1
+
+        def slopes(positions: np.ndarray) -> Matrix:
+            assert design is not None
+            return design.plain.matrix(row_in_design[positions])
 
         def uncertainty(covariance: Covariance) -> Uncertainty:
             of_effects = np.zeros(len(new))
             if design is not None and self.model.effects is not None:
                 of_effects[rows.keep] = self.model.effects.variance(design.arrays[EFFECTS])
             return Uncertainty(
-                of_effects=of_effects,
-                slopes=lambda chosen: _slopes(design, position[chosen]),
-                fitted_slopes=lambda chosen: _slopes(self.fitted, chosen),
+                slopes=slopes,
                 covariance=for_scaled_rows(self.model.layout, covariance),
+                of_effects=of_effects,
             )
 
-        return Trend(
-            values=values, dropped=causes(rows.dropped, rows.blamed), uncertainty=uncertainty
-        )
-
-
-def _slopes(design: Design | None, rows: np.ndarray) -> Matrix:
-    assert design is not None
-    return design.plain.matrix(rows)
+        dropped = causes(rows.dropped, rows.blamed)
+        return Trend(values=values, dropped=dropped, uncertainty=uncertainty)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,139 +11,164 @@ from reference import scenarios
 from geosgpl import SGPLError
 
 
+def coverage(predictions, truth):
+    return truth.between(predictions["ci_low"], predictions["ci_high"]).mean()
+
+
 @pytest.mark.parametrize(("interval", "name"), [("prediction", "obs"), ("confidence", "mean")])
 def test_classical_intervals_are_statsmodels(town, interval, name):
     formula = "y ~ x * g + np.log(z)"
-    found = fit(town[:40], formula, "ols", cov_type="model").predict(
-        town[40:], interval=interval, alpha=0.1
-    )
+    result = fit(town[:40], formula, "ols", cov_type="model")
+    predictions = result.predict(town[40:], interval=interval, alpha=0.1)
     expected = smf.ols(formula, town[:40]).fit().get_prediction(town[40:]).summary_frame(0.1)
-    assert found.index.equals(town.index[40:])
-    assert_allclose(found["fit"], expected["mean"])
+    assert predictions.index.equals(town.index[40:])
+    assert_allclose(predictions["fit"], expected["mean"])
     for ours, theirs in (("ci_low", f"{name}_ci_lower"), ("ci_high", f"{name}_ci_upper")):
-        assert_allclose(found[ours] - found["fit"], expected[theirs] - expected["mean"])
+        assert_allclose(predictions[ours] - predictions["fit"], expected[theirs] - expected["mean"])
 
 
 def test_a_confidence_interval_follows_the_covariance(town, method):
-    result, x = fit(town, method=method), np.column_stack([np.ones(len(town)), town["x"]])
-    found = result.predict(town, spatial=False, interval="confidence")
-    assert_allclose(found["fit"], x @ result.params)
-    assert_allclose(found["se_fit"] ** 2, (x @ result.cov_params().to_numpy() * x).sum(axis=1))
+    result = fit(town, method=method)
+    X = np.column_stack([np.ones(len(town)), town["x"]])
+    variances = np.einsum("ij,jk,ik->i", X, result.cov_params().to_numpy(), X)
+    predictions = result.predict(town, spatial=False, interval="confidence")
+    assert_allclose(predictions["fit"], X @ result.params)
+    assert_allclose(predictions["se_fit"] ** 2, variances)
 
 
 def test_a_rare_reference_level_does_not_widen_everyones_interval(king):
-    """The raised errors of its contrasts cancel in a prediction, as they do when another level is the reference."""
-    rare, common = (
-        fit(king, f"np.log(price) ~ np.log(sqft_living) + {term}", "blocks")
-        for term in ("C(grade)", "C(grade, Treatment(7))")
-    )
-    found, expected = (
-        result.predict(king[:50], interval="confidence")["se_fit"] for result in (rare, common)
-    )
-    assert_allclose(found, expected, rtol=0.2)
-    assert found.max() < rare.bse["C(grade)[T.7]"] / 2
+    """The raised standard errors of its contrasts cancel in a prediction."""
+    formula = "np.log(price) ~ np.log(sqft_living) + "
+    rare = fit(king, formula + "C(grade)", "blocks")
+    common = fit(king, formula + "C(grade, Treatment(7))", "blocks")
+    standard_errors = rare.predict(king[:50], interval="confidence")["se_fit"]
+    expected = common.predict(king[:50], interval="confidence")["se_fit"]
+    assert_allclose(standard_errors, expected, rtol=0.2)
+    assert standard_errors.max() < rare.bse["C(grade)[T.7]"] / 2
 
 
 @pytest.mark.parametrize("spatial", [False, True])
 def test_prediction_intervals_cover_held_out_rows(method, spatial):
-    gdf = scenarios.with_gaps("exponential", 1, n=3000, reach=6000)[0]
-    found = fit(gdf[:2000], method=method).predict(
-        gdf[2000:], spatial=spatial, interval="prediction"
-    )
-    assert 0.92 < gdf["y"][2000:].between(found["ci_low"], found["ci_high"]).mean() < 0.98
+    gdf, _, _ = scenarios.with_gaps("exponential", 1, n=3000, reach=6000)
+    result = fit(gdf[:2000], method=method)
+    predictions = result.predict(gdf[2000:], spatial=spatial, interval="prediction")
+    assert 0.92 < coverage(predictions, gdf["y"][2000:]) < 0.98
 
 
 def test_far_from_the_data_there_is_the_trend_with_all_its_uncertainty(town, method):
-    result, far = fit(town, "y ~ x + z + g", method), town[:5].set_geometry(town[:5].translate(5))
-    alone = result.predict(far, spatial=False, interval="prediction")
+    result = fit(town, "y ~ x + z + g", method)
+    far = town[:5].set_geometry(town[:5].translate(5))
+    trend = result.predict(far, spatial=False, interval="prediction")
     kriged, messages = warnings_of(lambda: result.predict(far, spatial=True, interval="prediction"))
     assert messages == [
-        "Some new rows (5) are far outside the fitted data, and got its trend. Check their coordinates."
+        "Some new rows (5) are far outside the fitted data, and got its trend. Check their "
+        "coordinates."
     ]
-    assert_allclose(kriged["fit"], alone["fit"])
-    assert_allclose(kriged["se_fit"], alone["se_fit"], rtol=1e-9 if method == "kriging" else 0.1)
-    assert (
-        result.predict(town[:5], spatial=True, interval="prediction")["se_fit"] < kriged["se_fit"]
-    ).all()
+    assert_allclose(kriged["fit"], trend["fit"])
+    assert_allclose(kriged["se_fit"], trend["se_fit"], rtol=1e-9 if method == "kriging" else 0.1)
+    among_the_data = result.predict(town[:5], spatial=True, interval="prediction")
+    assert (among_the_data["se_fit"] < kriged["se_fit"]).all()
 
 
 @pytest.mark.parametrize("model", ["lag", "durbin", "slx", "sac"])
 def test_with_lags_the_interval_is_the_delta_methods(town, model):
-    train, new = town[:300], town[300:320]
+    train = town[:300]
+    new = town[300:320]
     result = fit(train, method="ml", model=model)
-    w, x = sphere_knn(train).full()[0], train["x"].to_numpy()
-    near = np.argsort(scenarios.chords(new, train), axis=1)[:, :5]
     table = result.tidy(spatial=True)
+    W = sphere_knn(train).full()[0]
+    x = train["x"].to_numpy()
+    neighbours_of_new = np.argsort(scenarios.chords(new, train), axis=1)[:, :5]
 
     def trend(values):
+        """That of the fitted rows and then of the new ones, for these values of the parameters."""
         named = dict(zip(table.term, values))
-        theta, rho = named.get("W_x", 0), named.get("rho", 0)
-        own = np.linalg.solve(
-            np.eye(300) - rho * w, named["Intercept"] + named["x"] * x + theta * w @ x
-        )
-        return np.append(
-            own,
-            named["Intercept"] + named["x"] * new["x"] + (theta * x + rho * own)[near].mean(axis=1),
-        )
+        intercept = named["Intercept"]
+        beta = named["x"]
+        theta = named.get("W_x", 0)
+        rho = named.get("rho", 0)
+        of_fitted = np.linalg.solve(np.eye(300) - rho * W, intercept + beta * x + theta * W @ x)
+        lags = (theta * x + rho * of_fitted)[neighbours_of_new].mean(axis=1)
+        return np.append(of_fitted, intercept + beta * new["x"] + lags)
 
-    values = table.estimate.to_numpy()
-    slopes = (
-        np.array(
-            [trend(values + step) - trend(values - step) for step in 1e-6 * np.eye(len(values))]
-        ).T
-        / 2e-6
-    )
-    found = result.predict(town[:320], interval="confidence")
-    assert_allclose(found["fit"], trend(values), atol=1e-8)
-    assert_allclose(
-        found["se_fit"] ** 2,
-        (slopes @ result._fit.covariance.matrix * slopes).sum(axis=1),
-        rtol=1e-6,
-    )
+    estimates = table.estimate.to_numpy()
+    steps = 1e-6 * np.eye(len(estimates))
+    differences = [trend(estimates + step) - trend(estimates - step) for step in steps]
+    slopes = np.array(differences).T / 2e-6
+    variances = np.einsum("ij,jk,ik->i", slopes, result._fit.covariance.matrix, slopes)
+
+    predictions = result.predict(town[:320], interval="confidence")
+    assert_allclose(predictions["fit"], trend(estimates), atol=1e-8)
+    assert_allclose(predictions["se_fit"] ** 2, variances, rtol=1e-6)
 
 
 def test_with_lags_the_intervals_cover():
     gdf = scenarios.autoregressive("lag", 4000)[0]
     result = fit(gdf[:3000], "y ~ x + z", "ml", model="lag")
     for spatial in (False, True):
-        found = result.predict(gdf[3000:], spatial=spatial, interval="prediction")
-        assert 0.92 < gdf["y"][3000:].between(found["ci_low"], found["ci_high"]).mean() < 0.98
+        predictions = result.predict(gdf[3000:], spatial=spatial, interval="prediction")
+        assert 0.92 < coverage(predictions, gdf["y"][3000:]) < 0.98
 
 
 @pytest.mark.parametrize(
     "options", [{"method": "kriging"}, {"method": "blocks"}, {"method": "ml", "model": "durbin"}]
 )
 def test_rows_that_cannot_be_predicted_keep_their_place(town, options):
-    result, new = (
-        fit(town[:1000], "y ~ x + z + g", **options),
-        town[1000:].set_index(pd.Index(["a", "b"] * 100)),
-    )
-    whole = result.predict(new, spatial=True, interval="prediction")
-    new.iloc[3, 0], new.iloc[5, new.columns.get_loc("geometry")] = np.nan, None
-    found, messages = warnings_of(lambda: result.predict(new, spatial=True, interval="prediction"))
+    result = fit(town[:1000], "y ~ x + z + g", **options)
+    new = town[1000:].set_index(pd.Index(["a", "b"] * 100))
+    complete = result.predict(new, spatial=True, interval="prediction")
+
+    new.iloc[3, 0] = np.nan
+    new.iloc[5, new.columns.get_loc("geometry")] = None
     lost = np.isin(np.arange(200), [3, 5])
-    assert found[lost].isna().all(axis=None)
-    assert found.index.equals(new.index)
+    predictions, messages = warnings_of(
+        lambda: result.predict(new, spatial=True, interval="prediction")
+    )
+    assert predictions[lost].isna().all(axis=None)
+    assert predictions.index.equals(new.index)
     assert len(set(messages)) == 2
-    assert_allclose(found[~lost], whole[~lost])
-    for none in (new[:0], new[3:4]):
+    assert_allclose(predictions[~lost], complete[~lost])
+
+    for unusable in (new[:0], new[3:4]):
         for spatial in (False, True):
-            found = result.predict(none, spatial=spatial, interval="confidence")
-            assert found.shape == (len(none), 4)
-            assert found.isna().all(axis=None)
+            predictions = result.predict(unusable, spatial=spatial, interval="confidence")
+            assert predictions.shape == (len(unusable), 4)
+            assert predictions.isna().all(axis=None)
+
+
+def test_a_predictor_does_not_grow_with_the_fitted_rows(king):
+    """It is what a Dask worker is sent."""
+
+    def pickled_bytes(sales):
+        done = fit(sales, "np.log(price) ~ np.log(sqft_living) + C(condition)", "ols")._fit
+        return len(pickle.dumps(done.method.predictor(done)))
+
+    # The slack is for the encoding of a few integers. One byte for each row would be 19,000.
+    assert pickled_bytes(king) < pickled_bytes(king[::10]) + 100
 
 
 def test_pieces_progress_and_cancelling(town):
-    result, seen = fit(town, "y ~ x + z + g", "kriging"), []
+    result = fit(town, "y ~ x + z + g", "kriging")
     many = town.iloc[np.arange(10_800) % 1200]
-    found = result.predict(many, interval="prediction", progress=lambda *said: seen.append(said))
-    assert_allclose(found[-1200:], result.predict(town, interval="prediction"))
-    fractions = [fraction for fraction, stage in seen if stage == "kriging"]
+    reports = []
+
+    def record(fraction, stage):
+        reports.append((fraction, stage))
+
+    predictions = result.predict(many, interval="prediction", progress=record)
+    assert_allclose(predictions[-1200:], result.predict(town, interval="prediction"))
+    fractions = [fraction for fraction, stage in reports if stage == "kriging"]
     assert len(set(fractions)) > 3
     assert fractions == sorted(fractions)
-    assert seen[-1][0] == 1
+    last_fraction, _ = reports[-1]
+    assert last_fraction == 1
+
+    def cancel_halfway(fraction, stage):
+        if fraction >= 0.5:
+            raise ZeroDivisionError
+
     with pytest.raises(ZeroDivisionError):
-        result.predict(many, progress=lambda fraction, stage: 1 / (fraction < 0.5))
+        result.predict(many, progress=cancel_halfway)
 
 
 def test_what_cannot_be_predicted_is_refused(town):

@@ -12,39 +12,33 @@ from .field import Field
 
 @dataclass(frozen=True, kw_only=True)
 class WithField(Details):
-    """Of a method that fits the covariance of the errors by distance."""
+    """The details of any method that fits the covariance of the residuals by distance."""
 
     field: Field
 
 
 @dataclass(frozen=True, kw_only=True)
-class Process(WithField):
-    conditionals: int
+class KrigingDetails(WithField):
+    n_conditionals: int  # in the sample that gave the kernel; zero if no dependence was found
     llf: float
-    determined: bool  # whether the data pins the range down
-
-    @property
-    def kinds(self) -> list[str]:
-        return ["Matern 3/2" if part.smooth else "exponential" for part in self.field.kernel.parts]
+    range_determined: bool
 
     def facts(self) -> dict[str, Any]:
-        parts = zip(self.kinds, self.field.kernel.parts)
+        components = [
+            {"kind": structure.kind, "variance": structure.variance, "scale_m": structure.scale}
+            for structure in self.field.kernel.structures
+        ]
         return {
-            "components": [
-                {"kind": kind, "variance": part.variance, "scale_m": part.scale}
-                for kind, part in parts
-            ],
-            "range_determined": self.determined,
+            "components": components,
+            "range_determined": self.range_determined,
             "locations": len(self.field.places),
-            "conditionals": self.conditionals,
+            "conditionals": self.n_conditionals,
             "llf": self.llf,
         }
 
 
 def field_of(fit: Fit[Any]) -> Field:
-    """A kriging fit's own field, or else one that is fitted to the residuals."""
+    """A kriging fit's field. For any other fit, one is fitted to its residuals, and is kept."""
     if isinstance(fit.details, WithField):
         return fit.details.field
-    return fit.remembered(
-        "field", lambda: Field.of_residuals(fit.data, fit.resid, fit.options.seed)
-    )
+    return fit.remembered("field", lambda: Field.fitted_to(fit.data, fit.resid, fit.options.seed))

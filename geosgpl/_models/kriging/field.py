@@ -1,4 +1,4 @@
-"""The residuals of a fit as a spatial field plus noise, and what that says about any location."""
+"""The residuals of a fit as a spatial field plus noise, and what they say about any location."""
 
 from __future__ import annotations
 
@@ -12,110 +12,111 @@ from ..._core.predictor import Uncertainty
 from ..._data.frame import Prepared
 from ..._progress import stage
 from ..._space import sphere
-from ..._space.sphere import in_metres
 from ..._types import Matrix
-from . import gls
+from . import fit_warnings, gls
 from .interpolation import Interpolator
 from .kernels import Kernel
-from .places import Places
+from .places import GroupedRows, Places
 
-_CHUNK = 4096
-_FEW_PLACES = 100
+# The number of points that one task kriges.
+_POINTS_PER_TASK = 4096
 
-
-def _duplicates_warning(places: Places, resid: np.ndarray) -> list[str]:
-    """Rows at one place set the nugget all but alone, so even a few copies among them shrink it."""
-    place = np.repeat(np.arange(len(places)), places.counts)
-    shared = np.flatnonzero(places.counts[place] > 1)
-    rows = shared[np.lexsort((resid[shared], place[shared]))]
-    copies = np.count_nonzero(
-        (np.diff(place[rows]) == 0) & (np.abs(np.diff(resid[rows])) <= 1e-12 * resid.std())
-    )
-    if copies < max(5, places.repeats / 4):
-        return []
-    return [
-        f"Some rows ({copies:,}) have the location and the residual of another. They make the nugget too small, and "
-        "with it errors and intervals. Drop duplicated rows, and look for values copied from areas to their points."
-    ]
+# The share of the time of kriging that goes on building trees and ordering the points.
+_SETUP_SHARE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
-class Interpolated:
+class KrigedField:
+    """The field at some points. The last two arrays are zero unless they were asked for."""
+
     value: np.ndarray
-    variance: np.ndarray  # of the field there, if the coefficients were known
-    of_trend: (
-        np.ndarray
-    )  # what their error adds to that of trend and field together; zero if it was not asked for
-    df: np.ndarray  # of `of_trend`
+    kriging_variance: np.ndarray  # of the value, if the coefficients were known
+    trend_variance: np.ndarray  # what estimating them adds to the variance of trend plus field
+    trend_df: np.ndarray  # the degrees of freedom of `trend_variance`
 
 
 @dataclass(frozen=True, kw_only=True)
 class Field:
+    """A kernel with the residuals that it is conditioned on, both in the response's units."""
+
     places: Places
-    kernel: Kernel  # in the response's units
-    resid: np.ndarray  # the mean at each place
+    kernel: Kernel
+    mean_residuals: np.ndarray  # (places,)
     warnings: list[str]
 
     @classmethod
-    def of(cls, places: Places, kernel: Kernel, resid: np.ndarray) -> Field:
-        """`resid` follows `places.order`."""
-        warnings = _duplicates_warning(places, resid)
-        if kernel.parts and len(places) < _FEW_PLACES:
-            warnings.append(
-                f"The covariance rests on only {len(places)} locations. Prediction intervals take it as known, and "
-                "so are too narrow."
-            )
-        return cls(places=places, kernel=kernel, resid=places.means(resid), warnings=warnings)
+    def of(cls, places: Places, kernel: Kernel, residuals: np.ndarray) -> Field:
+        """`residuals` follows `places.order`."""
+        warnings = fit_warnings.duplicated_rows(places, residuals)
+        warnings += fit_warnings.few_places(places, kernel)
+        return cls(
+            places=places, kernel=kernel, mean_residuals=places.means(residuals), warnings=warnings
+        )
 
     @classmethod
-    def of_residuals(cls, data: Prepared, resid: np.ndarray, seed: int) -> Field:
-        """For a method that did not fit a kernel itself."""
-        places, size = (
-            Places.of(data.lon, data.lat, data.design.values, seed),
-            np.sqrt(np.mean(resid**2)),
-        )
-        found = gls.solve(gls.Split.of(places, resid[places.order, None] / size), seed)
-        return cls.of(places, found.kernel.times(size**2), resid[places.order])
+    def fitted_to(cls, data: Prepared, residuals: np.ndarray, seed: int) -> Field:
+        """Fit a kernel to the residuals of another method, as a regression with no terms."""
+        places = Places.of(data.lon, data.lat, data.design.values, seed)
+        scale = np.sqrt(np.mean(residuals**2))
+        z = residuals[places.order, None] / scale
+        kernel = gls.fit(GroupedRows.of(places, z), seed).kernel
+        return cls.of(places, kernel.times(scale**2), residuals[places.order])
 
     @cached_property
     def _interpolator(self) -> Interpolator:
         return Interpolator(self.places, self.kernel)
 
-    def beyond(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """Whether each point is farther from the data than the data is wide, and than the field reaches."""
-        reach = self.places.width_m + max(self.places.width_m, self.kernel.range_m)
-        return np.linalg.norm(in_metres(lon, lat) - self.places.points.mean(axis=0), axis=1) > reach
+    def is_far_outside(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """Whether each point is farther from the data than both its width and the field's range."""
+        width_m = self.places.width_m
+        limit_m = width_m + max(width_m, self.kernel.range_m)
+        centre = self.places.points.mean(axis=0)
+        return np.linalg.norm(sphere.in_metres(lon, lat) - centre, axis=1) > limit_m
 
     def at(
         self, lon: np.ndarray, lat: np.ndarray, uncertainty: Uncertainty | None, rows: np.ndarray
-    ) -> Interpolated:
-        """Krige one or more points, which are these `rows` to `uncertainty`.
+    ) -> KrigedField:
+        """Krige one or more points. `rows` has the position of each for `uncertainty.slopes`.
 
-        An error in the coefficients shifts a point's trend and its neighbours' residuals in opposite ways, so only
-        the difference between its slopes and theirs counts.
+        With a point's kriging weights on the places' mean residuals e, its value is weights'e. A
+        change in the estimates moves the point's trend and those residuals in opposite ways. So if
+        the estimates have the covariance V, then as in universal kriging
+
+            contrast = the point's slopes - weights'(the places' mean slopes)
+            trend_variance = contrast V contrast'.
         """
-        with stage(0.0, 0.05, "kriging"):
-            interpolator, order, out = (
-                self._interpolator,
-                sphere.spatial_order(lon, lat),
-                np.zeros((4, len(lon))),
-            )
-            points = in_metres(lon[order], lat[order])
-            known = None if uncertainty is None else self._by_place(uncertainty)
+        with stage(0.0, _SETUP_SHARE, "kriging"):
+            interpolator = self._interpolator
+            order = sphere.spatial_order(lon, lat)
+            points = sphere.in_metres(lon[order], lat[order])
+            place_slopes = None if uncertainty is None else self._mean_slopes(uncertainty)
 
-        def work(part: slice) -> None:
-            at, found = order[part], interpolator.at(points[part])
-            out[0, at], out[1, at] = found.weights @ self.resid, found.variance
+        value = np.zeros(len(lon))
+        kriging_variance = np.zeros(len(lon))
+        trend_variance = np.zeros(len(lon))
+        trend_df = np.zeros(len(lon))
+
+        def fill(part: slice) -> None:
+            positions = order[part]
+            kriged = interpolator.at(points[part])
+            value[positions] = kriged.weights @ self.mean_residuals
+            kriging_variance[positions] = kriged.variance
             if uncertainty is not None:
-                contrasts = _matrices.dense(uncertainty.slopes(rows[at])) - _matrices.dense(
-                    found.weights @ known
-                )
-                out[2, at] = uncertainty.covariance.variances(contrasts)
-                out[3, at] = uncertainty.covariance.degrees_of_freedom(contrasts)
+                point_slopes = _matrices.dense(uncertainty.slopes(rows[positions]))
+                contrasts = point_slopes - _matrices.dense(kriged.weights @ place_slopes)
+                trend_variance[positions] = uncertainty.covariance.variances(contrasts)
+                trend_df[positions] = uncertainty.covariance.degrees_of_freedom(contrasts)
 
-        with stage(0.05, 1.0, "kriging"):
-            _threads.each(work, _threads.slices(len(lon), _CHUNK))
-        return Interpolated(value=out[0], variance=out[1], of_trend=out[2], df=out[3])
+        with stage(_SETUP_SHARE, 1.0, "kriging"):
+            _threads.each(fill, _threads.slices(len(lon), _POINTS_PER_TASK))
+        return KrigedField(
+            value=value,
+            kriging_variance=kriging_variance,
+            trend_variance=trend_variance,
+            trend_df=trend_df,
+        )
 
-    def _by_place(self, uncertainty: Uncertainty) -> Matrix:
-        return gls.Split.of(self.places, uncertainty.fitted_slopes(self.places.order)).means
+    def _mean_slopes(self, uncertainty: Uncertainty) -> Matrix:
+        """(places, parameters): the slopes of the fitted rows, averaged by place."""
+        assert uncertainty.fitted_slopes is not None
+        return GroupedRows.of(self.places, uncertainty.fitted_slopes(self.places.order)).means

@@ -1,256 +1,274 @@
-"""The kernel that maximises a weighted sample of Vecchia's conditionals, by Fisher scoring (Guinness 2021).
+"""Vecchia's (1988) likelihood of a kernel, from a weighted sample of its conditionals.
 
-Rows that share a place are split exactly into their mean, which enters the conditionals, and their deviations from
-it, which are noise alone. With weights u, conditional variances d and surprises z of the sampled places,
+The density of the places' mean residuals is the product of each one's density given all that come
+earlier in a random order. Vecchia's approximation keeps only the nearest of the earlier places.
+With w and e as in `conditionals`, a place has the innovation w'e and the conditional variance
+1 / w_last^2. The rows' deviations from their places' means are noise alone. So, up to a constant,
 
-    -2 log L = sum u (log d + z^2) + repeats log(nugget) + deviations' deviations / nugget,
+    -2 log likelihood = sum u (-2 log w_last + (w'e)^2) + repeats log(nugget) + v'W v / nugget,
 
-where the coefficients and a common factor of the variances are profiled out.
+which is called the loss. The sum runs over the sampled places, whose weights u add up to the number
+of all places. W is `GroupedRows.within_products`, and repeats is the number of rows less the number
+of places.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ... import _matrices
-from ..._progress import tick
 from ..._space.h3 import grid
 from ..._types import Matrix
 from . import conditionals
 from .conditionals import Batch
-from .kernels import Kernel, Part
+from .kernels import NUGGET, Kernel, KernelParameter, Structure
 from .places import Places
 
+# The expected size of the sample, which bounds the cost of fitting the kernel.
 CONDITIONALS = 6000
-LEAST_SHARE = (
-    1e-6  # of the sill in any one variance. Without it, rows at one place can make K singular.
-)
-_MOST_STEPS = 40
-_LONGEST_STEP = 2.0  # in the logarithm of a parameter
-_SETTLED = 0.02  # a gain in -2 log L that moves no parameter by a sixth of its standard error
-_SECOND_PART = 12.0  # the gain that a second part must bring
+
+# A rare category can be missing from the sample. This ridge on the normalised cross-products then
+# sets its coefficient, which does not matter, to zero.
+_RIDGE = 1e-12
+
+# Keeps the logarithm finite if the sample is fitted exactly.
+_MIN_SUM_OF_SQUARES = 1e-300
 
 
-def chosen(places: Places, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Places and their weights. Early ones are few but alone show long distances, so chances fall as 1 / sqrt(rank)."""
+def sample_places(places: Places, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the sample, in order of rank, and their weights u.
+
+    Early places are few, but only they have distant neighbours. So the place of rank r, counted
+    from one, is drawn with the probability min(1, sqrt(certain / r)), and its weight is in inverse
+    proportion to that. Of N places, about 2 sqrt(certain N) - certain are then drawn, and `certain`
+    makes that number `CONDITIONALS`.
+    """
     count = len(places)
     if count <= CONDITIONALS:
         return places.ranked, np.ones(count)
-    # With ranks up to `certain` all taken, the expected number is 2 sqrt(certain count) - certain.
     certain = (np.sqrt(count) - np.sqrt(count - CONDITIONALS)) ** 2
-    chance = np.minimum(1.0, np.sqrt(certain / np.arange(1, count + 1)))
-    taken = grid.scramble(np.arange(count, dtype=np.uint64), seed + 1) / 2.0**64 <= chance
-    weights = 1 / chance[taken]
-    return places.ranked[taken], weights * count / weights.sum()
+    ranks = np.arange(1, count + 1)
+    probabilities = np.minimum(1.0, np.sqrt(certain / ranks))
+    uniform = grid.scramble(np.arange(count, dtype=np.uint64), seed + 1) / 2.0**64
+    drawn = uniform <= probabilities
+    weights = 1 / probabilities[drawn]
+    return places.ranked[drawn], weights * count / weights.sum()
 
 
 @dataclass(frozen=True, kw_only=True)
-class Trial:
-    """The likelihood at one kernel, whose variances have been scaled to fit best."""
-
-    kernel: Kernel
-    loss: float  # -2 log L, up to a constant
-    v: np.ndarray  # minus beta, then 1
-    factors: list[np.ndarray]
-    whiteners: list[np.ndarray]
-    variance: float  # by which the kernel of those factors was multiplied
-
-
-@dataclass(frozen=True, kw_only=True)
-class Solution:
-    kernel: Kernel
-    cov: np.ndarray  # of its logs
-    conditionals: int
-    converged: bool
-
-
 class Sample:
-    def __init__(
-        self, places: Places, near: np.ndarray, means: Matrix, within: np.ndarray, seed: int
-    ) -> None:
-        """`means` has Z by place, and `within` the cross-products of the rows' deviations from those."""
-        own, self.weights = chosen(places, seed)
-        self.parts = conditionals.batches(len(own), near.shape[1])
-        self.batches = [
-            Batch.of(places, near[own[s]], places.points[own[s]], 1 / places.counts[own[s]])
-            for s in self.parts
-        ]
-        members = np.column_stack([near[own], own])
-        used, at = np.unique(np.maximum(members, 0), return_inverse=True)
-        self.members, self.z = np.where(members < 0, -1, at.reshape(members.shape)), means[used]
-        self.within, self.repeats, self.n = within, places.repeats, len(places.order)
-        # Sampling makes differences in the likelihood this many times as noisy.
-        self.noise = float(self.weights @ self.weights / self.weights.sum())
-        nearest = np.linalg.norm(places.points[own[1:]] - places.points[near[own[1:], 0]], axis=1)
-        self.spacing, self.width = float(np.median(nearest[len(nearest) // 2 :])), places.width_m
-        self.shortest, self.longest = float(np.quantile(nearest, 0.05)) / 5, 3 * self.width
+    """The sampled conditionals, and all else in the loss that does not depend on the kernel."""
 
-    def trial(self, kernel: Kernel) -> Trial:
-        factors = [batch.factor(kernel) for batch in self.batches]
-        whiteners = [conditionals.whitener(lower) for lower in factors]
-        w = np.hstack(whiteners)
-        white = (
-            conditionals.as_matrix((w * np.sqrt(self.weights)).T, self.members, self.z.shape[0])
-            @ self.z
-        )
-        products = _matrices.cross(_matrices.dense(white)) + self.within / kernel.nugget
-        # A rare category can be missing from the sample, and then its coefficient does not matter.
-        unit, size = _matrices.normalised(products)
-        v = np.append(
-            -np.linalg.solve(unit[:-1, :-1] + 1e-12 * np.eye(len(unit) - 1), unit[:-1, -1]), 1.0
-        )
-        v *= size[-1] / size
-        variance = max(float(v @ products @ v), 1e-300) / self.n
-        loss = (
-            self.n * np.log(variance)
-            - 2 * self.weights @ np.log(w[-1])
-            + self.repeats * np.log(kernel.nugget)
-        )
-        return Trial(
-            kernel=kernel.times(variance),
-            loss=loss,
-            v=v,
-            factors=factors,
-            whiteners=whiteners,
-            variance=variance,
+    weights: np.ndarray  # (sampled,): u
+    members: np.ndarray  # (sampled, m + 1): the members of each conditional, as rows of `means`
+    means: Matrix  # (places used, p + 1): the means of Z
+    parts: list[slice]  # the conditionals of each batch
+    batches: list[Batch]
+    within: np.ndarray  # (p + 1, p + 1): W
+    repeats: int
+    n_rows: int
+    nearest_m: np.ndarray  # (sampled - 1,): the distance to the nearest earlier place, by rank
+    width_m: float  # of the study area
+
+    @classmethod
+    def of(
+        cls, places: Places, neighbours: np.ndarray, means: Matrix, within: np.ndarray, seed: int
+    ) -> Sample:
+        """`neighbours` is (places, m), and `means` is (places, p + 1)."""
+        targets, weights = sample_places(places, seed)
+        neighbours = neighbours[targets]
+        parts = conditionals.batches(*neighbours.shape)
+        used, members = conditionals.renumbered(np.column_stack([neighbours, targets]))
+        # The first place has no earlier one.
+        to_nearest = places.points[targets[1:]] - places.points[neighbours[1:, 0]]
+        return cls(
+            weights=weights,
+            members=members,
+            means=means[used],
+            parts=parts,
+            batches=[Batch.of_places(places, targets[part], neighbours[part]) for part in parts],
+            within=within,
+            repeats=places.repeats,
+            n_rows=places.n_rows,
+            nearest_m=np.linalg.norm(to_nearest, axis=1),
+            width_m=places.width_m,
         )
 
-    def slopes(
-        self, at: Trial, added: tuple[Part, ...] = ()
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The loss's gradient and expected curvature, and the gradient's variance.
+    def __len__(self) -> int:
+        return len(self.weights)
 
-        The parameters are the kernel's logs, and then the multiples of parts that might be `added`. For a change dK,
-        with t = L^-1 dK w and s = L^-1 e, a conditional moves by t_last (1 - s_last^2) - 2 s_last t_near's_near.
-        """
-        kernel, resid = at.kernel, (self.z @ at.v)[self.members].T / np.sqrt(at.variance)
-        count = len(kernel.logs) + len(added)
-        scores, curvature = np.empty((count, len(self.weights))), np.zeros((count, count))
-        for part, batch, lower, w in zip(self.parts, self.batches, at.factors, at.whiteners):
-            moved = [kernel.nugget * batch.noise * w]
-            for piece in (*kernel.parts, *added):
-                moved.append(
-                    conditionals.symmetric_times(piece.at(batch.distance), w) + piece.variance * w
-                )
-                if len(moved) < len(kernel.logs):
-                    moved.append(conditionals.symmetric_times(piece.slope(batch.distance), w))
-            solved = conditionals.forward(lower, np.array([*moved, resid[:, part]]))
-            t, s = solved[:-1] / at.variance, solved[-1]
-            scores[:, part] = t[:, -1] * (1 - s[-1] ** 2) - 2 * s[-1] * np.einsum(
-                "ckn,kn->cn", t[:, :-1], s[:-1]
-            )
-            t[:, -1] /= np.sqrt(2)
-            t = (t * np.sqrt(2 * self.weights[part])).reshape(count, -1)
-            curvature += t @ t.T
-        scores *= self.weights
-        gradient, spread = scores.sum(axis=1), scores @ scores.T
-        gradient[0] += self.repeats - at.v @ self.within @ at.v / kernel.nugget
-        curvature[0, 0] += self.repeats
-        spread[0, 0] += 2 * self.repeats
-        return gradient, curvature, spread
+    @property
+    def variance_inflation(self) -> float:
+        """sum u^2 / sum u: how many times as noisy the sampling makes a difference in the loss."""
+        return float(self.weights @ self.weights / self.weights.sum())
 
-    def room(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
-        """How far down and up each of the kernel's logs may move."""
-        logs = kernel.logs
-        low, high = (
-            np.full(len(logs), np.log(LEAST_SHARE * kernel.sill)),
-            np.full(len(logs), np.inf),
+    @property
+    def spacing_m(self) -> float:
+        """A typical distance between neighbours, from the later half of the sample."""
+        later_half = self.nearest_m[len(self.nearest_m) // 2 :]
+        return float(np.median(later_half))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Likelihood:
+    """The loss at the best coefficients and the best multiple of one kernel."""
+
+    loss: float
+    v: np.ndarray  # (p + 1,)
+    sigma2: float  # the best multiple
+    kernel: Kernel  # the given kernel times sigma2
+    factors: list[np.ndarray]  # L of each batch, under the given kernel
+    last_rows: list[np.ndarray]  # w of each batch, under the given kernel
+
+
+def likelihood(sample: Sample, kernel: Kernel) -> Likelihood:
+    """Profile the coefficients, and a factor sigma2 of the whole kernel, out of the loss.
+
+    Let Z_c be the members' means of Z in one conditional, so that e = Z_c v. The squares in the
+    loss are then v'M v / sigma2, where
+
+        M = sum u (w'Z_c)'(w'Z_c) + W / nugget.
+
+    Least squares on M gives v. Over the n rows, sigma2 = v'M v / n, and up to a constant
+
+        loss = n log(sigma2) - 2 sum u log(w_last) + repeats log(nugget).
+    """
+    u = sample.weights
+    n = sample.n_rows
+    factors = [batch.cholesky(kernel) for batch in sample.batches]
+    last_rows = [conditionals.last_row_of_inverse(L) for L in factors]
+    w = np.hstack(last_rows)  # (m + 1, sampled)
+
+    whitening = conditionals.as_matrix((w * np.sqrt(u)).T, sample.members, sample.means.shape[0])
+    whitened = _matrices.dense(whitening @ sample.means)  # the rows sqrt(u) w'Z_c
+    M = _matrices.cross(whitened) + sample.within / kernel.nugget
+
+    v = _least_squares(M)
+    sigma2 = max(float(v @ M @ v), _MIN_SUM_OF_SQUARES) / n
+    loss = n * np.log(sigma2) - 2 * u @ np.log(w[-1]) + sample.repeats * np.log(kernel.nugget)
+    return Likelihood(
+        loss=loss,
+        v=v,
+        sigma2=sigma2,
+        kernel=kernel.times(sigma2),
+        factors=factors,
+        last_rows=last_rows,
+    )
+
+
+def _least_squares(M: np.ndarray) -> np.ndarray:
+    """The v = (-beta, 1) that minimises v'M v."""
+    normalised, lengths = _matrices.normalised(M)
+    xx = normalised[:-1, :-1]
+    xy = normalised[:-1, -1]
+    beta = np.linalg.solve(xx + _RIDGE * np.eye(len(xx)), xy)
+    return np.append(-beta, 1.0) * (lengths[-1] / lengths)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Derivatives:
+    """The derivatives of the loss in k parameters."""
+
+    parameters: list[KernelParameter]
+    gradient: np.ndarray  # (k,)
+    information: np.ndarray  # (k, k): the expected Hessian, which is twice Fisher's information
+    gradient_cov: np.ndarray  # (k, k): the covariance of the gradient, which includes the sampling
+
+    def among(self, parameters: list[KernelParameter]) -> Derivatives:
+        """The derivatives in only some of the parameters."""
+        kept = [self.parameters.index(parameter) for parameter in parameters]
+        return Derivatives(
+            parameters=parameters,
+            gradient=self.gradient[kept],
+            information=self.information[np.ix_(kept, kept)],
+            gradient_cov=self.gradient_cov[np.ix_(kept, kept)],
         )
-        low[2::2], high[2::2] = np.log(self.shortest), np.log(self.longest)
-        return np.minimum(low - logs, 0), np.maximum(high - logs, 1e-12)
 
 
-def _ridged(curvature: np.ndarray) -> np.ndarray:
-    """Invertible, even where a variance has all but vanished or two parameters do the same."""
-    return curvature + np.diag(1e-9 * np.diag(curvature) + 1e-6)
+def derivatives(
+    sample: Sample, current: Likelihood, candidates: tuple[Structure, ...] = ()
+) -> Derivatives:
+    """The gradient and the information of the loss at `current.kernel` (Guinness 2021).
+
+    The parameters are the logarithms of the kernel's. Each of the `candidates` adds one more: the
+    multiple of that structure which is added to the kernel, now zero. Its label is that of a
+    variance, with the candidates numbered after the kernel's own structures.
+
+    Let dK be the derivative of a conditional's K in one parameter, and let
+
+        t = L^-1 dK w    and    s = L^-1 e,
+
+    so that s_last is the innovation. The conditional's term in the loss then has the derivative
+
+        score = t_last (1 - s_last^2) - 2 s_last t_near's_near.
+
+    As s is standard normal, for the parameters a and b
+
+        gradient_a = sum u score_a
+        information_ab = sum u (t_a,last t_b,last + 2 t_a,near't_b,near)
+        gradient_cov_ab = sum u^2 score_a score_b.
+
+    The deviations within places concern only the nugget. They add repeats - v'W v / nugget to its
+    gradient, repeats to its information, and 2 repeats to the variance of its gradient.
+    """
+    kernel = current.kernel
+    structures = (*kernel.structures, *candidates)
+    parameters = list(kernel.parameters)
+    for index in range(len(kernel.structures), len(structures)):
+        parameters.append(KernelParameter("variance", index))
+    k = len(parameters)
+    u = sample.weights
+
+    # The stored L and w belong to the kernel before it was multiplied by sigma2. To make up for
+    # that, e is divided by the root of sigma2, and t by sigma2.
+    residuals = sample.means @ current.v
+    e = residuals[sample.members].T / np.sqrt(current.sigma2)  # (m + 1, sampled)
+
+    scores = np.empty((k, len(sample)))
+    information = np.zeros((k, k))
+    for part, batch, L, w in zip(sample.parts, sample.batches, current.factors, current.last_rows):
+        dK_w = [_dK_times(w, batch, label, kernel.nugget, structures) for label in parameters]
+        solved = conditionals.solve_in_place(L, np.array([*dK_w, e[:, part]]))
+        t = solved[:-1] / current.sigma2  # (k, m + 1, batch)
+        s = solved[-1]  # (m + 1, batch)
+
+        t_last = t[:, -1]
+        s_last = s[-1]
+        near_products = np.einsum("ckn,kn->cn", t[:, :-1], s[:-1])  # t_near's_near
+        scores[:, part] = t_last * (1 - s_last**2) - 2 * s_last * near_products
+
+        # With t_near scaled by sqrt(2 u) and t_last by sqrt(u), the information is a cross-product.
+        t[:, -1] /= np.sqrt(2)
+        scaled_t = (t * np.sqrt(2 * u[part])).reshape(k, -1)
+        information += scaled_t @ scaled_t.T
+
+    weighted_scores = scores * u
+    gradient = weighted_scores.sum(axis=1)
+    gradient_cov = weighted_scores @ weighted_scores.T
+
+    nugget = parameters.index(NUGGET)
+    within_squares = current.v @ sample.within @ current.v
+    gradient[nugget] += sample.repeats - within_squares / kernel.nugget
+    information[nugget, nugget] += sample.repeats
+    gradient_cov[nugget, nugget] += 2 * sample.repeats
+    return Derivatives(
+        parameters=parameters, gradient=gradient, information=information, gradient_cov=gradient_cov
+    )
 
 
-def _step(
-    gradient: np.ndarray, curvature: np.ndarray, low: np.ndarray, high: np.ndarray
+def _dK_times(
+    w: np.ndarray,
+    batch: Batch,
+    parameter: KernelParameter,
+    nugget: float,
+    structures: tuple[Structure, ...],
 ) -> np.ndarray:
-    """The scoring step that stays within these limits."""
-    from scipy.optimize import lsq_linear
-
-    root = np.linalg.cholesky(_ridged(curvature))
-    return lsq_linear(root.T, -np.linalg.solve(root, gradient), (low, high), method="bvls").x
-
-
-def _climb(sample: Sample, at: Trial) -> tuple[Trial, Solution]:
-    reach, converged = _LONGEST_STEP, False
-    for _ in range(_MOST_STEPS):
-        tick(0.0)
-        logs, (gradient, curvature, spread) = at.kernel.logs, sample.slopes(at)
-        low, high = sample.room(at.kernel)
-        while not converged:
-            step = _step(gradient, curvature, np.maximum(low, -reach), np.minimum(high, reach))
-            hoped = -gradient @ step - step @ curvature @ step / 2
-            converged = hoped < _SETTLED * sample.noise
-            if not converged:
-                after = sample.trial(at.kernel.with_logs(logs + step))
-                gain = at.loss - after.loss
-                reach = (
-                    np.abs(step).max() / 2.5 if gain < hoped / 4 else min(2 * reach, _LONGEST_STEP)
-                )
-                if gain > 0:
-                    at = after
-                    break
-        if converged:
-            break
-    bread = _matrices.inverse(_ridged(curvature))
-    found = Solution(
-        kernel=at.kernel,
-        cov=bread @ spread @ bread,
-        conditionals=len(sample.weights),
-        converged=converged,
-    )
-    return at, found
-
-
-def _with_both(sample: Sample, at: Trial) -> Trial | None:
-    """A start for two parts, if a score test at one of several scales says that the other kind of part may help."""
-    kernel, (own,) = at.kernel, at.kernel.parts
-    scales = np.geomspace(min(sample.spacing / 2, own.scale), sample.width / 4, 5)
-    added = tuple(
-        Part(variance=own.variance, scale=scale, smooth=not own.smooth) for scale in scales
-    )
-    gradient, curvature, _ = sample.slopes(at, added)
-    low, high = sample.room(kernel)
-    low, high = np.append(np.maximum(low, [-1, -1, -3]), 0), np.append(np.minimum(high, 3), 10)
-    starts = []
-    for j, part in enumerate(added, 3):
-        some = [0, 1, 2, j]
-        slope, bend = gradient[some], curvature[np.ix_(some, some)]
-        step = _step(slope, bend, low, high)
-        if step[3] > 0 and -slope @ step - step @ bend @ step / 2 > _SECOND_PART / 4 * sample.noise:
-            nugget, variance = np.maximum(1 + step[:2], 0.1) * [kernel.nugget, own.variance]
-            parts = replace(own, variance=variance), replace(part, variance=part.variance * step[3])
-            starts.append(sample.trial(Kernel(nugget, parts)))
-    return min(starts, key=lambda trial: trial.loss, default=None)
-
-
-def _smoothed(sample: Sample, kernel: Kernel) -> Trial:
-    """A start for the smooth part alone: the one that is as alike as this kernel between neighbours."""
-    (rough,) = kernel.parts
-    scale = np.sqrt(rough.scale * min(rough.scale / 4, sample.spacing * 2))
-    nugget = kernel.nugget + (kernel.partial_sill - kernel.at(np.array([sample.spacing]))[0]) / 2
-    return sample.trial(
-        Kernel(nugget, (Part(variance=kernel.sill - nugget, scale=scale, smooth=True),))
-    )
-
-
-def solve(sample: Sample) -> Solution:
-    """An exponential with a nugget; or, if the likelihood is clearly better so, a smooth part in its place or too."""
-    scales = np.geomspace(sample.spacing, max(sample.width / 5, sample.spacing), 3)
-    starts = (sample.trial(Kernel(0.5, (Part(variance=0.5, scale=scale),))) for scale in scales)
-    at, found = _climb(sample, min(starts, key=lambda trial: trial.loss))
-    if (start := _with_both(sample, at)) is None:
-        return found
-    smooth, alone = _climb(sample, _smoothed(sample, at.kernel))
-    if smooth.loss < at.loss:
-        at, found = smooth, alone
-        if (start := _with_both(sample, at)) is None:
-            return found
-    better, both = _climb(sample, start)
-    return both if at.loss - better.loss > _SECOND_PART * sample.noise else found
+    """(m + 1, batch): dK w, where dK is the derivative of K in the logarithm of the parameter."""
+    if parameter.structure is None:  # the nugget, which is only on the diagonal
+        return nugget * batch.nugget_shares * w
+    structure = structures[parameter.structure]
+    below_diagonal = structure.derivative(parameter.name, batch.distances)
+    diagonal = structure.derivative_at_zero(parameter.name)
+    return conditionals.symmetric_times(below_diagonal, diagonal, w)

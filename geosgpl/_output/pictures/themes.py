@@ -171,7 +171,7 @@ def of_surface(fit: Fit[Any], look: Look, columns: list[str], most: int) -> list
     columns = [one_of("For the surface, column", column, titles) for column in columns]
     view = View.of(data.lon, data.lat)
     chosen = (
-        min(view.finest, surface.usual_resolution(fit))
+        min(view.finest, surface.default_resolution(fit))
         if look.resolution is None
         else look.resolution
     )
