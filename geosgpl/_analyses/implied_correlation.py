@@ -1,8 +1,15 @@
-"""What a spatial error model implies for paired rows, by simulating its errors u = (I - lambda W)^-1 e."""
+"""What a spatial error model implies for paired rows.
+
+The model's lam is not a correlation. To set it beside a pair correlation, the disturbances
+u = (I - lam W)^-1 e are simulated for standard normal e, and read off at the paired rows a and b:
+
+    variance ratio   = the mean of (u_a^2 + u_b^2) / 2
+    pair correlation = the mean of u_a u_b, over the variance ratio
+"""
 
 from __future__ import annotations
 
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,65 +20,112 @@ from .._progress import tick
 from .._space.weights import Weights
 from .._types import Sparse
 
-_BATCH, _MOST_BATCHES = 8, 4
-_TOLERANCE = 1e-3
+_DRAWS_IN_A_BATCH = 8
+# Large data averages over its own rows, so it needs fewer batches: enough for about this many rows.
+_ROWS_OVER_ALL_BATCHES = 1_000_000
+_MOST_BATCHES = 4
+# The power series is used from this many rows, and up to this |lam| times the bound on the
+# spectral radius. Otherwise the disturbances come from a sparse LU.
+_FEWEST_ROWS_FOR_SERIES = 50_000
+_STRONGEST_FOR_SERIES = 0.9
+_SERIES_TOLERANCE = 1e-3
 
 
-def _by_series(w: Sparse, reaches: list[float], rows: np.ndarray, e: np.ndarray) -> np.ndarray:
-    """(reaches, rows, columns): the sums of (reach W)^j e, which share the powers of W."""
-    terms = resolvent.terms_needed(max(reaches, key=abs), _TOLERANCE)
-    power = np.ascontiguousarray(e, np.float32)
-    sums = np.array([power.take(rows, axis=0)] * len(reaches))
-    for j in range(1, terms + 1):
-        power = w @ power
-        at_rows = power.take(rows, axis=0)
-        for total, reach in zip(sums, reaches):
-            total += np.float32(reach**j) * at_rows
-        tick(j / terms)
-    return sums
-
-
-def _is_stable(lam: float, weights: Weights, bound: float) -> bool:
-    if abs(lam) * bound < 1 or weights.standardised:
-        return True
-    return max(lam * end for end in resolvent.extreme_eigenvalues(weights.matrix)) < 1
+class ImpliedMoments(NamedTuple):
+    pair_correlation: float
+    variance_ratio: float  # the variance of u over that of e
 
 
 def moments(
     lams: list[float], weights: Weights, paired: WithPairCorrelation
-) -> list[tuple[float, float] | None]:
-    """For each lambda, the pair correlation and the variance of u over that of e; None if there are no such errors."""
-    w, rng = weights.matrix, np.random.default_rng(0)
-    n, place, bound = w.shape[0], np.argsort(weights.order), resolvent.radius_bound(w)
-    rows, ends = np.unique(place[np.array(paired.paired_rows(rng))], return_inverse=True)
-    stable = [lam for lam in dict.fromkeys(lams) if _is_stable(lam, weights, bound)]
-    solvers = {
-        lam: resolvent.factorise(w, lam) for lam in stable if abs(lam) * bound > 0.9 or n < 50_000
-    }
-    rest = [lam for lam in stable if lam not in solvers]
-    series = (
-        partial(_by_series, (w / bound).astype(np.float32), [lam * bound for lam in rest], rows)
-        if rest
-        else None
-    )
-    sums = {lam: np.zeros(2) for lam in stable}
-    batches = int(
-        np.clip(1_000_000 // n, 1, _MOST_BATCHES)
-    )  # large data averages over its own rows
-    for _ in range(batches):
-        e = rng.normal(size=(n, _BATCH))
-        found = {lam: solver.solve(e)[rows] for lam, solver in solvers.items()}
-        if series is not None:
-            found |= dict(
-                zip(
-                    rest,
-                    np.concatenate(_threads.each(series, np.hsplit(e, 2)), axis=2, dtype=float),
-                )
-            )
-        for lam, u in found.items():
-            a, b = u[ends.reshape(2, -1)]
-            sums[lam] += np.mean(a * b), (np.mean(a * a) + np.mean(b * b)) / 2
-    return [
-        (sums[lam][0] / sums[lam][1], sums[lam][1] / batches) if lam in sums else None
-        for lam in lams
-    ]
+) -> list[ImpliedMoments | None]:
+    """The moments for each lam, or None for a lam that is outside the model's range."""
+    W = weights.matrix
+    n = W.shape[0]
+    rng = np.random.default_rng(0)
+
+    # Only the rows that are in a pair are kept. `a` and `b` are positions among those rows.
+    position_in_W = np.argsort(weights.order)
+    pairs = position_in_W[np.array(paired.paired_rows(rng))]
+    rows, ends = np.unique(pairs, return_inverse=True)
+    a, b = ends.reshape(2, -1)
+
+    radius = resolvent.radius_bound(W)
+    in_range = [lam for lam in dict.fromkeys(lams) if _is_in_range(lam, weights, radius)]
+    simulator = _Simulator(W, radius, in_range, rows)
+
+    covariance_sums = dict.fromkeys(in_range, 0.0)
+    variance_sums = dict.fromkeys(in_range, 0.0)
+    n_batches = int(np.clip(_ROWS_OVER_ALL_BATCHES // n, 1, _MOST_BATCHES))
+    for _ in range(n_batches):
+        e = rng.normal(size=(n, _DRAWS_IN_A_BATCH))
+        for lam, u in simulator.disturbances(e).items():
+            u_a = u[a]
+            u_b = u[b]
+            covariance_sums[lam] += np.mean(u_a * u_b)
+            variance_sums[lam] += (np.mean(u_a * u_a) + np.mean(u_b * u_b)) / 2
+
+    by_lam = {}
+    for lam in in_range:
+        by_lam[lam] = ImpliedMoments(
+            pair_correlation=covariance_sums[lam] / variance_sums[lam],
+            variance_ratio=variance_sums[lam] / n_batches,
+        )
+    return [by_lam.get(lam) for lam in lams]
+
+
+def _is_in_range(lam: float, weights: Weights, radius: float) -> bool:
+    """Whether lam lies between the reciprocals of the extreme eigenvalues of W."""
+    if weights.standardised or abs(lam) * radius < 1:
+        return True
+    lowest, highest = resolvent.extreme_eigenvalues(weights.matrix)
+    return max(lam * lowest, lam * highest) < 1
+
+
+class _Simulator:
+    """Gives u = (I - lam W)^-1 e at some rows, for several values of lam."""
+
+    def __init__(self, W: Sparse, radius: float, lams: list[float], rows: np.ndarray) -> None:
+        self.rows = rows
+        self.radius = radius
+        self.lu_by_lam = {}
+        self.series_lams = []
+        for lam in lams:
+            if W.shape[0] < _FEWEST_ROWS_FOR_SERIES or abs(lam) * radius > _STRONGEST_FOR_SERIES:
+                self.lu_by_lam[lam] = resolvent.factorise(W, lam)
+            else:
+                self.series_lams.append(lam)
+        if self.series_lams:
+            self.scaled_W = (W / radius).astype(np.float32)
+
+    def disturbances(self, e: np.ndarray) -> dict[float, np.ndarray]:
+        """For each lam, u as (rows, draws), where e is (n, draws)."""
+        u_by_lam = {lam: lu.solve(e)[self.rows] for lam, lu in self.lu_by_lam.items()}
+        if not self.series_lams:
+            return u_by_lam
+
+        scaled_lams = [lam * self.radius for lam in self.series_lams]
+
+        def series_of(draws: np.ndarray) -> np.ndarray:
+            return _by_series(self.scaled_W, scaled_lams, self.rows, draws)
+
+        halves = _threads.each(series_of, np.hsplit(e, 2))
+        u_by_lam.update(zip(self.series_lams, np.concatenate(halves, axis=2, dtype=float)))
+        return u_by_lam
+
+
+def _by_series(W: Sparse, lams: list[float], rows: np.ndarray, e: np.ndarray) -> np.ndarray:
+    """(lams, rows, draws): sum_j lam^j W^j e, for a W whose spectral radius is at most 1.
+
+    The powers W^j e are computed once for all the values of lam.
+    """
+    n_terms = resolvent.terms_needed(max(lams, key=abs), _SERIES_TOLERANCE)
+    power = np.ascontiguousarray(e, np.float32)
+    sums = np.array([power.take(rows, axis=0)] * len(lams))
+    for j in range(1, n_terms + 1):
+        power = W @ power
+        at_rows = power.take(rows, axis=0)
+        for total, lam in zip(sums, lams):
+            total += np.float32(lam**j) * at_rows
+        tick(j / n_terms)
+    return sums

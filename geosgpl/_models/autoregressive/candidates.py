@@ -1,249 +1,225 @@
-"""The spatial autoregressive models of some rows. Neighbours, products and traces are found once for all of them."""
+"""Fitting one or more models to the same rows, and ranking them by BIC.
+
+The neighbours, the cross-products and the log-determinant are computed once for all the models.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._data.design import Design
-from ..._data.formula.parsing import term_names
 from ..._data.frame import Prepared
-from ..._errors import SGPLError, listing, suggest, warned_on_failure
+from ..._errors import SGPLError, listing, warned_on_failure
+from ..._messages import message
 from ..._options import Options
-from ..._progress import stage
+from ..._progress import Stages
 from ..._space import neighbours
 from ..._space.weights import Weights
 from ..._types import Sparse
 from ..linear import gram
+from . import lagged_terms
 from .absorbed_effects import Within
-from .likelihood import MODELS, Columns, Likelihood, Model, Products
-from .maximisation import Peak, Search
+from .columns import Columns
+from .identification import Identification
+from .likelihood import CrossProducts, Likelihood
+from .maximisation import Maximiser
+from .models import MODELS
+from .peak import Peak
 from .unbalanced import Gaps
 
-_ABSORBED = (
-    1e-18  # of the rows' count: a scaled column with a smaller sum of squares has been swept away
+_STAGES = Stages(
+    {"finding neighbours": 0.35, "cross-products": 0.1, "traces": 0.15, "log-determinant": 0.4}
 )
 
-
-def lagged_columns(data: Prepared, asked: str | Sequence[str] | None) -> list[int]:
-    """The columns of the terms that get a spatial lag: those named, or else all that are numbers alone."""
-    layout = data.model.layout
-    if asked is None:
-        return [j for term in layout.terms if term.numeric for j in term.columns]
-    known: dict[str, list[int]] = {
-        name: [j] for j, name in enumerate(layout.names) if name != "Intercept"
-    }
-    for term in (term for term in layout.terms if term.factors):
-        for name in {":".join(term.factors), ":".join(sorted(term.factors))}:
-            known[name] = sorted({*known.get(name, []), *term.columns})
-    found: set[int] = set()
-    for item in [asked] if isinstance(asked, str) else asked:
-        try:
-            names = [item] if item in known else term_names(item)
-        except SGPLError:
-            raise SGPLError(
-                f"lagged cannot be read: {item!r}. Join terms with +, as in 'area + age'."
-            ) from None
-        for name in names:
-            if name not in known:
-                raise SGPLError(
-                    f"lagged names {name!r}, which is not a term of the formula. {suggest(name, known)}"
-                )
-            found.update(known[name])
-    return sorted(found)
-
-
-def _with_intercept(lagged: list[int], data: Prepared, weights: Weights) -> list[int]:
-    """Under weights that are not row-standardised the intercept is lagged too, as in R's spatialreg.
-
-    Without its lag, the model would change with the origin of every lagged term.
-    """
-    if weights.standardised or not lagged:
-        return lagged
-    intercept = [j for term in data.model.layout.terms if not term.factors for j in term.columns]
-    return sorted([*intercept, *lagged])
-
-
-def _for_scaled_rows(weights: Weights, design: Design) -> Sparse:
-    """D W D^-1, where D has the roots of the rows' weights: it does to DZ what W does to Z, and has W's determinant."""
-    if design.layout.roles.weights is None:
-        return weights.matrix
-    root = np.sqrt(design.weights[weights.order])
-    return (sp.diags(root) @ weights.matrix @ sp.diags(1 / root)).tocsr()
+# By the usual rule of thumb, a smaller difference in BIC than this is no evidence for a model.
+_CLEAR_BIC_LEAD = 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Candidate:
     """One model at its peak."""
 
+    name: str
     likelihood: Likelihood
     positions: list[int]  # of its columns, among those of all the models
     peak: Peak
     llf: float
-    parameters: int  # all of them but any fixed effects, the variance too
-    rows: int
+    n_parameters: int  # which counts sigma2, but no fixed effects
+    n_free: int  # the rows, less any fixed effects
 
     @property
     def bic(self) -> float:
-        return float(self.parameters * np.log(self.rows) - 2 * self.llf)
+        return float(self.n_parameters * np.log(self.n_free) - 2 * self.llf)
 
 
-class Autoregression:
-    def __init__(self, data: Prepared, options: Options, names: Sequence[str]) -> None:
-        """Fit the models with these names. Of several, those that cannot be fitted are left out, with a note."""
-        self.data, self.options, self.notes = data, options, list[str]()
-        models = [MODELS[name] for name in names]
-        lagged = (
-            lagged_columns(data, options.lagged) if any(model.theta for model in models) else []
-        )
-        with stage(0.0, 0.35, "finding neighbours"):
-            self.weights = neighbours.build(data, options.k, options.radius, options.w)
-        lagged = _with_intercept(lagged, data, self.weights)
-        with stage(0.35, 0.45, "cross-products"):
-            self.within = within = Within.of(data, self.weights)
-            with_wy, with_lam = (
-                any(model.rho for model in models),
-                any(model.lam for model in models),
-            )
-            sources = [*lagged, len(data.model.layout.names)] if with_wy else lagged
-            self.gaps = Gaps.of(data) if sources else None
-            self.controls = self.gaps.controls(data, self.weights, sources) if self.gaps else {}
-            self.columns = Columns.of(
-                data.design, self.weights, lagged, with_wy, within.sweep, self.controls
-            )
-            self.matrix = _for_scaled_rows(self.weights, data.design)
-            sums = Products.of(self.columns.values, self.matrix, within.sweep if with_lam else None)
-            self.sums = replace(sums, n=within.rows - within.ones)
-        self.least_squares = self._likelihood("ols")
-        likelihoods, left_out = {}, dict[str, list[str]]()
-        for name in names:
-            try:
-                likelihoods[name] = self._likelihood(name)
-            except SGPLError as error:
-                if len(names) == 1:
-                    with warned_on_failure(self.weights.warnings):
-                        raise
-                left_out.setdefault(str(error), []).append(name)
-        self.notes += [
-            f"{listing(models)} could not be fitted. {why}" for why, models in left_out.items()
-        ]
-        with stage(0.45, 0.6, "traces"):
-            self.search = Search(self.weights, options.logdet == "exact", options.seed, within.ones)
-        counts = {
-            name: len(found.sums.plain) + found.model.lam for name, found in likelihoods.items()
-        }
-        with stage(0.6, 1.0, "log-determinant"):
-            peaks = self.search.peaks(
-                likelihoods,
-                {name: count * np.log(self.sums.n) / 2 for name, count in counts.items()},
-            )
-        self.candidates = {
-            name: Candidate(
-                likelihood=likelihoods[name],
-                positions=self._positions(MODELS[name]),
-                peak=peak,
-                llf=self._constant + within.share * peak.value,
-                parameters=counts[name],
-                rows=within.free,
-            )
-            for name, peak in peaks.items()
-        }
+@dataclass(frozen=True, kw_only=True)
+class Candidates:
+    """The fitted models, and all that they share."""
 
-    def _positions(self, model: Model) -> list[int]:
-        """The model's columns, without the controls and the unasked-for lags that add nothing to those before them.
-
-        In a panel, for example, the lag of a trend over time is the trend itself.
-        """
-        columns, plain = self.columns, self.sums.plain
-        optional = set(columns.control_positions)
-        for position, source in zip(columns.lag_positions, columns.lagged):
-            if self.options.lagged is None or columns.scaling.names[source] == "Intercept":
-                optional.add(position)
-        at = [
-            j
-            for j in columns.positions(model)
-            if j not in optional or plain[j, j] >= _ABSORBED * self.sums.n
-        ]
-        while (dependent := gram.first_dependent(plain[np.ix_(at, at)])) and at[
-            dependent[0]
-        ] in optional:
-            del at[dependent[0]]
-        return at
-
-    def _likelihood(self, name: str) -> Likelihood:
-        model = MODELS[name]
-        if model.theta and not self.columns.lagged:
-            raise SGPLError(
-                "There is no numeric term to give a spatial lag. Name the terms with lagged=."
-            )
-        at = self._positions(model)
-        if model.theta and not set(at) & set(self.columns.lag_positions):
-            raise SGPLError(
-                "Every spatial lag of a term is collinear with the terms or the fixed effects. Use other neighbours, "
-                "or a model without lagged terms."
-            )
-        sums, names = self.sums.among(at), self.columns.scaling.of(at).names
-        if len(set(names[: len(names) - model.rho])) < len(names) - model.rho:
-            raise SGPLError(
-                "A term of the formula has the name of a spatial lag, which starts with W_. Rename it."
-            )
-        lost = [name for name, size in zip(names, np.diag(sums.plain)) if size < _ABSORBED * sums.n]
-        if self.within.sweep is not None and lost:
-            raise SGPLError(
-                f"The fixed effects absorb {listing(lost)}. Use other neighbours, or name the terms with lagged=."
-            )
-        try:
-            gram.check(sums.plain, names, self.within.free)
-        except SGPLError as error:
-            if model.theta and "'W_" in str(error):
-                raise SGPLError(
-                    f"{error} To leave out a term's lag, name the others with lagged=."
-                ) from None
-            raise
-        if (
-            model.rho
-            and model.lam
-            and not any(term.factors for term in self.data.model.layout.terms)
-        ):
-            raise SGPLError(
-                "With no regressor, rho cannot be told from lambda. Add one, or fit a simpler model."
-            )
-        return Likelihood(model, sums)
-
-    @cached_property
-    def _constant(self) -> float:
-        design = self.data.design
-        of_weights = (
-            0.0 if design.layout.roles.weights is None else float(np.log(design.weights).sum() / 2)
-        )
-        return (
-            gram.log_likelihood(self.columns.scaling.response_scale**2, self.within.free)
-            + of_weights
-        )
+    data: Prepared
+    options: Options
+    weights: Weights
+    W: Sparse  # the weights as they act on the rows of `columns`
+    within: Within
+    gaps: Gaps | None
+    columns: Columns  # of all the models
+    maximiser: Maximiser
+    ols_products: np.ndarray  # Z'Z, for Z = [X, y]
+    ols_llf: float
+    by_name: dict[str, Candidate]
+    notes: list[str]  # on the models that could not be fitted
 
     @property
-    def llf_of_ols(self) -> float:
-        return self._constant + self.within.share * self.least_squares.value([], [])
-
-    @property
-    def ranking(self) -> list[str]:
+    def ranking(self) -> list[Candidate]:
         """The models from the lowest BIC up."""
-        return sorted(self.candidates, key=lambda name: self.candidates[name].bic)
+        return sorted(self.by_name.values(), key=lambda candidate: candidate.bic)
 
-    def reason(self) -> str:
-        """Why the model of the lowest BIC is the one to fit, and what it means."""
+    @property
+    def best(self) -> Candidate:
+        return self.ranking[0]
+
+    def reason_for_best(self) -> str:
+        """Why the model with the lowest BIC is the one to fit, and what it means."""
         best, *others = self.ranking
-        text = f"The {best} model has the lowest BIC"
+        text = f"The {best.name} model has the lowest BIC"
         if others:
-            lead = self.candidates[others[0]].bic - self.candidates[best].bic
-            text += f", {lead:,.1f} below that of the {others[0]} model"
-            text += (
-                ", which is too close to tell them apart: choose by what you know of the subject"
-                if lead < 2
-                else ""
-            )
-        return f"{text}. It says that {MODELS[best].meaning}."
+            runner_up = others[0]
+            lead = runner_up.bic - best.bic
+            text += f", {lead:,.1f} below that of the {runner_up.name} model"
+            if lead < _CLEAR_BIC_LEAD:
+                text += (
+                    ", which is too close to tell them apart: choose by what you know of the "
+                    "subject"
+                )
+        return f"{text}. It says that {best.likelihood.model.meaning}."
+
+
+def fit_candidates(data: Prepared, options: Options, names: Sequence[str]) -> Candidates:
+    """Fit the named models. Of several, any that cannot be fitted is left out, with a note."""
+    layout = data.model.layout
+    with_wx = any(MODELS[name].has_theta for name in names)
+    with_wy = any(MODELS[name].has_rho for name in names)
+    with_lam = any(MODELS[name].has_lam for name in names)
+    lagged = lagged_terms.lagged_columns(layout, options.lagged) if with_wx else []
+
+    with _STAGES["finding neighbours"]:
+        weights = neighbours.build(data, options.k, options.radius, options.w)
+    if lagged and not weights.standardised:
+        lagged = lagged_terms.with_intercept(layout, lagged)
+
+    with _STAGES["cross-products"]:
+        within = Within.of(data, weights)
+        gaps = Gaps.of(data) if lagged or with_wy else None
+        controls = [] if gaps is None else gaps.controls(data, weights, lagged, with_wy)
+        columns = Columns.of(data.design, weights, lagged, with_wy, within.sweep, controls)
+        W = _for_weighted_rows(weights, data.design)
+        # Only a model with lam uses WV, so the others need not sweep it.
+        products = CrossProducts.of(columns.values, W, within.sweep if with_lam else None)
+        products = replace(products, n=within.n_in_likelihood)
+
+    identification = Identification(
+        columns=columns,
+        products=products,
+        within=within,
+        lags_were_named=options.lagged is not None,
+        has_regressor=any(term.factors for term in layout.terms),
+    )
+    ols_positions = identification.checked_positions(MODELS["ols"])
+    ols = Likelihood(MODELS["ols"], products.among(ols_positions))
+    with warned_on_failure(weights.warnings):
+        positions, notes = _identified_models(identification, names)
+    likelihoods = {
+        name: Likelihood(MODELS[name], products.among(positions[name])) for name in positions
+    }
+
+    with _STAGES["traces"]:
+        maximiser = Maximiser(
+            weights.matrix,
+            standardised=weights.standardised,
+            exact=options.logdet == "exact",
+            seed=options.seed,
+            unit_eigenvalues=within.unit_eigenvalues,
+        )
+    # Each column but y has a coefficient, and y stands for sigma2.
+    n_parameters = {name: len(positions[name]) + MODELS[name].has_lam for name in positions}
+    bic_penalties = {name: count * np.log(products.n) / 2 for name, count in n_parameters.items()}
+    with _STAGES["log-determinant"]:
+        peaks = maximiser.peaks(likelihoods, bic_penalties)
+
+    constant = _likelihood_constant(data.design, columns, within)
+    by_name = {}
+    for name, peak in peaks.items():
+        by_name[name] = Candidate(
+            name=name,
+            likelihood=likelihoods[name],
+            positions=positions[name],
+            peak=peak,
+            llf=constant + within.share * peak.value,
+            n_parameters=n_parameters[name],
+            n_free=within.n_free,
+        )
+    return Candidates(
+        data=data,
+        options=options,
+        weights=weights,
+        W=W,
+        within=within,
+        gaps=gaps,
+        columns=columns,
+        maximiser=maximiser,
+        ols_products=ols.products.plain,
+        ols_llf=constant + within.share * ols.value([], []),
+        by_name=by_name,
+        notes=notes,
+    )
+
+
+def _identified_models(
+    identification: Identification, names: Sequence[str]
+) -> tuple[dict[str, list[int]], list[str]]:
+    """The columns of each model that can be fitted, and notes on the others.
+
+    If only one model is named and it cannot be fitted, the exception is raised.
+    """
+    positions = {}
+    names_by_reason: dict[str, list[str]] = {}
+    for name in names:
+        try:
+            positions[name] = identification.checked_positions(MODELS[name])
+        except SGPLError as refusal:
+            if len(names) == 1:
+                raise
+            reason = message("{refusal}", refusal=refusal)
+            names_by_reason.setdefault(reason, []).append(name)
+
+    notes: list[str] = []
+    for reason_text, left_out in names_by_reason.items():
+        notes.append(f"{listing(left_out)} could not be fitted. " + reason_text)
+    return positions, notes
+
+
+def _for_weighted_rows(weights: Weights, design: Design) -> Sparse:
+    """D W D^-1, where the diagonal of D has the square roots of the rows' weights.
+
+    The design's rows are those of DZ. This matrix does to DZ what W does to Z, and it has the same
+    eigenvalues as W.
+    """
+    if design.layout.roles.weights is None:
+        return weights.matrix
+    roots = np.sqrt(design.weights[weights.order])
+    return (sp.diags(roots) @ weights.matrix @ sp.diags(1 / roots)).tocsr()
+
+
+def _likelihood_constant(design: Design, columns: Columns, within: Within) -> float:
+    """What `Likelihood.value` leaves out: -n / 2 (log(2 pi s^2 / n) + 1) + sum_i log(w_i) / 2.
+
+    Here s is the scale of the response, n counts the free contrasts, and w has any row weights.
+    """
+    constant = gram.log_likelihood(columns.scaling.response_scale**2, within.n_free)
+    if design.layout.roles.weights is not None:
+        constant += float(np.log(design.weights).sum() / 2)
+    return constant

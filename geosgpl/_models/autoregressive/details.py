@@ -1,4 +1,4 @@
-"""What a fit of a spatial autoregressive model finds, beyond its estimates."""
+"""What a fit of a spatial autoregressive model keeps, beyond its estimates."""
 
 from __future__ import annotations
 
@@ -17,47 +17,51 @@ from .spillover import Spillover
 
 @dataclass(frozen=True, kw_only=True)
 class WithNeighbours(Details):
-    """Of a method that has spatial weights."""
+    """The details of any method that has spatial weights."""
 
     weights: Weights
 
 
 @dataclass(frozen=True, kw_only=True)
-class WithModel(WithNeighbours):
-    """Of a method that fits one of the spatial autoregressive models."""
+class MLDetails(WithNeighbours):
+    """The details of a fit of one of the spatial autoregressive models."""
 
     model: str
     lagged: list[int]  # the design's columns that have a spatial lag
     has_controls: bool  # for the gaps of an unbalanced panel
-
-
-@dataclass(frozen=True, kw_only=True)
-class Findings(WithModel):
-    coefficients: dict[str, float]
-    spillover: Spillover | None  # if the model has a spatial lag of anything
-    lam: float
+    coefficients: dict[str, float]  # beta and theta, in the user's units
+    spillover: Spillover | None  # if the model has rho or theta
+    lam: float  # zero if the model lacks it
     impacts: pd.DataFrame
-    log_determinant: str  # how it was found
+    log_determinant: str  # how it was computed, in words
     llf: float
     aic: float
     bic: float
-    lr_stat: float
+    lr_stat: float  # the likelihood-ratio statistic against OLS
     lr_df: int
 
     @property
     def lr_pvalue(self) -> float:
-        return float(special.chdtrc(self.lr_df, self.lr_stat)) if self.lr_df else 1.0
+        if not self.lr_df:
+            return 1.0
+        return float(special.chdtrc(self.lr_df, self.lr_stat))
 
     def facts(self) -> dict[str, Any]:
-        names = ("log_determinant", "llf", "aic", "lr_stat", "lr_pvalue", "bic", "model")
-        table = with_nulls(self.impacts).to_dict("index")
         return {
             "weights": self.weights.label,
-            **{name: getattr(self, name) for name in names},
-            "impacts": table,
+            "log_determinant": self.log_determinant,
+            "llf": self.llf,
+            "aic": self.aic,
+            "lr_stat": self.lr_stat,
+            "lr_pvalue": self.lr_pvalue,
+            "bic": self.bic,
+            "model": self.model,
+            "impacts": with_nulls(self.impacts).to_dict("index"),
         }
 
     def filtered(self, resid: np.ndarray) -> np.ndarray:
+        """The innovations e = (I - lam W)(I - rho W) resid, where resid is y less the trend."""
+        u = resid
         if self.spillover is not None:
-            resid = resid - self.spillover.rho * self.weights.lag(resid)
-        return resid - self.lam * self.weights.lag(resid)
+            u = resid - self.spillover.rho * self.weights.lag(resid)
+        return u - self.lam * self.weights.lag(u)

@@ -1,106 +1,130 @@
-"""Tests on the residuals of least squares. Each gives its statistic, its degrees of freedom and its p-value."""
+"""Tests on the residuals of least squares.
+
+Throughout, Z = [X, y] is (n, p + 1), and e holds the residuals of y on X.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc
 
 from ..._matrices import cross, inverse
 from ..._types import Matrix, Sparse
 from ..linear.gram import LeastSquares
-from .likelihood import Sweep
+from .columns import Sweep
 
-Test = tuple[float, float, float]
+# If D is below this share of T, then X spans W X beta, as when the only regressor is a constant.
+# A lag of the response then cannot be told from a lag of the disturbance.
+_NO_INFORMATION = 1e-9
+_NORMAL_KURTOSIS = 3
+
+
+class Test(NamedTuple):
+    statistic: float
+    df: float  # NaN unless the statistic is chi-squared
+    p_value: float
 
 
 def _chi_squared(statistic: float, df: int) -> Test:
-    return float(statistic), df, float(chdtrc(df, statistic)) if df else np.nan
-
-
-def moran(
-    z: Matrix, w: Sparse, fit: LeastSquares, spread: float, inside: float = 0.0
-) -> tuple[Test, float]:
-    """Moran's I with the moments that it has for regression residuals (Cliff and Ord 1972), and its z.
-
-    With U = (W + W') / 2 and M the residual maker, I is (n / S0) e'Ue / e'e, with mean (n / S0) tr(MU) / (n - p) and
-    second moment (n / S0)^2 (2 tr(MUMU) + tr(MU)^2) / ((n - p)(n - p + 2)). `spread` is tr(WW + W'W), and
-    `inside` what fixed effects take from tr(MU).
-    """
-    lag = (w @ z + w.T @ z) / 2
-    mixed, lagged, scale = cross(z, lag), cross(lag), w.shape[0] / w.sum()
-    a, b = fit.bread @ mixed[:-1, :-1], fit.bread @ lagged[:-1, :-1]
-    statistic, mean = (
-        scale * (fit.v @ mixed @ fit.v) / fit.squares,
-        -scale * (np.trace(a) + inside) / fit.df,
-    )
-    second = (
-        scale**2
-        * (spread - 4 * np.trace(b) + 2 * np.trace(a @ a) + (np.trace(a) + inside) ** 2)
-        / (fit.df * (fit.df + 2))
-    )
-    score = float((statistic - mean) / np.sqrt(second - mean**2))
-    return (float(statistic), np.nan, float(2 * ndtr(-abs(score)))), score
+    p_value = float(chdtrc(df, statistic)) if df else np.nan
+    return Test(float(statistic), df, p_value)
 
 
 def lagrange_multipliers(
-    z: Matrix,
-    wy: np.ndarray,
-    w: Sparse,
-    fit: LeastSquares,
-    spread: float,
-    inside: float = 0.0,
+    Z: Matrix,
+    Wy: np.ndarray,
+    W: Sparse,
+    ols: LeastSquares,
+    T: float,
+    trace_PW: float = 0.0,
     sweep: Sweep | None = None,
 ) -> dict[str, Test]:
-    """Anselin, Bera, Florax and Yoon (1996). `wy` may be off by anything that X spans.
+    """The LM tests for rho and lam (Anselin, Bera, Florax and Yoon 1996).
 
-    With fixed effects, which `sweep` takes out, each score is first centred by `inside`.
+    With sigma2 = e'e / n and the residual maker M = I - X (X'X)^-1 X', the ingredients are
+
+        d_lam = e'We / sigma2,    d_rho = e'Wy / sigma2,    T = tr(WW + W'W),
+        D = (W X beta)' M (W X beta) / sigma2,              J = D + T.
+
+    The tests are chi-squared, with one degree of freedom except for the last, which has two:
+
+        lm_error        = d_lam^2 / T
+        lm_lag          = d_rho^2 / J
+        robust_lm_error = (d_lam - T d_rho / J)^2 / (T D / J)
+        robust_lm_lag   = (d_rho - d_lam)^2 / D
+        lm_sarma        = robust_lm_lag + lm_error
+
+    `Wy` may be off by anything that X spans. With fixed effects, which `sweep` takes out, n counts
+    the free contrasts, and each score d is centred by adding tr(PW) for their projection P.
     """
-    e = z @ fit.v
-    sigma2, we = (
-        fit.squares / (fit.df + len(fit.beta)),
-        sweep(w @ e[:, None])[:, 0] if sweep else w @ e,
-    )
-    on_error, on_lag, lagged_trend = e @ we / sigma2 + inside, e @ wy / sigma2 + inside, wy - we
-    along = cross(z, lagged_trend)[:-1]
-    signal = (lagged_trend @ lagged_trend - along @ fit.bread @ along) / sigma2
-    if signal < 1e-9 * spread:  # with no regressor but a constant, a lag cannot be told from errors
-        signal = np.nan
-    lag_information = np.nan_to_num(signal) + spread
-    robust_lag = (on_lag - on_error) ** 2 / signal
-    robust_error = (on_error - spread * on_lag / lag_information) ** 2 / (
-        spread * signal / lag_information
-    )
+    e = Z @ ols.v
+    n = ols.df + len(ols.beta)
+    sigma2 = ols.squares / n
+    if sweep is None:
+        We = W @ e
+    else:
+        We = sweep(W @ e[:, None])[:, 0]
+
+    d_lam = e @ We / sigma2 + trace_PW
+    d_rho = e @ Wy / sigma2 + trace_PW
+
+    WXb = Wy - We  # since y = X beta + e
+    Xt_WXb = cross(Z, WXb)[:-1]
+    D = (WXb @ WXb - Xt_WXb @ ols.bread @ Xt_WXb) / sigma2
+    if D >= _NO_INFORMATION * T:
+        J = D + T
+        robust_lm_error = (d_lam - T * d_rho / J) ** 2 / (T * D / J)
+        robust_lm_lag = (d_rho - d_lam) ** 2 / D
+    else:
+        J = T
+        robust_lm_error = np.nan
+        robust_lm_lag = np.nan
+    lm_error = d_lam**2 / T
+    lm_lag = d_rho**2 / J
+
     return {
-        "lm_error": _chi_squared(on_error**2 / spread, 1),
-        "lm_lag": _chi_squared(on_lag**2 / lag_information, 1),
-        "robust_lm_error": _chi_squared(robust_error, 1),
-        "robust_lm_lag": _chi_squared(robust_lag, 1),
-        "lm_sarma": _chi_squared(robust_lag + on_error**2 / spread, 2),
+        "lm_error": _chi_squared(lm_error, df=1),
+        "lm_lag": _chi_squared(lm_lag, df=1),
+        "robust_lm_error": _chi_squared(robust_lm_error, df=1),
+        "robust_lm_lag": _chi_squared(robust_lm_lag, df=1),
+        "lm_sarma": _chi_squared(robust_lm_lag + lm_error, df=2),
     }
 
 
-def breusch_pagan(z: Matrix, total: np.ndarray, e: np.ndarray, has_constant: bool) -> Test:
-    """Koenker's (1981) form: n times the R-squared of the squared residuals on X and a constant."""
-    n, squares = len(e), e**2 - np.mean(e**2)
-    along, products = cross(z, squares)[:-1], total[:-1, :-1]
+def breusch_pagan(Z: Matrix, ZtZ: np.ndarray, e: np.ndarray, has_constant: bool) -> Test:
+    """Koenker's (1981) form: n times the R-squared of e^2 on X and a constant."""
+    n = len(e)
+    g = e**2 - np.mean(e**2)
+    Xtg = cross(Z, g)[:-1]
+    XtX = ZtZ[:-1, :-1]
     if not has_constant:
-        sums = cross(z, np.ones(n))[:-1]
-        products = products - np.outer(sums, sums) / n
-    explained = along @ np.linalg.lstsq(products, along, rcond=None)[0]
-    return _chi_squared(n * explained / (squares @ squares), len(along) - has_constant)
+        # Centring X has the same effect as adding a constant.
+        column_sums = cross(Z, np.ones(n))[:-1]
+        XtX = XtX - np.outer(column_sums, column_sums) / n
+    coefficients = np.linalg.lstsq(XtX, Xtg, rcond=None)[0]
+    explained = Xtg @ coefficients
+    return _chi_squared(n * explained / (g @ g), df=len(Xtg) - has_constant)
 
 
 def jarque_bera(e: np.ndarray) -> Test:
     """n / 6 (skewness^2 + (kurtosis - 3)^2 / 4)."""
-    unit = (e - e.mean()) / e.std()
-    squares = unit * unit
-    return _chi_squared(
-        len(e) / 6 * (np.mean(squares * unit) ** 2 + (np.mean(squares * squares) - 3) ** 2 / 4), 2
-    )
+    standardised = (e - e.mean()) / e.std()
+    squares = standardised * standardised
+    skewness = np.mean(squares * standardised)
+    kurtosis = np.mean(squares * squares)
+    statistic = len(e) / 6 * (skewness**2 + (kurtosis - _NORMAL_KURTOSIS) ** 2 / 4)
+    return _chi_squared(statistic, df=2)
 
 
-def variance_inflation(total: np.ndarray, constant: np.ndarray, n: int) -> np.ndarray:
-    """1 / (1 - R-squared) of each column of X on the others; about its mean, unless it is part of the constant."""
-    products = total[:-1, :-1]
-    sums = np.where(constant == 0, products @ constant, 0.0)
-    return np.diag(inverse(products)) * (np.diag(products) - sums**2 / n)
+def variance_inflation(ZtZ: np.ndarray, constant: np.ndarray, n: int) -> np.ndarray:
+    """(p,): 1 / (1 - R-squared) of each column of X on the others.
+
+    That is the column's total sum of squares times its diagonal entry of (X'X)^-1. X @ constant is
+    a column of ones. The sum of squares is about the mean, unless the column is part of that one.
+    """
+    XtX = ZtZ[:-1, :-1]
+    column_sums = np.where(constant == 0, XtX @ constant, 0.0)
+    total_squares = np.diag(XtX) - column_sums**2 / n
+    return np.diag(inverse(XtX)) * total_squares

@@ -1,105 +1,86 @@
-"""Average direct, indirect and total impacts (LeSage and Pace 2009), and their errors.
+"""Average direct, indirect and total impacts (LeSage and Pace 2009).
 
-With S = (I - rho W)^-1, a term's effects on every row are the matrix S (beta I + theta W). Its direct impact is the
-mean of the diagonal, its total the mean row sum, and its indirect the difference.
+Let S = (I - rho W)^-1 and G = W S, so that S = I + rho G. For a term with the coefficients beta
+and theta, entry (i, j) of
 
-The errors are the impacts' spread over the estimates' normal distribution. They are linear in beta and theta, so that
-needs only a quadrature over rho, where other programs simulate. If rho is precise it equals the delta method.
+    S (beta I + theta W) = beta (I + rho G) + theta G
+
+is the effect on row i of one more unit in row j. The direct impact is the mean of its diagonal,
+and the total impact is the mean of its row sums:
+
+    direct   = beta (1 + rho tr(G) / n) + theta tr(G) / n
+    total    = beta (1 + rho 1'G1 / n)  + theta 1'G1 / n
+    indirect = total - direct
+
+For row-standardised weights 1'G1 / n = 1 / (1 - rho), so that total = (beta + theta) / (1 - rho).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
-from ..._inference.covariance import Covariance
 from ..._types import Sparse
 from .resolvent import Resolvent
 
-_SPLIT = np.array(
-    [[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]]
-)  # from (direct, total) to (direct, indirect, total)
-_PRECISE = 0.01  # a standard error of rho below this share of its distance from the bound needs only two nodes
-_TOWARDS_BOUND = 0.85  # the impacts are infinite at the edge of rho's range, so the nodes stop this far towards it
+KINDS = ("direct", "indirect", "total")
+
+# Row sums count as equal if they differ by no more than this share of the largest.
+_ROUNDING = 1e-12
 
 
-@dataclass(frozen=True, kw_only=True)
-class Quadrature:
-    """Gauss-Hermite nodes for the normal distribution of rho's estimate."""
+class TermPositions(NamedTuple):
+    """Where a term's coefficients are among the parameters."""
 
-    position: int | None  # of rho among the parameters; None if the model lacks it
-    rho: np.ndarray  # the estimate, and then the value at each node
-    nodes: np.ndarray  # in standard errors from the estimate
-    weights: np.ndarray
-
-    @classmethod
-    def without_rho(cls) -> Quadrature:
-        return cls(position=None, rho=np.zeros(2), nodes=np.zeros(1), weights=np.ones(1))
-
-    @classmethod
-    def of(
-        cls, position: int, rho: float, standard_error: float, bounds: tuple[float, float]
-    ) -> Quadrature:
-        nodes, weights = hermegauss(7 if standard_error > _PRECISE * (bounds[1] - rho) else 2)
-        low, high = (rho + _TOWARDS_BOUND * (bound - rho) for bound in bounds)
-        values = np.clip(rho + standard_error * nodes, low, high)
-        return cls(
-            position=position,
-            rho=np.append(rho, values),
-            nodes=nodes,
-            weights=weights / weights.sum(),
-        )
-
-    def effects(
-        self, contrasts: np.ndarray, values: np.ndarray, covariance: Covariance
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The estimates, standard errors and degrees of freedom of effects that are linear once rho is given.
-
-        `contrasts` is (values of rho, effects, parameters), and `values` are the parameters' estimates.
-        """
-        at_estimate, at_nodes = contrasts[0], contrasts[1:]
-        if self.position is None:
-            variances = covariance.variances(at_estimate)
-            return (
-                at_estimate @ values,
-                np.sqrt(variances),
-                covariance.degrees_of_freedom(at_estimate),
-            )
-
-        # Split the parameters' error into what moves with rho, and what is left given rho.
-        rho_error = covariance.standard_errors[self.position]
-        direction = covariance.root[self.position] / rho_error
-        with_rho = covariance.root @ direction
-        given_rho = covariance.root - np.outer(with_rho, direction)
-
-        means = np.einsum("nep,np->ne", at_nodes, values + np.outer(self.nodes, with_rho))
-        within = np.square(at_nodes @ given_rho).sum(axis=2)
-        variances = self.weights @ (within + (means - self.weights @ means) ** 2)
-
-        gradients = at_estimate.copy()
-        gradients[:, self.position] = (self.weights * self.nodes) @ (at_nodes @ values) / rho_error
-        return at_estimate @ values, np.sqrt(variances), covariance.degrees_of_freedom(gradients)
+    beta: int
+    theta: int | None  # None if the term has no spatial lag
 
 
-def multipliers(w: Sparse, rho: np.ndarray, trace: Callable[[float], float]) -> np.ndarray:
-    """(values of rho, 3, 2): what multiplies a term's beta and theta in its direct, indirect and total impact.
+def contrasts(
+    W: Sparse,
+    rhos: np.ndarray,
+    trace_G: Callable[[float], float],
+    terms: Sequence[TermPositions],
+    n_parameters: int,
+) -> np.ndarray:
+    """What multiplies each parameter in each impact, at each value of rho.
 
-    `trace` gives tr(G) near the estimate, for G = W S.
+    The shape is (len(rhos), len(terms) * len(KINDS), n_parameters), with the impacts of one term
+    next to each other.
     """
-    n, sums = w.shape[0], np.asarray(w.sum(axis=1)).ravel()
-    even = (
-        np.ptp(sums) <= 1e-12 * np.abs(sums).max()
-    )  # as for row-standardised weights with no island
+    n = W.shape[0]
+    row_sums = np.asarray(W.sum(axis=1)).ravel()
+    multipliers = np.zeros((len(rhos), len(terms), len(KINDS), n_parameters))
 
-    def at(a: float) -> np.ndarray:
-        if even:
-            mean_row_sum = sums[0] / (1 - a * sums[0])
-        else:
-            mean_row_sum = (Resolvent(w, a).solve(sums) if a else sums).mean()
-        lags = np.array([trace(a) / n, mean_row_sum])  # of G
-        return _SPLIT @ np.column_stack([1 + a * lags, lags])  # S = I + a G
+    for i, rho in enumerate(rhos):
+        mean_diagonal = trace_G(rho) / n
+        mean_row_sum = _mean_row_sum_of_G(W, row_sums, rho)
+        of_beta = _by_kind(direct=1 + rho * mean_diagonal, total=1 + rho * mean_row_sum)
+        of_theta = _by_kind(direct=mean_diagonal, total=mean_row_sum)
+        for j, term in enumerate(terms):
+            multipliers[i, j, :, term.beta] = of_beta
+            if term.theta is not None:
+                multipliers[i, j, :, term.theta] = of_theta
 
-    return np.array([at(a) for a in rho])
+    return multipliers.reshape(len(rhos), -1, n_parameters)
+
+
+def _by_kind(direct: float, total: float) -> list[float]:
+    """In the order of `KINDS`."""
+    indirect = total - direct
+    return [direct, indirect, total]
+
+
+def _mean_row_sum_of_G(W: Sparse, row_sums: np.ndarray, rho: float) -> float:
+    """1'G1 / n, where G1 = S W1 and W1 is `row_sums`.
+
+    If every row of W has the same sum s, then every row of G has the sum s / (1 - rho s).
+    """
+    if np.ptp(row_sums) <= _ROUNDING * np.abs(row_sums).max():
+        s = row_sums[0]
+        return s / (1 - rho * s)
+    if rho == 0:
+        return row_sums.mean()
+    return Resolvent(W, rho).solve(row_sums).mean()

@@ -1,178 +1,138 @@
-"""log|I - a W| as a function of one number, without anything of size n by n.
+"""log|I - a W| as a power series in a, which needs nothing of size n by n.
 
-With G = W (I - a W)^-1, its slope is -tr(G) and its curvature -tr(GG). Every curve here takes W as it is, and an
-upper bound on its spectral radius.
+    log|I - a W| = -sum_{j >= 1} a^j tr(W^j) / j
+
+With G = W (I - a W)^-1, its slope in a is -tr(G), and its curvature is -tr(GG).
+
+`radius` is an upper bound on the spectral radius of W, which is 1 for row-standardised weights.
+The code works with x = a radius and t_j = tr((W / radius)^j). The series is then
+-sum_j x^j t_j / j, which converges for |x| < 1.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import polynomial
+from numpy.polynomial.polynomial import polyval
 from scipy.special import spence
 
-from ..._types import Sparse
-from .resolvent import factorise
+# Below this |x| the slope of the rough curve's tail, about x^4 / 5, is lost in rounding.
+_NEGLIGIBLE_X = 1e-4
 
-# Eigenvalues that the tail of the series is made of: dense near 1, where they matter, and some near -1.
-_TAIL = 1 - np.append(0, np.geomspace(1e-3, 0.8, 60))
-_TAIL = np.append(_TAIL, -_TAIL[::3])
+# The eigenvalues from which the tail of the series is built. They are dense near 1, where they
+# matter most, and a third of them are mirrored near -1.
+_POSITIVE_EIGENVALUES = 1 - np.append(0, np.geomspace(1e-3, 0.8, 60))
+_TAIL_EIGENVALUES = np.append(_POSITIVE_EIGENVALUES, -_POSITIVE_EIGENVALUES[::3])
+_TAIL_FIT_TOLERANCE = 1e-15
+# Stands in for the size of the traces if they are all zero.
+_TINY = 1e-300
+# The tail is summed until its terms have fallen by exp(-40), which is below rounding.
+_TAIL_DECAY = 40
+# The number of terms in the tail stops growing at this |x|.
+_LARGEST_X = 0.9999
 
 
 class Curve(ABC):
-    @abstractmethod
-    def value(self, a: float) -> float: ...
+    """log|I - a W| as a function of a, or an approximation to it."""
 
     @abstractmethod
-    def slope(self, a: float) -> float: ...
+    def value(self, a: float) -> float:
+        """log|I - a W|."""
+
+    @abstractmethod
+    def slope(self, a: float) -> float:
+        """The first derivative, -tr(G)."""
 
     def curvature(self, a: float, step: float) -> float:
+        """The second derivative, -tr(GG), by a central difference."""
         return (self.slope(a + step) - self.slope(a - step)) / (2 * step)
 
 
 @dataclass(frozen=True)
-class Rough(Curve):
-    """A first guess from four traces: later ones fall like 1 / j, as for a random walk in the plane."""
+class RoughCurve(Curve):
+    """A first guess from four exact traces.
 
-    traces: np.ndarray  # of W / radius
+    The later traces are taken to fall like 1 / j, as for a random walk in the plane. That is,
+    t_j = 4 t_4 / j for j > 4.
+    """
+
+    traces: np.ndarray  # t_1 to t_4
     radius: float
 
     def value(self, a: float) -> float:
-        a, j = a * self.radius, np.arange(1, 5)
-        rest = spence(1 - a) - a * polynomial.polyval(a, 1 / j**2)
-        return float(-a * polynomial.polyval(a, self.traces / j) - 4 * self.traces[3] * rest)
+        """-sum_{j <= 4} x^j t_j / j - 4 t_4 sum_{j > 4} x^j / j^2."""
+        x = a * self.radius
+        j = np.arange(1, 5)
+        t_4 = self.traces[-1]
+        head = x * polyval(x, self.traces / j)
+        dilogarithm = spence(1 - x)  # sum_{j >= 1} x^j / j^2
+        tail = dilogarithm - x * polyval(x, 1 / j**2)
+        return float(-head - 4 * t_4 * tail)
 
     def slope(self, a: float) -> float:
-        a *= self.radius
-        rest = (
-            -np.log1p(-a) / a - polynomial.polyval(a, 1 / np.arange(1, 5)) if abs(a) > 1e-4 else 0.0
-        )
-        return float(-polynomial.polyval(a, self.traces) - 4 * self.traces[3] * rest) * self.radius
+        """radius (-sum_{j <= 4} x^(j - 1) t_j - 4 t_4 sum_{j > 4} x^(j - 1) / j)."""
+        x = a * self.radius
+        j = np.arange(1, 5)
+        t_4 = self.traces[-1]
+        head = polyval(x, self.traces)
+        if abs(x) > _NEGLIGIBLE_X:
+            whole_sum = -np.log1p(-x) / x  # sum_{j >= 1} x^(j - 1) / j
+            tail = whole_sum - polyval(x, 1 / j)
+        else:
+            tail = 0.0
+        return float(-head - 4 * t_4 * tail) * self.radius
 
 
-class Series(Curve):
-    """-sum_j a^j tr(W^j) / j, with the terms past those given summed in closed form.
+class SeriesCurve(Curve):
+    """The series from the traces t_1 to t_m, with the later traces extrapolated.
 
-    A trace is a sum of powers of eigenvalues, and only those near 1 or -1 last. So the last two thirds of the
-    traces are fitted by sum_i c_i mu_i^j with c >= 0, whose whole series is sum_i c_i log(1 - a mu_i).
+    A trace is a sum of powers of eigenvalues, and only those near 1 or -1 last. So the last two
+    thirds of the given traces are fitted by such a sum, over fixed eigenvalues mu_i and with
+    weights that are not negative. The later traces are then
+
+        t_(m + 1 + k) = sum_i c_i mu_i^k,    for k = 0, 1, 2, ...
     """
 
     def __init__(self, traces: np.ndarray, radius: float) -> None:
         from scipy.optimize import lsq_linear
 
-        self.traces, self.radius, count = traces, radius, len(traces)
-        powers = np.arange(count - count // 3)
-        fitted = traces[count // 3 :]
-        size = max(float(np.abs(fitted).max()), 1e-300)
-        weights = (
-            lsq_linear(
-                _TAIL ** powers[:, None], fitted / size, (0, np.inf), method="bvls", tol=1e-15
-            ).x
-            * size
+        self.traces = traces
+        self.radius = radius
+
+        late_traces = traces[len(traces) // 3 :]
+        size = max(float(np.abs(late_traces).max()), _TINY)
+        exponents = np.arange(len(late_traces))
+        powers = _TAIL_EIGENVALUES ** exponents[:, None]
+        solution = lsq_linear(
+            powers, late_traces / size, bounds=(0, np.inf), method="bvls", tol=_TAIL_FIT_TOLERANCE
         )
-        self.mu = _TAIL[weights > 0]
-        self.next = weights[weights > 0] * self.mu ** len(
-            powers
-        )  # each one's part of the first trace not given
+        weights = solution.x * size
+
+        used = weights > 0
+        self.mu = _TAIL_EIGENVALUES[used]
+        # The weights are those at the first of the late traces. Carry them on to t_(m + 1).
+        self.c = weights[used] * self.mu ** len(late_traces)
 
     def value(self, a: float) -> float:
-        a, count = a * self.radius, len(self.traces)
-        # Summed term by term, since the closed form would cancel for a small eigenvalue.
-        j = np.arange(int(40 / (1 - min(abs(a), 0.9999))))
-        tail = a ** (count + 1) * self.next @ ((a * self.mu[:, None]) ** j @ (1 / (count + 1 + j)))
-        return float(-a * polynomial.polyval(a, self.traces / np.arange(1, count + 1)) - tail)
+        """-sum_{j <= m} x^j t_j / j - x^(m + 1) sum_i c_i sum_k (x mu_i)^k / (m + 1 + k)."""
+        x = a * self.radius
+        m = len(self.traces)
+        j = np.arange(1, m + 1)
+        head = x * polyval(x, self.traces / j)
+
+        # The sum over k has a closed form, but that would cancel for a small eigenvalue.
+        n_tail_terms = int(_TAIL_DECAY / (1 - min(abs(x), _LARGEST_X)))
+        k = np.arange(n_tail_terms)
+        sums_over_k = (x * self.mu[:, None]) ** k @ (1 / (m + 1 + k))
+        tail = (x ** (m + 1) * self.c) @ sums_over_k
+        return float(-head - tail)
 
     def slope(self, a: float) -> float:
-        a *= self.radius
-        tail = a ** len(self.traces) * np.sum(self.next / (1 - a * self.mu))
-        return float(-polynomial.polyval(a, self.traces) - tail) * self.radius
-
-
-@dataclass(frozen=True)
-class _Corrected(Curve):
-    """The rough curve plus a polynomial through its errors in slope at a few points, exact in value at the first."""
-
-    rough: Rough
-    points: np.ndarray
-    errors: np.ndarray
-    offset: float
-
-    def _correction(self, a: float) -> float:
-        return sum(
-            e * np.prod([(a - o) / (x - o) for o in self.points if o != x])
-            for x, e in zip(self.points, self.errors)
-        )
-
-    def value(self, a: float) -> float:
-        start = self.points[0]
-        ends = self._correction(start) + 4 * self._correction((start + a) / 2) + self._correction(a)
-        return self.rough.value(a) + self.offset + float(ends * (a - start) / 6)
-
-    def slope(self, a: float) -> float:
-        return self.rough.slope(a) + float(self._correction(a))
-
-
-class Exact:
-    """Values and slopes from sparse LUs at the points that have been added, and curves through those."""
-
-    def __init__(self, w: Sparse, rough: Rough, ones: int = 0) -> None:
-        """`ones` are eigenvalues of 1 that are left out."""
-        self.w, self.rough, self.ones = w, rough, ones
-        self.errors: dict[float, tuple[float, float]] = {}  # of the rough value and slope
-
-    def add(self, a: float) -> None:
-        """One complex LU: a tiny imaginary step gives the derivative to full precision."""
-        if a not in self.errors:
-            step = 1e-20 / self.rough.radius
-            pivots = factorise(self.w, complex(a, step)).U.diagonal()
-            value, slope = (
-                np.log(np.abs(pivots.real)).sum(),
-                (pivots.imag / pivots.real).sum() / step,
-            )
-            if self.ones:
-                value, slope = value - self.ones * np.log1p(-a), slope + self.ones / (1 - a)
-            self.errors[a] = float(value) - self.rough.value(a), float(slope) - self.rough.slope(a)
-
-    def _apart(self, a: float, gap: float) -> list[float]:
-        """The points from the nearest outwards, without those within `gap` of an earlier one."""
-        kept: list[float] = []
-        for point in sorted(self.errors, key=lambda point: abs(point - a)):
-            if all(abs(point - other) * self.rough.radius > gap for other in kept):
-                kept.append(point)
-        return kept
-
-    def near(self, a: float) -> Curve:
-        """A curve that is exact at the point nearest to `a`, and good round it."""
-        points = self._apart(a, 1e-11)[:3]
-        errors = np.array([self.errors[point][1] for point in points])
-        return _Corrected(self.rough, np.array(points), errors, self.errors[points[0]][0])
-
-    def gap(self, a: float) -> float:
-        """How far the second nearest point is, on which the curvature rests."""
-        points = self._apart(a, 1e-11)
-        return abs(points[1] - a) if len(points) > 1 else np.inf
-
-    def spline(self) -> Curve:
-        """A curve through all the points, for a look at the whole range."""
-        from scipy.interpolate import CubicHermiteSpline
-
-        points = sorted(self._apart(0.0, 1e-3))
-        return _Spline(
-            self.rough,
-            CubicHermiteSpline(points, *np.array([self.errors[point] for point in points]).T),
-        )
-
-
-@dataclass(frozen=True)
-class _Spline(Curve):
-    rough: Rough
-    error: Callable[..., float]
-
-    def value(self, a: float) -> float:
-        return self.rough.value(a) + float(self.error(a))
-
-    def slope(self, a: float) -> float:
-        return self.rough.slope(a) + float(self.error(a, 1))
+        """radius (-sum_{j <= m} x^(j - 1) t_j - x^m sum_i c_i / (1 - x mu_i))."""
+        x = a * self.radius
+        m = len(self.traces)
+        head = polyval(x, self.traces)
+        tail = x**m * np.sum(self.c / (1 - x * self.mu))
+        return float(-head - tail) * self.radius

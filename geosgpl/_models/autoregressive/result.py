@@ -6,14 +6,19 @@ import pandas as pd
 
 from ..._core.fit import Fit
 from ..._results.result import Result
-from .details import Findings
-from .likelihood import MODELS
+from .details import MLDetails
+from .models import MODELS
 
 
 class MLResult(Result):
-    """The result of ``method="ml"``."""
+    """The result of ``method="ml"``, which fits a special case of the model
 
-    _fit: Fit[Findings]
+    ``y = rho W y + X beta + W X theta + u``, where ``u = lam W u + e``.
+
+    It has ``rho`` and ``lam`` only if the fitted model does.
+    """
+
+    _fit: Fit[MLDetails]
 
     @property
     def model(self) -> str:
@@ -22,7 +27,7 @@ class MLResult(Result):
 
     @property
     def sigma2(self) -> float:
-        """The variance of the innovation."""
+        """The variance of the innovations e."""
         return self._fit.estimate.variance.value
 
     @property
@@ -54,8 +59,21 @@ class MLResult(Result):
         return self._fit.details.lr_pvalue
 
     def impacts(self) -> pd.DataFrame:
-        """By term, the mean effect of one more unit: ``direct``, ``indirect`` and ``total``, with ``_se`` and ``_p``.
+        """The mean effect on the response of one more unit of each term.
 
+        With a spatial lag, a change in one row also reaches other rows, so a coefficient is not
+        an effect. The direct impact is the effect on the row itself, the indirect impact is the
+        sum of the effects on all other rows, and the total impact is both together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient of the formula but the intercept. The columns ``direct``,
+            ``indirect`` and ``total`` are each followed by a standard error and a p-value, whose
+            names end in ``_se`` and ``_p``. The standard errors allow for the uncertainty in rho.
+
+        Examples
+        --------
         >>> lag = gdf.sgpl.fit("y ~ x", model="lag")
         >>> lag.impacts().columns[:4].tolist()
         ['direct', 'direct_se', 'direct_p', 'indirect']
@@ -64,11 +82,11 @@ class MLResult(Result):
 
 
 class ErrorResult(MLResult):
-    """The result of a model whose errors are spatially autoregressive."""
+    """The result of a model whose disturbances are spatially autoregressive."""
 
     @property
     def lam(self) -> float:
-        """Lambda, the coefficient of the errors' spatial lag."""
+        """Lambda, the coefficient of the disturbance's spatial lag."""
         return self._fit.estimate.value("lam")
 
     @property
@@ -92,16 +110,16 @@ class LagResult(MLResult):
 
 
 class SACResult(LagResult, ErrorResult):
-    """The result of the model with both."""
+    """The result of the SAC model, which has both rho and lambda."""
 
 
-def ml_result(fit: Fit[Findings]) -> MLResult:
+def ml_result(fit: Fit[MLDetails]) -> MLResult:
     """The result with the attributes of the model that was fitted."""
     model = MODELS[fit.details.model]
-    if model.rho and model.lam:
+    if model.has_rho and model.has_lam:
         return SACResult(fit)
-    if model.rho:
+    if model.has_rho:
         return LagResult(fit)
-    if model.lam:
+    if model.has_lam:
         return ErrorResult(fit)
     return MLResult(fit)

@@ -2,14 +2,15 @@
 
     trend = (I - rho W)^-1 (X beta + W X theta)
 
-It uses no observed response, so it is what the model expects of a row before that is seen.
+The trend uses no observed response, so it is what the model expects of a row before that is seen.
+Any fixed effects and controls count as part of X beta.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,243 +18,208 @@ import pandas as pd
 from ... import _memory, _threads
 from ..._core.predictor import Predictor, Trend, Uncertainty, on_scaled_columns
 from ..._data.design import EFFECTS, Design
-from ..._data.frame import Placed, Prepared, causes
-from ..._errors import SGPLError, distance, warn
+from ..._data.fitted_formula import Model
+from ..._data.frame import causes
 from ..._inference.covariance import Covariance
-from ..._space import neighbours, sphere
 from ..._space.weights import Weights
-from .impacts import Quadrature
+from .new_rows import Arrangement, FittedPlaces
+from .quadrature import Quadrature
 from .resolvent import Resolvent
 
-_SAME_PLACE_M = 1.0
+# Intervals hold about seven floats at once for each row and parameter.
+_BYTES_FOR_A_ROW_AND_PARAMETER = 56
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Arrangement:
-    """Where new rows stand among the fitted ones."""
+class _Terms(NamedTuple):
+    """X beta and X theta. Each is (rows, m), for m values of beta and theta."""
 
-    row: np.ndarray  # the fitted row that each stands in for, or -1
-    outside: np.ndarray  # whether it takes the lags of fitted rows without being one
-    lag: Callable[[np.ndarray], np.ndarray] | None  # at those
+    X_beta: np.ndarray
+    X_theta: np.ndarray
+
+
+class _Trends(NamedTuple):
+    """The trends of the new rows and of the fitted rows. Each is (rows, m)."""
+
+    new: np.ndarray
+    fitted: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
 class Spillover(Predictor):
-    data: Prepared
+    """Predicts from a model with rho or theta. All rows are in the order of the data."""
+
+    model: Model  # which builds the design of new rows
+    design: Design  # of the fitted rows, whose terms reach the new ones
     weights: Weights
-    beta: np.ndarray  # both in the user's units, with an entry for each column of X
-    theta: np.ndarray
+    places: FittedPlaces
+    beta: np.ndarray  # (p,), in the user's units
+    theta: np.ndarray  # (p,), with zero for a column that has no lag
     rho: float
     lagged: list[int]  # the columns whose theta was estimated
     quadrature: Quadrature  # over rho, for the standard errors of mean effects
-    control_terms: (
-        np.ndarray | float
-    )  # what the controls of an unbalanced panel add to each fitted row
-    knows_islands: bool  # whether the model has a level for rows with no neighbours
-
-    def _parts(self, design: Design, beta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """(2, rows, m): X beta and X theta, for m columns of each."""
-        both, design = np.hstack([beta, theta]), design.unswept
-        on_z = on_scaled_columns(design.layout, both)
-        found = np.vstack(
-            _threads.each(
-                lambda s: design.matrix(s) @ on_z, _threads.slices(len(design), design.chunk)
-            )
-        )
-        if design.layout.absorbed:  # there is no intercept to take back the centring
-            found += design.layout.shift[:-1] @ both
-        return np.array(np.hsplit(found, 2))
-
-    @property
-    def _controls(self) -> np.ndarray:
-        return np.reshape(self.control_terms, (-1, 1))
-
-    @cached_property
-    def _effects(self) -> np.ndarray:
-        """(levels, 1): the fixed effects, which are part of what a row has of its own."""
-        design, effects = self.data.design, self.data.model.effects
-        assert effects is not None
-        (own, lent), y = (
-            self._parts(design, self.beta[:, None], self.theta[:, None]),
-            design.response[:, None],
-        )
-        return effects.absorber(design).coefficients(
-            y - own - self._controls - self.weights.lag(lent + self.rho * y)
-        )
-
-    def _estimated(self, design: Design) -> np.ndarray:
-        """`_parts` at the estimates, with any effects."""
-        found = self._parts(design, self.beta[:, None], self.theta[:, None])
-        if design.layout.absorbed:
-            found[0] += self._effects[design.arrays[EFFECTS]].sum(axis=1)
-        return found
-
-    def _spread(self, own: np.ndarray, lent: np.ndarray) -> np.ndarray:
-        total, order = own + self.weights.lag(lent), self.weights.order
-        if self.rho:
-            total[order] = Resolvent(self.weights.matrix, self.rho).solve(total[order])
-        return total
+    control_terms: np.ndarray | float  # (n, 1): what the controls of an unbalanced panel add
 
     @property
     def has_intervals(self) -> bool:
-        return self.data.model.effects is None
+        return self.model.effects is None
 
     def fitted(self) -> np.ndarray:
-        own, lent = self._estimated(self.data.design)
-        return self._spread(own + self._controls, lent)[:, 0]
+        """(n,): the trend of the fitted rows."""
+        X_beta, X_theta = self._estimated_terms(self.design)
+        return self._reduced_form(X_beta + self.control_terms, X_theta)[:, 0]
 
     def mean_weights(self, rho: float) -> np.ndarray:
-        """(rows, 2): what one more unit of a row's X beta, and of its X theta, adds to the mean trend of all rows."""
-        matrix, n = self.weights.matrix, len(self.data.lon)
-        own = np.full(n, 1 / n)
-        if rho:
-            own = Resolvent(matrix, rho).solve(own, transposed=True)
-        found = np.empty((n, 2))
-        found[self.weights.order] = np.column_stack([own, matrix.T @ own])
-        return found
+        """(n, 2): what one more unit of a row's X beta, and of its X theta, adds to the mean trend.
 
-    def _fitted_rows(self, new: pd.DataFrame) -> np.ndarray:
-        """For each new row, the fitted row with its label, or -1."""
-        data = self.data
-        if new.index.equals(data.index):
-            return np.where(data.keep, np.cumsum(data.keep) - 1, -1)
-        labels = data.labels(slice(None))
-        if not (labels.is_unique and new.index.is_unique and labels.nlevels == new.index.nlevels):
-            return np.full(len(new), -1)
-        return labels.get_indexer(new.index)
-
-    def _in_period(self, lon: np.ndarray, lat: np.ndarray, period: np.ndarray) -> np.ndarray:
-        """For each point, the one fitted row at its place and in its period, or -1."""
-        data = self.data
-        fitted = sphere.jittered(
-            np.column_stack([sphere.unit_vectors(data.lon, data.lat), data.design.periods])
-        )
-        chord, nearest = sphere.tree(fitted).query(
-            np.column_stack([sphere.unit_vectors(lon, lat), period]), 2
-        )
-        here = sphere.metres(chord) <= _SAME_PLACE_M
-        return np.where(here[:, 0] & ~here[:, 1], nearest[:, 0], -1)
-
-    def _review(self, place: Placed, outside: np.ndarray, row: np.ndarray) -> None:
-        """Warn of new rows that look like the fitted ones renumbered, or that are far from them all."""
-        data, links = self.data, self.weights.matrix
-        fitted = sphere.tree(sphere.unit_vectors(data.lon, data.lat))
-        chord, nearest = fitted.query(sphere.unit_vectors(place.lon[outside], place.lat[outside]))
-        metres = sphere.metres(chord)
-        if np.mean((metres <= _SAME_PLACE_M) | (nearest == row[outside])) > 0.9:
-            warn(
-                f"The rows ({len(metres):,}) lie at or beside fitted ones, but differ in label or geometry. They were "
-                "taken as new, so changes to them do not spill over. For a scenario, keep the index and the geometry."
-            )
-        if self.weights.rule[0] == "k":  # the other kinds of neighbours have warnings of their own
-            order = self.weights.order
-            longest = sphere.distances(data.lon[order], data.lat[order], *links.nonzero()).max()
-            if far := np.count_nonzero(metres > 2 * longest):
-                warn(
-                    f"Some new rows ({far:,}) are far outside the fitted data, up to {distance(metres.max())}, yet "
-                    "took the lags of the nearest fitted rows. Check their coordinates."
-                )
-
-    def _arrange(self, new: pd.DataFrame, own: np.ndarray) -> _Arrangement:
-        """A row with the label and place of a fitted one takes its place, so that changes to it spill over.
-
-        Any other row gets the lags of its neighbours among the fitted rows, and changes nothing for them.
+        With S = (I - rho W)^-1, the columns are S'1 / n and W'S'1 / n.
         """
-        data, row = self.data, np.where(np.isnan(own), -1, self._fitted_rows(new))
-        if data.periods is not None:
-            period = data.periods.of_new(new)
-            row = np.where(data.design.periods[row] == period, row, -1)
-        if not hasattr(new, "geometry"):
-            was = self._estimated(data.design)[0, :, 0]
-            changed = (row < 0) | (np.abs(own - was[row]) > 1e-9 * np.abs(was).max())
-            if (
-                changed & ~np.isnan(own)
-            ).any():  # labels alone could be those of a table that was renumbered
-                raise SGPLError(
-                    "With spatial lags, new or changed rows need their geometry, to find their neighbours. Pass a "
-                    "GeoDataFrame."
-                )
-            return _Arrangement(row=row, outside=np.zeros(len(new), bool), lag=None)
-        place = data.place(new)
-        at, same = np.flatnonzero((row >= 0) & ~np.isnan(place.lon)), np.zeros(len(new), bool)
-        here = sphere.unit_vectors(place.lon[at], place.lat[at])
-        there = sphere.unit_vectors(data.lon[row[at]], data.lat[row[at]])
-        same[at] = sphere.metres(np.linalg.norm(here - there, axis=1)) <= _SAME_PLACE_M
-        if data.periods is not None and len(
-            lost := np.flatnonzero(~same & ~np.isnan(place.lon + own))
-        ):
-            row[lost] = self._in_period(place.lon[lost], place.lat[lost], period[lost])
-            same[lost] = row[lost] >= 0
-            if len(np.unique(row[same])) < same.sum():
-                raise SGPLError(
-                    "Some new rows have the same place and period. Predict one scenario at a time."
-                )
-        outside, lag = ~same & ~np.isnan(place.lon + own), None
-        if outside.any() and data.periods is not None:
-            raise SGPLError(
-                f"With time= and spatial lags, only fitted rows can be predicted, and {outside.sum():,} of these are "
-                "not. For a scenario, change the values of fitted rows, and keep their period and geometry."
-            )
-        if outside.any():
-            self._review(place, outside, row)
-            lag = neighbours.lag_at(self.weights, data, place.among(outside), self.knows_islands)
-        return _Arrangement(row=np.where(same, row, -1), outside=outside, lag=lag)
+        W = self.weights.matrix
+        n = W.shape[0]
+        of_X_beta = np.full(n, 1 / n)
+        if rho:
+            of_X_beta = Resolvent(W, rho).solve(of_X_beta, transposed=True)
+        of_X_theta = W.T @ of_X_beta
 
-    def _reach(
-        self,
-        where: _Arrangement,
-        parts: np.ndarray,
-        fitted_parts: np.ndarray,
-        also_own: np.ndarray | float = 0.0,
-        also_lent: np.ndarray | float = 0.0,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The trends of the new rows and of all the fitted ones, from the `_parts` of each."""
-        inside, out = where.row >= 0, np.full(parts.shape[1:], np.nan)
-        fitted_parts[:, where.row[inside]] = parts[:, inside]
-        own, lent = fitted_parts[0] + also_own, fitted_parts[1] + also_lent
-        trend = self._spread(own, lent)
-        out[inside] = trend[where.row[inside]]
-        if where.lag is not None:
-            out[where.outside] = parts[0, where.outside] + where.lag(lent + self.rho * trend)
-        return out, trend
+        in_data_order = np.empty((n, 2))
+        in_data_order[self.weights.order] = np.column_stack([of_X_beta, of_X_theta])
+        return in_data_order
 
     def at(self, new: pd.DataFrame) -> Trend:
-        design, rows = self.data.model.replay(new)
+        design, rows = self.model.replay(new)
+        fitted_terms = self._estimated_terms(self.design)
+        new_terms = _blank_terms(len(new), 1)
+        if design is not None:
+            _put(new_terms, rows.keep, self._estimated_terms(design))
 
-        def parts(of: Callable[[Design], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-            fitted = of(self.data.design)
-            found = np.full((2, len(new), fitted.shape[2]), np.nan)
-            if design is not None:
-                found[:, rows.keep] = of(design)
-            return found, fitted
-
-        own = parts(self._estimated)
-        where = self._arrange(new, own[0][0, :, 0])
-        values, trend = self._reach(where, *own, also_own=self._controls)
+        arrangement = self.places.arrange(new, new_terms.X_beta[:, 0], fitted_terms.X_beta[:, 0])
+        trends = self._trends(
+            arrangement, new_terms, fitted_terms, added_to_X_beta=self.control_terms
+        )
 
         def uncertainty(covariance: Covariance) -> Uncertainty:
-            """The trend is linear in beta and theta, and its slope in rho is what W times the trend spreads to."""
-            count, width = len(self.beta), len(covariance)
-            need = 56 * width * (len(new) + len(trend))
-            _memory.require(
-                need,
-                f"Intervals with spatial lags and {width} coefficients",
-                "Predict without them.",
+            gradients = self._gradients(
+                design, rows.keep, arrangement, trends.fitted, len(covariance)
             )
-            unit = np.eye(width)  # a change of one in each parameter in turn
-            theta = np.zeros((count, width))
-            theta[self.lagged] = unit[count : count + len(self.lagged)]
-            by_rho = (
-                0.0 if self.quadrature.position is None else trend * unit[self.quadrature.position]
-            )
-            by_coefficients = parts(partial(self._parts, beta=unit[:count], theta=theta))
-            slopes, fitted_slopes = self._reach(where, *by_coefficients, also_lent=by_rho)
             return Uncertainty(
-                slopes=slopes.__getitem__,
-                fitted_slopes=fitted_slopes.__getitem__,
+                slopes=gradients.new.__getitem__,
+                fitted_slopes=gradients.fitted.__getitem__,
                 covariance=covariance,
             )
 
-        return Trend(
-            values=values[:, 0], dropped=causes(rows.dropped, rows.blamed), uncertainty=uncertainty
+        dropped = causes(rows.dropped, rows.blamed)
+        return Trend(values=trends.new[:, 0], dropped=dropped, uncertainty=uncertainty)
+
+    def _gradients(
+        self,
+        design: Design | None,
+        is_kept: np.ndarray,
+        arrangement: Arrangement,
+        fitted_trend: np.ndarray,
+        n_parameters: int,
+    ) -> _Trends:
+        """The derivatives of the trends, with a column for each parameter.
+
+        The trend is linear in beta and theta, so its derivative in one of them is the trend with
+        that one at 1 and the others at 0. Its derivative in rho is (I - rho W)^-1 W trend, which
+        is the same formula with the trend in place of X theta.
+        """
+        n_rows = len(is_kept) + len(fitted_trend)
+        _memory.require(
+            _BYTES_FOR_A_ROW_AND_PARAMETER * n_parameters * n_rows,
+            f"Intervals with spatial lags and {n_parameters} coefficients",
+            "Predict without them.",
         )
+        p = len(self.beta)
+        identity = np.eye(n_parameters)
+        d_beta = identity[:p]
+        d_theta = np.zeros((p, n_parameters))
+        d_theta[self.lagged] = identity[p : p + len(self.lagged)]
+        from_rho: np.ndarray | float = 0.0
+        if self.quadrature.position is not None:
+            from_rho = fitted_trend * identity[self.quadrature.position]
+
+        fitted_terms = _terms(self.design, d_beta, d_theta)
+        new_terms = _blank_terms(len(is_kept), n_parameters)
+        if design is not None:
+            _put(new_terms, is_kept, _terms(design, d_beta, d_theta))
+        return self._trends(arrangement, new_terms, fitted_terms, added_to_X_theta=from_rho)
+
+    def _trends(
+        self,
+        arrangement: Arrangement,
+        new: _Terms,
+        fitted: _Terms,
+        added_to_X_beta: np.ndarray | float = 0.0,
+        added_to_X_theta: np.ndarray | float = 0.0,
+    ) -> _Trends:
+        """The trends once some new rows have replaced fitted ones, which overwrites `fitted`.
+
+        An added row has the trend x'beta + w'(X theta + rho trend), where w holds its weights on
+        the fitted rows.
+        """
+        is_replacement = arrangement.is_replacement
+        replaced = arrangement.fitted_row[is_replacement]
+        fitted.X_beta[replaced] = new.X_beta[is_replacement]
+        fitted.X_theta[replaced] = new.X_theta[is_replacement]
+
+        X_beta = fitted.X_beta + added_to_X_beta
+        X_theta = fitted.X_theta + added_to_X_theta
+        fitted_trend = self._reduced_form(X_beta, X_theta)
+
+        new_trend = np.full(new.X_beta.shape, np.nan)
+        new_trend[is_replacement] = fitted_trend[replaced]
+        if arrangement.lag_at_added is not None:
+            from_neighbours = arrangement.lag_at_added(X_theta + self.rho * fitted_trend)
+            new_trend[arrangement.is_added] = new.X_beta[arrangement.is_added] + from_neighbours
+        return _Trends(new=new_trend, fitted=fitted_trend)
+
+    def _reduced_form(self, X_beta: np.ndarray, X_theta: np.ndarray) -> np.ndarray:
+        """(I - rho W)^-1 (X beta + W X theta), over the fitted rows."""
+        trend = X_beta + self.weights.lag(X_theta)
+        if self.rho:
+            order = self.weights.order
+            trend[order] = Resolvent(self.weights.matrix, self.rho).solve(trend[order])
+        return trend
+
+    def _estimated_terms(self, design: Design) -> _Terms:
+        """The terms of some rows at the estimates, with any fixed effects added to X beta."""
+        X_beta, X_theta = _terms(design, self.beta[:, None], self.theta[:, None])
+        if design.layout.absorbed:
+            X_beta += self._fixed_effects[design.arrays[EFFECTS]].sum(axis=1)
+        return _Terms(X_beta, X_theta)
+
+    @cached_property
+    def _fixed_effects(self) -> np.ndarray:
+        """(levels, 1): the least squares fit of the effects to y - X beta - W (X theta + rho y)."""
+        effects = self.model.effects
+        assert effects is not None
+        y = self.design.response[:, None]
+        X_beta, X_theta = _terms(self.design, self.beta[:, None], self.theta[:, None])
+        remainder = y - X_beta - self.control_terms - self.weights.lag(X_theta + self.rho * y)
+        return effects.absorber(self.design).coefficients(remainder)
+
+
+def _terms(design: Design, beta: np.ndarray, theta: np.ndarray) -> _Terms:
+    """X beta and X theta, where beta and theta are each (p, m) and in the user's units."""
+    design = design.unswept
+    coefficients = np.hstack([beta, theta])
+    on_scaled = on_scaled_columns(design.layout, coefficients)
+
+    def products_of(rows: slice) -> np.ndarray:
+        return design.matrix(rows) @ on_scaled
+
+    products = np.vstack(_threads.each(products_of, _threads.slices(len(design), design.chunk)))
+    if design.layout.absorbed:
+        # There is no intercept to take back the centring of the columns.
+        products += design.layout.shift[:-1] @ coefficients
+    X_beta, X_theta = np.hsplit(products, 2)
+    return _Terms(X_beta, X_theta)
+
+
+def _blank_terms(n_rows: int, m: int) -> _Terms:
+    return _Terms(np.full((n_rows, m), np.nan), np.full((n_rows, m), np.nan))
+
+
+def _put(target: _Terms, rows: np.ndarray, source: _Terms) -> None:
+    target.X_beta[rows] = source.X_beta
+    target.X_theta[rows] = source.X_theta

@@ -1,15 +1,18 @@
 """Controls that keep the gaps of an unbalanced panel from biasing its spatial lags.
 
-When a place has no row in a period, its neighbours' weights change in that period. Their spatial lags then jump by an
-amount that depends on the places' levels, and an effect for each place does not remove the jump. If the place existed
-but was not observed, the jump is pure noise, and with large place effects it drives rho towards zero.
+When a place has no row in a period, its neighbours' weights change in that period. Their spatial
+lags then jump by an amount that depends on the places' levels, and an effect for each place does
+not remove the jump. If the place existed but was not observed, the jump is pure noise, and with
+large place effects it drives rho towards zero.
 
-So each lagged column z gets the control W_t a, where a has the fitted level of z at each place. Its coefficient is
-free: about minus that of the lag if missing places were not observed, and about zero if they did not exist. In a
-balanced panel the effects would absorb it.
+So each lagged column z gets the control W_t a, where W_t holds the weights of period t, and a has
+the fitted level of z at each place. The control's coefficient is free. It is about minus that of
+the lag if the missing places were not observed, and about zero if they did not exist. In a
+balanced panel the effects would absorb the control.
 
-The levels a are taken about their mean. A gap can also change a row's sum of weights, if it leaves an island or the
-weights are not row-standardised. The lag then jumps by a multiple of that mean too, so those sums are a further control.
+The levels a are taken about their mean. A gap can also change a row's sum of weights, if it leaves
+an island or if the weights are not row-standardised. The lag then jumps by a multiple of that mean
+too, so the row sums are a further control.
 """
 
 from __future__ import annotations
@@ -24,66 +27,111 @@ from ..._data.design import EFFECTS
 from ..._data.frame import Prepared
 from ..._matrices import dense, sum_by
 from ..._space.weights import Weights
-from .likelihood import ROW_SUMS
+from .columns import Control, lag_name
 
-_ROUNDING = 1e-9  # of the largest sum of weights
-
-
-def _numbered(codes: np.ndarray) -> np.ndarray:
-    """The same groups, numbered from zero with none empty."""
-    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+# A smaller change in a row's sum of weights than this share of the largest sum is rounding.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Gaps:
     """A panel that has an effect for each place, and lacks some places in some periods."""
 
-    place: np.ndarray  # of each row
+    place: np.ndarray  # of each row, numbered from zero
     period: np.ndarray
 
     @classmethod
     def of(cls, data: Prepared) -> Gaps | None:
-        """The places are the levels of an absorbed effect or a category that has at most one row in each period."""
+        """None unless the rows are such a panel.
+
+        The places are the levels of the first absorbed effect or category that has at most one
+        row for each level in each period.
+        """
         if data.periods is None:
             return None
-        design, period = data.design, _numbered(data.design.periods)
-        groupings = list(design.arrays[EFFECTS].T) if data.model.effects else []
-        for term in design.layout.terms:
-            if len(term.factors) == 1 and term.factors[0] in design.layout.levels:
-                groupings.append(design.arrays[term.factors[0]])
-        for levels in map(_numbered, groupings):
-            gaps = cls(levels, period)
-            if gaps.missing_share >= 0 and pd.Index(levels * gaps.counts[1] + period).is_unique:
-                return gaps if gaps.missing_share > 0 else None
+        period = _renumbered(data.design.periods)
+        for levels in _groupings(data):
+            panel = cls(_renumbered(levels), period)
+            if panel._has_no_repeats():
+                return panel if panel.missing_share > 0 else None
         return None
 
     @property
-    def counts(self) -> list[int]:
-        """Of places and of periods."""
-        return [int(self.place.max()) + 1, int(self.period.max()) + 1]
+    def n_places(self) -> int:
+        return int(self.place.max()) + 1
+
+    @property
+    def n_periods(self) -> int:
+        return int(self.period.max()) + 1
 
     @property
     def missing_share(self) -> float:
-        places, periods = self.counts
-        return 1 - len(self.place) / (places * periods)
+        return 1 - len(self.place) / (self.n_places * self.n_periods)
+
+    def _has_no_repeats(self) -> bool:
+        """Whether each place comes at most once in each period."""
+        if self.missing_share < 0:
+            return False
+        return pd.Index(self.place * self.n_periods + self.period).is_unique
 
     def controls(
-        self, data: Prepared, weights: Weights, sources: list[int]
-    ) -> dict[int, np.ndarray]:
-        """For each of these columns of Z, its control less each place's mean of it, in the weights' order."""
-        places = self.counts[0]
+        self, data: Prepared, weights: Weights, lagged: list[int], with_wy: bool
+    ) -> list[Control]:
+        """A control for each lagged column of X, one for any Wy, and perhaps one for row sums."""
+        layout = data.design.layout
+        y_column = len(layout.names)
+        sources = [*lagged, y_column] if with_wy else lagged
+
         z = dense(data.design.unswept.plain.matrix()[:, sources])
-        absorber = Absorber(np.column_stack([self.place, places + self.period]), self.counts, None)
-        levels = absorber.coefficients(z)[:places]
-        lags = self._less_place_means(weights.lag((levels - levels.mean(axis=0))[self.place]))
-        controls = dict(zip(sources, lags[weights.order].T))
+        a = self._place_levels(z)
+        lags = self._less_place_means(weights.lag(a[self.place]))
+        controls = []
+        for source, values in zip(sources, lags[weights.order].T):
+            control = Control(
+                name=f"the control for gaps in {lag_name(layout, source)}",
+                values=values,
+                scale=layout.scale[source],
+                for_wy=source == y_column,
+                for_wx=source != y_column,
+            )
+            controls.append(control)
 
         row_sums = weights.lag(np.ones((len(self.place), 1)))
         changes = self._less_place_means(row_sums / np.abs(row_sums).max())
         if np.abs(changes).max() > _ROUNDING:
-            controls[ROW_SUMS] = changes[weights.order, 0]
+            control = Control(
+                name="the control for row sums",
+                values=changes[weights.order, 0],
+                scale=layout.response_scale,
+                for_wy=True,
+                for_wx=True,
+            )
+            controls.append(control)
         return controls
 
+    def _place_levels(self, z: np.ndarray) -> np.ndarray:
+        """(places, columns): each column's centred place effects, fitted beside period effects."""
+        codes = np.column_stack([self.place, self.n_places + self.period])
+        absorber = Absorber(codes, [self.n_places, self.n_periods], None)
+        levels = absorber.coefficients(z)[: self.n_places]
+        return levels - levels.mean(axis=0)
+
     def _less_place_means(self, values: np.ndarray) -> np.ndarray:
-        means = sum_by(self.place, self.counts[0], values) / np.bincount(self.place)[:, None]
+        means = sum_by(self.place, self.n_places, values) / np.bincount(self.place)[:, None]
         return values - means[self.place]
+
+
+def _groupings(data: Prepared) -> list[np.ndarray]:
+    """The codes of each absorbed effect, and then those of each category that is a term."""
+    design = data.design
+    groupings = list(design.arrays[EFFECTS].T) if data.model.effects else []
+    for term in design.layout.terms:
+        if len(term.factors) == 1 and term.factors[0] in design.layout.levels:
+            groupings.append(design.arrays[term.factors[0]])
+    return groupings
+
+
+def _renumbered(codes: np.ndarray) -> np.ndarray:
+    """The same groups, numbered from zero with none empty."""
+    new_numbers = np.cumsum(np.bincount(codes) > 0) - 1
+    return new_numbers[codes]
