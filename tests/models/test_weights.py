@@ -1,3 +1,5 @@
+"""Weights for rows, which are given by weights=."""
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -17,58 +19,53 @@ def method(request):
 
 def test_ols_is_statsmodels_wls(town):
     result = fit(town, "y ~ x + g", "ols", weights="z", cov_type="model")
-    expected = smf.wls("y ~ x + g", town, weights=town.z).fit()
-    assert_allclose(result.conf_int().loc[expected.params.index], expected.conf_int(), rtol=1e-9)
-    assert_allclose([result.llf, result.sigma2], [expected.llf, expected.scale])
-    assert_allclose(result.resid, expected.resid, atol=1e-10)
-    new = expected.get_prediction(town, weights=town.z).summary_frame()
-    found = result.predict(town, interval="prediction")
-    assert_allclose(found[["ci_low", "ci_high"]], new[["obs_ci_lower", "obs_ci_upper"]], atol=1e-7)
-    groups = np.unique(cells_of(town, 6), return_inverse=True)[1]
-    expected = expected.model.fit(
-        cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False}
-    )
-    clustered, count = (
-        fit(town, "y ~ x + g", "ols", weights="z", cluster_resolution=6),
-        groups.max() + 1,
-    )
-    assert_allclose(
-        clustered.bse[expected.params.index], expected.bse * np.sqrt(count / (count - 1))
-    )
+    wls = smf.wls("y ~ x + g", town, weights=town.z).fit()
+    assert_allclose(result.conf_int().loc[wls.params.index], wls.conf_int(), rtol=1e-9)
+    assert_allclose(result.llf, wls.llf)
+    assert_allclose(result.sigma2, wls.scale)
+    assert_allclose(result.resid, wls.resid, atol=1e-10)
+
+    intervals = result.predict(town, interval="prediction")
+    expected = wls.get_prediction(town, weights=town.z).summary_frame()
+    assert_allclose(intervals.ci_low, expected.obs_ci_lower, atol=1e-7)
+    assert_allclose(intervals.ci_high, expected.obs_ci_upper, atol=1e-7)
+
+
+def test_clustered_ols_is_statsmodels_clustered_wls(town):
+    result = fit(town, "y ~ x + g", "ols", weights="z", cluster_resolution=6)
+    cells, groups = np.unique(cells_of(town, 6), return_inverse=True)
+    clustering = {"groups": groups, "use_correction": False}
+    wls = smf.wls("y ~ x + g", town, weights=town.z).fit(cov_type="cluster", cov_kwds=clustering)
+    correction = np.sqrt(len(cells) / (len(cells) - 1))
+    assert_allclose(result.bse[wls.params.index], wls.bse * correction)
 
 
 @pytest.mark.parametrize("method", ["pairs", "blocks"])
 def test_weights_scale_each_row_by_their_root(town, method):
     root = np.sqrt(town.z)
     scaled = town.assign(one=root, x=root * town.x, y=root * town.y)
-    # The clusters are fixed, since automatic ones also test the level of the response, which needs an intercept.
+    # The clusters are fixed, since automatic ones also test the level of the response, which needs
+    # an intercept.
     weighted = fit(town, method=method, weights="z", cluster_resolution=6)
     assert_same(weighted, fit(scaled, "y ~ 0 + one + x", method, cluster_resolution=6))
 
 
 def test_blocks_is_gls(town):
-    result, cells = (
-        fit(town, method="blocks", weights="z", resolution=7, cov_type="model"),
-        cells_of(town, 7),
-    )
-    correlation = result.pair_corr * (cells[:, None] == cells) + (1 - result.pair_corr) * np.eye(
-        len(town)
-    )
-    expected = sm.GLS(
-        town.y, sm.add_constant(town.x), correlation / np.sqrt(np.outer(town.z, town.z))
-    ).fit()
-    assert_allclose(result.params, expected.params)
+    result = fit(town, method="blocks", weights="z", resolution=7, cov_type="model")
+    cells = cells_of(town, 7)
+    correlation = result.pair_corr * (cells[:, None] == cells)
+    np.fill_diagonal(correlation, 1.0)
+    covariance = correlation / np.sqrt(np.outer(town.z, town.z))
+    gls = sm.GLS(town.y, sm.add_constant(town.x), covariance).fit()
+    assert_allclose(result.params, gls.params)
 
 
 def test_the_error_model_is_rs():
-    sales, table = (
-        gpd.read_file(example("baltim.shp")),
-        pd.read_csv(REFERENCE / "from_r" / "spatialreg.csv"),
-    )
-    r = {
-        row.what: np.array(row.values.split(), float)
-        for row in table[table.model == "weighted"].itertuples()
-    }
+    table = pd.read_csv(REFERENCE / "from_r" / "spatialreg.csv")
+    rows = table[table.model == "weighted"]
+    r = {what: np.array(text.split(), float) for what, text in zip(rows["what"], rows["values"])}
+
+    sales = gpd.read_file(example("baltim.shp"))
     formula = "PRICE ~ NROOM + AGE + SQFT + C(CITCOU)"
     result = fit(sales, formula, "ml", w=example("baltim_q.gal"), weights="LOTSZ")
     assert_allclose([*result.params, result.lam], r["estimate"], rtol=1e-6)
@@ -77,33 +74,39 @@ def test_the_error_model_is_rs():
 
 
 def test_lambdas_error_is_that_of_the_weighted_information(town):
-    """R leaves the weights out of this one."""
+    """R leaves the weights out of this one, so it is written out here.
+
+    For a normal covariance C, the information of parameters a and b is tr(C^-1 C_a C^-1 C_b) / 2.
+    """
     town = town[:250]
-    result, w = fit(town, method="ml", weights="z"), sphere_knn(town).full()[0]
+    result = fit(town, method="ml", weights="z")
+    W = sphere_knn(town).full()[0]
 
-    def cov(lam, log_variance):
-        spread = np.linalg.inv(np.eye(250) - lam * w)
-        return np.exp(log_variance) * spread / town.z.to_numpy() @ spread.T
+    def covariance(lam, log_variance):
+        S = np.linalg.inv(np.eye(250) - lam * W)
+        return np.exp(log_variance) * S / town.z.to_numpy() @ S.T
 
-    at = np.array([result.lam, np.log(result.sigma2)])
-    slopes = [
-        np.linalg.solve(cov(*at), cov(*at + h) - cov(*at - h)) / 2e-6 for h in 1e-6 * np.eye(2)
-    ]
-    information = [[np.trace(a @ b) / 2 for a in slopes] for b in slopes]
-    assert result.lam_se == pytest.approx(np.sqrt(np.linalg.inv(information)[0, 0]), rel=1e-5)
+    estimate = np.array([result.lam, np.log(result.sigma2)])
+    step = 1e-6
+    relative_derivatives = []
+    for move in step * np.eye(2):
+        derivative = (covariance(*(estimate + move)) - covariance(*(estimate - move))) / (2 * step)
+        relative_derivatives.append(np.linalg.solve(covariance(*estimate), derivative))
+    information = np.einsum("aij,bji->ab", relative_derivatives, relative_derivatives) / 2
+    lam_variance = np.linalg.inv(information)[0, 0]
+    assert result.lam_se == pytest.approx(np.sqrt(lam_variance), rel=1e-5)
 
 
 def test_the_unit_of_the_weights_does_not_matter(town, method):
     options = {"cov_type": "cluster"} if method == "ml" else {}
-    assert_same(
-        fit(town.assign(w=1e6), method=method, weights="w", **options),
-        fit(town, method=method, **options),
-    )
+    equally_weighted = fit(town.assign(w=1e6), method=method, weights="w", **options)
+    assert_same(equally_weighted, fit(town, method=method, **options))
 
 
 def test_zero_and_missing_weights_are_dropped_and_counted(town, method):
     town["w"] = town["count"].astype("Int64")
-    town.loc[:9, "w"], town.loc[10:14, "w"] = 0, pd.NA
+    town.loc[:9, "w"] = 0
+    town.loc[10:14, "w"] = pd.NA
     result = fit(town, "y ~ center(x)", method, weights="w")
     assert result.to_dict()["dropped"] == {"a weight of zero": 10, "a missing weight": 5}
     assert_same(result, fit(town[15:], "y ~ center(x)", method, weights="w"))
@@ -113,9 +116,10 @@ def test_zero_and_missing_weights_are_dropped_and_counted(town, method):
 
 def test_prediction_intervals_follow_the_weights(town, method):
     town["y"] = town.x + np.random.default_rng(0).normal(size=len(town)) / np.sqrt(town.z)
-    found = fit(town, method=method, weights="z").predict(town, interval="prediction")
-    covered = town.y.between(found.ci_low, found.ci_high).groupby(town.z > 1).mean()
-    assert covered.between(0.92, 0.98).all()
+    intervals = fit(town, method=method, weights="z").predict(town, interval="prediction")
+    is_covered = town.y.between(intervals.ci_low, intervals.ci_high)
+    coverage_of_light_and_heavy = is_covered.groupby(town.z > 1).mean()
+    assert coverage_of_light_and_heavy.between(0.92, 0.98).all()
 
 
 def test_the_comparison_is_weighted_throughout(town, method):

@@ -13,14 +13,19 @@ from reference import scenarios
 PANEL = "y ~ x | unit + year"
 
 
+def warns_of(text, frame, formula, **options):
+    """Whether a warning of this fit holds the text."""
+    _, warnings = warnings_of(lambda: frame.sgpl.fit(formula, **options))
+    return any(text in warning for warning in warnings)
+
+
 @pytest.mark.parametrize("existed", [True, False])
 @pytest.mark.parametrize("model", ["lag", "durbin"])
 def test_gaps_in_a_panel_leave_rho_and_theta_near_the_truth(model, existed):
     theta = 0.8 if model == "durbin" else 0.0
     panel = scenarios.unbalanced_panel(0, 0.02, existed, places=400, theta=theta)
-    table = (
-        panel.sgpl.fit(PANEL, time="year", model=model).tidy(0.001, spatial=True).set_index("term")
-    )
+    result = panel.sgpl.fit(PANEL, time="year", model=model)
+    table = result.tidy(0.001, spatial=True).set_index("term")
     truth = pd.Series({"x": 1.0, "W_x": theta, "rho": 0.5})[table.index]
     assert truth.between(table.conf_low, table.conf_high).all()
     assert table.std_error["rho"] < 0.05
@@ -30,19 +35,20 @@ def test_the_control_is_the_lag_of_the_places_levels():
     """SLX is least squares, so the fit can be written out with dummies."""
     panel = scenarios.unbalanced_panel(1, 0.1, True, places=60, periods=4, rho=0.0, theta=0.8)
     dummies = pd.get_dummies(panel[["unit", "year"]].astype("category"), dtype=float).to_numpy()
-    level = np.linalg.lstsq(dummies, panel.x, rcond=None)[0][panel.unit]
-    lags = np.vstack(
-        [
-            scenarios.five_nearest(rows) @ np.column_stack([rows.x, level[rows.index]])
-            for _, rows in panel.groupby("year")
-        ]
-    )
-    design = np.column_stack([panel.x, lags, dummies])
-    coefficients = np.linalg.lstsq(design, panel.y, rcond=None)[0]
+    effects_on_x = np.linalg.lstsq(dummies, panel.x, rcond=None)[0]
+    level = effects_on_x[panel.unit]
+
+    lags_by_year = []
+    for _, rows in panel.groupby("year"):
+        W = scenarios.five_nearest(rows)
+        lags_by_year.append(W @ np.column_stack([rows.x, level[rows.index]]))
+    X = np.column_stack([panel.x, np.vstack(lags_by_year), dummies])
+    coefficients = np.linalg.lstsq(X, panel.y, rcond=None)[0]
+
     for formula in (PANEL, "y ~ x + C(unit) + C(year)"):
         result = panel.sgpl.fit(formula, time="year", model="slx")
         assert_allclose(result.params[["x", "W_x"]], coefficients[:2], rtol=1e-7)
-        assert_allclose(result.fittedvalues, design @ coefficients, atol=1e-6)
+        assert_allclose(result.fittedvalues, X @ coefficients, atol=1e-6)
         assert_allclose(result.predict(panel), result.fittedvalues, atol=1e-6)
     assert "unbalanced" in result.summary()
 
@@ -50,24 +56,22 @@ def test_the_control_is_the_lag_of_the_places_levels():
 def test_auto_and_compare_give_the_same_rho_in_an_unbalanced_panel():
     panel = scenarios.unbalanced_panel(2, 0.05, False)
     lag = panel.sgpl.fit(PANEL, time="year", model="lag")
-    assert panel.sgpl.diagnose(PANEL, time="year").models.rho["lag"] == pytest.approx(
-        lag.rho, abs=1e-6
-    )
+    diagnosis = panel.sgpl.diagnose(PANEL, time="year")
+    assert diagnosis.models.rho["lag"] == pytest.approx(lag.rho, abs=1e-6)
     assert lag.compare().stats.ml["rho"] == pytest.approx(lag.rho, abs=1e-6)
 
 
 def test_many_missing_rows_get_a_warning_and_a_few_do_not():
-    def warned(frame, formula, **options):
-        said = warnings_of(lambda: frame.sgpl.fit(formula, **options))[1]
-        return any("spatial lags are incomplete" in message for message in said)
+    incomplete = "spatial lags are incomplete"
+    many_gaps = scenarios.unbalanced_panel(0, 0.2, True)
+    few_gaps = scenarios.unbalanced_panel(0, 0.003, True)
+    assert warns_of(incomplete, many_gaps, PANEL, time="year", model="lag")
+    assert not warns_of(incomplete, few_gaps, PANEL, time="year", model="lag")
 
-    assert warned(scenarios.unbalanced_panel(0, 0.2, True), PANEL, time="year", model="lag")
-    assert not warned(scenarios.unbalanced_panel(0, 0.003, True), PANEL, time="year", model="lag")
     frame = scenarios.autoregressive("lag", 800)[0]
-    assert warned(frame.assign(x=frame.x.mask(frame.index % 7 == 0)), "y ~ x + z", model="lag")
-    assert not warned(
-        frame.assign(x=frame.x.mask(frame.index % 7 == 0)), "y ~ x + z", model="error"
-    )
+    frame["x"] = frame.x.mask(frame.index % 7 == 0)
+    assert warns_of(incomplete, frame, "y ~ x + z", model="lag")
+    assert not warns_of(incomplete, frame, "y ~ x + z", model="error")
 
 
 def test_a_trend_in_a_panel_gets_no_lag_of_its_own():
@@ -80,13 +84,14 @@ def test_a_trend_in_a_panel_gets_no_lag_of_its_own():
 
 def test_durbin_under_binary_weights_is_spregs_with_a_lagged_intercept(town):
     frame = town[:300]
-    w, scaled, radius = make_weights(frame, "binary")
-    result, said = warnings_of(lambda: frame.sgpl.fit("y ~ x", model="durbin", w=w))
+    w, scaled_w, radius = make_weights(frame, "binary")
+    result, warnings = warnings_of(lambda: frame.sgpl.fit("y ~ x", model="durbin", w=w))
     lags = w.sparse @ np.column_stack([np.ones(300), frame.x])
-    theirs = run_spreg("ML_Lag", frame.y, np.column_stack([frame.x, lags]), scaled, epsilon=1e-10)
+    spreg = run_spreg("ML_Lag", frame.y, np.column_stack([frame.x, lags]), scaled_w, epsilon=1e-10)
     assert list(result.params.index) == ["Intercept", "x", "W_Intercept", "W_x"]
-    assert_allclose([*result.params, result.rho * radius], theirs.betas.ravel(), rtol=1e-5)
-    assert not any("origin" in message for message in said)
+    assert_allclose([*result.params, result.rho * radius], spreg.betas.ravel(), rtol=1e-5)
+    assert not any("origin" in warning for warning in warnings)
+
     shifted = frame.assign(x=frame.x + 50, y=frame.y - 700).sgpl.fit("y ~ x", model="durbin", w=w)
     assert_allclose(shifted.impacts(), result.impacts(), rtol=1e-4, atol=1e-9)
 
@@ -98,27 +103,27 @@ def test_a_fit_that_depends_on_the_origin_warns_and_its_advice_works(town, kind,
     frame = town[:400].copy()
     w = make_weights(frame, kind)[0]
     frame["total"] = np.asarray(w.sparse.sum(axis=1)).ravel()
+    shifted = frame.assign(x=frame.x + 30, y=frame.y + 30)
+    options = {"model": model, "w": w}
+    if model == "slx":
+        options["lagged"] = "x"
 
-    def fitted(formula, shift):
-        options = {"lagged": "x"} if model == "slx" else {}
-        moved = frame.assign(x=frame.x + shift, y=frame.y + shift)
-        result, said = warnings_of(lambda: moved.sgpl.fit(formula, model=model, w=w, **options))
-        return result.impacts().indirect["x"], any(
-            "depend on the origin" in message for message in said
-        )
+    def indirect(rows, formula):
+        return rows.sgpl.fit(formula, **options).impacts().indirect["x"]
 
-    (before, warned), (after, _) = fitted("y ~ x", 0), fitted("y ~ x", 30)
-    assert warned
-    assert before != pytest.approx(after, rel=0.01)
-    (before, warned), (after, _) = fitted("y ~ x + total", 0), fitted("y ~ x + total", 30)
-    assert not warned
-    assert before == pytest.approx(after, rel=1e-4)
+    assert warns_of("depend on the origin", frame, "y ~ x", **options)
+    assert indirect(frame, "y ~ x") != pytest.approx(indirect(shifted, "y ~ x"), rel=0.01)
+
+    advised = "y ~ x + total"
+    assert not warns_of("depend on the origin", frame, advised, **options)
+    assert indirect(frame, advised) == pytest.approx(indirect(shifted, advised), rel=1e-4)
 
 
 def wall(shift):
-    """Ten courses of ten bricks a kilometre wide, with every other course moved by `shift` metres."""
+    """Ten courses of ten bricks a kilometre wide. Every other course is moved by `shift` metres."""
     course, brick = np.divmod(np.arange(100), 10)
-    west, south = 4e5 + 1000 * brick + shift * (course % 2), 5e6 + 1000 * course
+    west = 4e5 + 1000 * brick + shift * (course % 2)
+    south = 5e6 + 1000 * course
     x, noise = np.random.default_rng(0).normal(size=(2, 100))
     shapes = shapely.box(west, south, west + 1000, south + 1000)
     return gpd.GeoDataFrame({"x": x, "y": x + course / 5 + noise}, geometry=shapes, crs=32632)
@@ -127,12 +132,12 @@ def wall(shift):
 @pytest.mark.parametrize("options", [{"w": "queen"}, {"w": "rook"}, {"radius": 1500}])
 def test_predictions_across_a_gap_follow_the_level_of_the_response(options):
     frame = wall(0)
-    low, high = (
-        frame[:50].assign(y=frame.y + level).sgpl.fit("y ~ x", model="lag", **options)
-        for level in (0, 100)
-    )
+    south = frame[:50]
+    north = frame[70:]
+    low = south.sgpl.fit("y ~ x", model="lag", **options)
+    high = south.assign(y=south.y + 100).sgpl.fit("y ~ x", model="lag", **options)
     with pytest.warns(UserWarning, match="nearest fitted rows stood in"):
-        assert_allclose(high.predict(frame[70:]) - low.predict(frame[70:]), 100, rtol=1e-6)
+        assert_allclose(high.predict(north) - low.predict(north), 100, rtol=1e-6)
 
 
 @pytest.mark.parametrize("rule", ["queen", "rook"])
@@ -160,15 +165,14 @@ def test_rounding_leaves_the_same_neighbours(offset, rule):
 
 def test_bricks_that_projecting_has_pulled_apart_get_a_warning():
     """At a kilometre across, their gaps are too wide to be taken for rounding."""
-    said = warnings_of(lambda: wall(300).to_crs(4326).sgpl.fit("y ~ x", model="lag", w="queen"))[1]
-    assert any("overlap or all but touch" in message for message in said)
+    projected = wall(300).to_crs(4326)
+    assert warns_of("overlap or all but touch", projected, "y ~ x", model="lag", w="queen")
 
 
 def test_polygons_that_overlap_get_a_warning():
     frame = wall(300)
     frame.loc[55, "geometry"] = frame.geometry[55].buffer(5)
-    said = warnings_of(lambda: frame.sgpl.fit("y ~ x", model="lag", w="queen"))[1]
-    assert any("overlap" in message for message in said)
+    assert warns_of("overlap", frame, "y ~ x", model="lag", w="queen")
 
 
 @pytest.mark.parametrize("transform", ["r", "b"])
@@ -204,14 +208,9 @@ def test_gaps_that_change_the_sums_of_weights_leave_rho_near_the_truth(transform
 @pytest.mark.parametrize("power", [0.5, 1, 2])
 def test_weights_that_decay_with_distance_warn_only_if_shuffled(town, power):
     frame = town[:200]
-    decay = (scenarios.chords(frame, frame) + np.diag(np.full(200, np.inf))) ** -power
+    distances = scenarios.chords(frame, frame) + np.diag(np.full(200, np.inf))
+    decay = distances**-power
     w = libpysal.weights.full2W(decay / decay.sum(axis=1, keepdims=True))
-
-    def warned(rows):
-        return any(
-            "no nearer" in message
-            for message in warnings_of(lambda: rows.sgpl.fit("y ~ x", model="lag", w=w))[1]
-        )
-
-    assert not warned(frame)
-    assert warned(frame.sample(frac=1, random_state=0).reset_index(drop=True))
+    shuffled = frame.sample(frac=1, random_state=0).reset_index(drop=True)
+    assert not warns_of("no nearer", frame, "y ~ x", model="lag", w=w)
+    assert warns_of("no nearer", shuffled, "y ~ x", model="lag", w=w)

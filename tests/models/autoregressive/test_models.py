@@ -27,7 +27,7 @@ from scipy import optimize, stats
 
 import geosgpl
 from geosgpl import SGPLError
-from geosgpl._models.autoregressive import maximisation
+from geosgpl._models.autoregressive import series_search
 
 MODELS = ["ols", "slx", "error", "lag", "durbin_error", "durbin", "sac"]
 KINDS = ["direct", "indirect", "total"]
@@ -39,31 +39,48 @@ def small(town):
 
 
 def with_lag(frame, w, rho=0.4):
-    return frame.assign(y=np.linalg.solve(np.eye(len(frame)) - rho * w.full()[0], frame.y + 20))
+    """The frame with a response that follows a lag model, and lies far from zero."""
+    y = np.linalg.solve(np.eye(len(frame)) - rho * w.full()[0], frame.y + 20)
+    return frame.assign(y=y)
 
 
 @pytest.mark.parametrize("kind", ["knn", "queen", "islands", "binary"])
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x * g + np.log(z)"])
 def test_lag_equals_spreg(small, formula, kind):
-    w, scaled, radius = make_weights(small, kind)
-    small = with_lag(small, scaled)
-    result, (y, x) = (
-        small.sgpl.fit(formula, model="lag", w=w),
-        formulaic.model_matrix(formula, pd.DataFrame(small)),
-    )
-    theirs = run_spreg("ML_Lag", y, x.iloc[:, 1:], scaled, epsilon=1e-10, spat_impacts=None)
-    assert_allclose(
-        [*result.params, result.rho * radius], theirs.betas.ravel(), rtol=1e-6, atol=1e-6
-    )
-    assert_allclose([*result.bse, result.rho_se * radius], theirs.std_err, rtol=0.02)
-    assert_allclose(
-        [result.sigma2, result.llf, result.aic],
-        [np.squeeze(theirs.sig2), theirs.logll, theirs.aic],
-        rtol=1e-6,
-    )
-    assert_allclose(result.fittedvalues, theirs.predy_e.ravel(), rtol=1e-6)
+    w, scaled_w, radius = make_weights(small, kind)
+    small = with_lag(small, scaled_w)
+    result = small.sgpl.fit(formula, model="lag", w=w)
+    y, X = formulaic.model_matrix(formula, pd.DataFrame(small))
+    spreg = run_spreg("ML_Lag", y, X.iloc[:, 1:], scaled_w, epsilon=1e-10, spat_impacts=None)
+
+    estimates = [*result.params, result.rho * radius]
+    assert_allclose(estimates, spreg.betas.ravel(), rtol=1e-6, atol=1e-6)
+    assert_allclose([*result.bse, result.rho_se * radius], spreg.std_err, rtol=0.02)
+    assert_allclose(result.sigma2, np.squeeze(spreg.sig2), rtol=1e-6)
+    assert_allclose(result.llf, spreg.logll, rtol=1e-6)
+    assert_allclose(result.aic, spreg.aic, rtol=1e-6)
+    assert_allclose(result.fittedvalues, spreg.predy_e.ravel(), rtol=1e-6)
     assert not hasattr(result, "lam")
     assert result.method == "ml"
+
+
+def from_r(weights, model):
+    """The numbers that R's spatialreg gave, by what they are."""
+    table = pd.read_csv(REFERENCE / "from_r" / "spatialreg.csv", index_col=[0, 1, 2]).sort_index()
+    texts = table.loc[weights, model]["values"]
+    return {what: np.array(text.split(), float) for what, text in texts.items()}
+
+
+def baltimore_weights(n_islands):
+    """Row-standardised queen weights, in which the first rows have lost all their links."""
+    queen = libpysal.weights.W.from_file(str(example("baltim_q.gal")))
+    islands = {str(i + 1) for i in range(n_islands)}
+    links = {}
+    for row, others in queen.neighbors.items():
+        links[row] = [] if row in islands else [other for other in others if other not in islands]
+    w = libpysal.weights.W(links, silence_warnings=True)
+    w.transform = "r"
+    return w
 
 
 def test_baltimore_as_spreg_publishes_it():
@@ -75,145 +92,149 @@ def test_baltimore_as_spreg_publishes_it():
 @pytest.mark.parametrize("weights", ["queen", "islands"])
 @pytest.mark.parametrize("model", ["lag", "durbin", "durbin_error", "sac"])
 def test_equals_r(model, weights):
-    table = pd.read_csv(REFERENCE / "from_r" / "spatialreg.csv", index_col=[0, 1, 2]).sort_index()
-    r = {
-        what: np.array(values.split(), float)
-        for what, values in table.loc[weights, model]["values"].items()
-    }
-    sales, w = (
-        gpd.read_file(example("baltim.shp")),
-        libpysal.weights.W.from_file(str(example("baltim_q.gal"))),
-    )
-    cut = {str(i + 1) for i in range(8)} if weights == "islands" else set()
-    w = libpysal.weights.W(
-        {i: [j for j in row if not cut & {i, j}] for i, row in w.neighbors.items()},
-        silence_warnings=True,
-    )
-    w.transform = "r"
+    r = from_r(weights, model)
+    sales = gpd.read_file(example("baltim.shp"))
+    w = baltimore_weights(n_islands=8 if weights == "islands" else 0)
     result = sales.sgpl.fit("PRICE ~ NROOM + AGE + SQFT + C(CITCOU)", model=model, w=w)
-    ours, impacts = result.tidy(spatial=True), result.impacts()
-    assert_allclose(ours.estimate, r["estimate"], rtol=1e-4)
-    assert_allclose(ours.std_error, r["std_error"], rtol=1e-3)
+
+    table = result.tidy(spatial=True)
+    assert_allclose(table.estimate, r["estimate"], rtol=1e-4)
+    assert_allclose(table.std_error, r["std_error"], rtol=1e-3)
     assert_allclose([result.llf, result.bic, result.sigma2], r["likelihood"], rtol=1e-6)
+    impacts = result.impacts()
     for name in r.keys() & set(impacts):
-        assert_allclose(impacts[name], r[name], rtol=0.05 if name.endswith("_se") else 1e-4)
+        is_simulated_in_r = name.endswith("_se")
+        assert_allclose(impacts[name], r[name], rtol=0.05 if is_simulated_in_r else 1e-4)
 
 
 @pytest.mark.parametrize("kind", ["knn", "binary"])
 def test_slx_and_ols_are_least_squares(small, kind):
     w = make_weights(small, kind)[0]
     small["x"] += 1e4
-    small["Wx"], small["Wb"], small["Wc"] = (
-        w.sparse @ v.to_numpy(float) for v in (small.x, small.g == "b", small.g == "c")
-    )
+    small["Wx"] = w.sparse @ small.x.to_numpy(float)
+    small["Wb"] = w.sparse @ (small.g == "b").to_numpy(float)
+    small["Wc"] = w.sparse @ (small.g == "c").to_numpy(float)
     small["W1"] = w.sparse @ np.ones(len(small))
-    lags = (
-        "+ W1" if kind == "binary" else ""
-    )  # the intercept is lagged too, unless its lag is constant
-    cases = (
+    # The intercept is lagged too, unless its lag is constant.
+    lagged_intercept = "+ W1" if kind == "binary" else ""
+    cases = [
         ("ols", {}, ""),
-        ("slx", {}, f"{lags} + Wx"),
-        ("slx", {"lagged": "g"}, f"{lags} + Wb + Wc"),
-    )
-    for model, options, extra in cases:
+        ("slx", {}, f"{lagged_intercept} + Wx"),
+        ("slx", {"lagged": "g"}, f"{lagged_intercept} + Wb + Wc"),
+    ]
+    for model, options, lags in cases:
         result = small.sgpl.fit("y ~ x + g", model=model, w=w, **options)
-        theirs = sm.OLS(*formulaic.model_matrix(f"y ~ x + g {extra}", pd.DataFrame(small))).fit()
-        assert_allclose(
-            [result.params, result.bse, result.pvalues],
-            [theirs.params, theirs.bse, theirs.pvalues],
-            rtol=1e-5,
-        )
-        assert_allclose([result.llf, result.bic], [theirs.llf, theirs.bic + np.log(400)])
-        assert_allclose(result.resid, theirs.resid, atol=1e-7)
+        y, X = formulaic.model_matrix(f"y ~ x + g {lags}", pd.DataFrame(small))
+        ols = sm.OLS(y, X).fit()
+        assert_allclose(result.params, ols.params, rtol=1e-5)
+        assert_allclose(result.bse, ols.bse, rtol=1e-5)
+        assert_allclose(result.pvalues, ols.pvalues, rtol=1e-5)
+        assert_allclose(result.llf, ols.llf)
+        assert_allclose(result.bic, ols.bic + np.log(400))  # statsmodels does not count sigma2
+        assert_allclose(result.resid, ols.resid, atol=1e-7)
     assert list(result.params.index[-2:]) == ["W_g[T.b]", "W_g[T.c]"]
+
+
+def impacts_by_eigenvalues(draws, W, has_equal_row_sums):
+    """The direct, indirect and total impact of x, for each row of parameters in `draws`.
+
+    With W = Q diag(mu) Q^-1, the matrix of effects is Q diag((beta + theta mu) / (1 - rho mu))
+    Q^-1. The eigenvectors of nearest neighbours cannot be inverted, but their row sums are equal.
+    """
+    n = len(W)
+    parameters = draws.reindex(columns=["x", "W_x", "rho"], fill_value=0.0)
+    beta, theta, rho = parameters.to_numpy().T
+    mu, Q = np.linalg.eig(W)
+    eigenvalues = (beta[:, None] + np.outer(theta, mu)) / (1 - np.outer(rho, mu))
+
+    direct = eigenvalues.mean(axis=1).real
+    if has_equal_row_sums:
+        total = (beta + theta) / (1 - rho)
+    else:
+        shares = Q.sum(axis=0) * np.linalg.solve(Q, np.ones(n)) / n
+        total = (eigenvalues @ shares).real
+    return np.column_stack([direct, total - direct, total])
 
 
 @pytest.mark.parametrize("kind", ["knn", "islands", "binary"])
 @pytest.mark.parametrize("model", MODELS)
 def test_impacts_against_eigenvalues_and_simulation(small, model, kind):
-    w, scaled, _ = make_weights(small, kind)
-    result, dense = (
-        with_lag(small, scaled).sgpl.fit("y ~ x + g", model=model, w=w, cov_type="cluster"),
-        w.full()[0],
-    )
-    table, cov = result.tidy(spatial=True).set_index("term").estimate, result._fit.covariance.matrix
+    w, scaled_w, _ = make_weights(small, kind)
+    result = with_lag(small, scaled_w).sgpl.fit("y ~ x + g", model=model, w=w, cov_type="cluster")
+    estimates = result.tidy(spatial=True).set_index("term").estimate
+    rng = np.random.default_rng(0)
+    draws = rng.multivariate_normal(estimates, result._fit.covariance.matrix, 20_000)
 
-    eigenvalues, vectors = np.linalg.eig(dense)
-    in_sums = (
-        vectors.sum(axis=0) * np.linalg.solve(vectors, np.ones(400)) if kind != "knn" else None
-    )
+    parameters = pd.DataFrame(np.vstack([estimates, draws]), columns=estimates.index)
+    expected = impacts_by_eigenvalues(parameters, w.full()[0], has_equal_row_sums=kind == "knn")
+    at_estimates = expected[0]
+    simulated_spread = expected[1:].std(axis=0)
 
-    def impacts(draws):
-        values = dict(zip(table.index, draws.T[:, :, None]))
-        each = (values["x"] + values.get("W_x", 0) * eigenvalues) / (
-            1 - values.get("rho", 0) * eigenvalues
-        )
-        total = (
-            (values["x"] + values.get("W_x", 0)) / (1 - values.get("rho", 0))
-            if kind == "knn"
-            else each @ in_sums / 400
-        )
-        direct, total = each.mean(axis=1).real, total.ravel().real
-        return np.column_stack([direct, total - direct, total])
-
-    row, rng = result.impacts().loc["x"], np.random.default_rng(0)
-    assert_allclose(row[KINDS], impacts(table.to_numpy()[None])[0], rtol=1e-6, atol=1e-9)
-    drawn = impacts(rng.multivariate_normal(table, cov, 20_000))
-    assert_allclose(row[[f"{kind}_se" for kind in KINDS]], drawn.std(axis=0), rtol=0.02, atol=1e-9)
+    impacts = result.impacts().loc["x"]
+    assert_allclose(impacts[KINDS], at_estimates, rtol=1e-6, atol=1e-9)
+    standard_errors = impacts[["direct_se", "indirect_se", "total_se"]]
+    assert_allclose(standard_errors, simulated_spread, rtol=0.02, atol=1e-9)
     assert ("Impacts" in result.summary()) == (model not in ("ols", "error"))
 
 
 @pytest.mark.parametrize("model", ["lag", "durbin", "durbin_error", "sac"])
 def test_clustered_errors_written_out(town, model):
-    town = town[:250]
-    w = sphere_knn(town).full()[0]
+    n = 250
+    town = town[:n]
     result = town.sgpl.fit("y ~ x", model=model, cluster_resolution=7)
-    rho, lam, eye = getattr(result, "rho", 0), getattr(result, "lam", 0), np.eye(250)
-    x = np.column_stack([np.ones(250), town.x, w @ town.x][: len(result.params)])
-    u = town.y.to_numpy() - rho * w @ town.y - x @ result.params
-    b, sigma2 = eye - lam * w, result.sigma2
-    e, scores = b @ u, [b @ x * (b @ u)[:, None] / sigma2]
-    for name, a, lag in (("rho", rho, b @ w @ town.y), ("lam", lam, w @ u)):
-        if hasattr(result, name):
-            scores.append(
-                (e * lag - e**2 * np.trace(w @ np.linalg.inv(eye - a * w)) / 250) / sigma2
-            )
-    psi = pd.DataFrame(
-        np.column_stack(scores) @ town.sgpl.fit("y ~ x", model=model)._fit.covariance.matrix
-    )
-    sums = psi.groupby(cells_of(town, 7)).sum().to_numpy()
-    assert_allclose(sums.sum(axis=0), 0, atol=1e-6)
-    assert_allclose(
-        result.tidy(spatial=True).std_error,
-        np.sqrt(len(sums) / (len(sums) - 1) * (sums**2).sum(axis=0)),
-        rtol=1e-6,
-    )
+    rho = getattr(result, "rho", 0)
+    lam = getattr(result, "lam", 0)
+
+    W = sphere_knn(town).full()[0]
+    y = town.y.to_numpy()
+    X = np.column_stack([np.ones(n), town.x, W @ town.x])[:, : len(result.params)]
+    B = np.eye(n) - lam * W
+    u = y - rho * W @ y - X @ result.params
+    e = B @ u
+
+    def mean_diagonal_of_G(a):
+        return np.trace(W @ np.linalg.inv(np.eye(n) - a * W)) / n
+
+    columns = [B @ X * e[:, None]]
+    if hasattr(result, "rho"):
+        columns.append(e * (B @ W @ y) - e**2 * mean_diagonal_of_G(rho))
+    if hasattr(result, "lam"):
+        columns.append(e * (W @ u) - e**2 * mean_diagonal_of_G(lam))
+    scores = np.column_stack(columns) / result.sigma2
+
+    inverse_information = town.sgpl.fit("y ~ x", model=model)._fit.covariance.matrix
+    influence = pd.DataFrame(scores @ inverse_information)
+    by_cluster = influence.groupby(cells_of(town, 7)).sum().to_numpy()
+    n_clusters = len(by_cluster)
+    variances = n_clusters / (n_clusters - 1) * (by_cluster**2).sum(axis=0)
+    assert_allclose(by_cluster.sum(axis=0), 0, atol=1e-6)
+    assert_allclose(result.tidy(spatial=True).std_error, np.sqrt(variances), rtol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_sac_finds_the_higher_of_two_peaks(seed):
     """With a weak regressor, rho and lambda can nearly change places."""
-    frame = scenarios.autoregressive("error", 300, seed, lam=0.8)[0]
-    w = sphere_knn(frame).full()[0]
-    y = np.linalg.solve(np.eye(300) + 0.6 * w, frame.y - 1.4 * frame.x + frame.z)
-    result, eigenvalues = frame.assign(y=y).sgpl.fit("y ~ x", model="sac"), np.linalg.eigvals(w)
+    n = 300
+    frame = scenarios.autoregressive("error", n, seed, lam=0.8)[0]
+    W = sphere_knn(frame).full()[0]
+    eigenvalues = np.linalg.eigvals(W)
+    X = sm.add_constant(frame.x.to_numpy())
+    y = np.linalg.solve(np.eye(n) + 0.6 * W, frame.y - 1.4 * frame.x + frame.z)
+    result = frame.assign(y=y).sgpl.fit("y ~ x", model="sac")
 
-    def loss(point):
-        b = np.eye(300) - point[1] * w
-        squares = np.linalg.lstsq(
-            b @ sm.add_constant(frame.x.to_numpy()), b @ (y - point[0] * w @ y), rcond=None
-        )[1][0]
-        return (
-            150 * (np.log(2 * np.pi * squares / 300) + 1)
-            - np.log(1 - np.outer(point, eigenvalues)).real.sum()
-        )
+    def minus_log_likelihood(point):
+        rho, lam = point
+        B = np.eye(n) - lam * W
+        sum_of_squares = np.linalg.lstsq(B @ X, B @ (y - rho * W @ y), rcond=None)[1][0]
+        log_determinants = np.log(1 - np.outer(point, eigenvalues)).real.sum()
+        return n / 2 * (np.log(2 * np.pi * sum_of_squares / n) + 1) - log_determinants
 
-    peaks = [
-        optimize.minimize(loss, start, bounds=[(-0.999, 0.999)] * 2, tol=1e-12)
-        for start in ((0.8, -0.6), (-0.6, 0.8))
-    ]
-    assert abs(peaks[0].x[0] - peaks[1].x[0]) > 0.5
-    assert_allclose([result.rho, result.lam], min(peaks, key=lambda peak: peak.fun).x, atol=1e-4)
+    bounds = [(-0.999, 0.999)] * 2
+    first = optimize.minimize(minus_log_likelihood, (0.8, -0.6), bounds=bounds, tol=1e-12)
+    second = optimize.minimize(minus_log_likelihood, (-0.6, 0.8), bounds=bounds, tol=1e-12)
+    higher = first if first.fun <= second.fun else second
+    assert abs(first.x[0] - second.x[0]) > 0.5
+    assert_allclose([result.rho, result.lam], higher.x, atol=1e-4)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -230,67 +251,78 @@ def test_auto_chooses_the_true_model_and_says_so(model):
 def test_everything_that_a_result_has(town, tmp_path, model):
     town["many"] = np.arange(len(town)) % 40
     town.loc[3, "x"] = np.nan
-    result = town.sgpl.fit("y ~ x + C(many)", model=model, cov_type="cluster", radius=900)
-    assert_same(
-        result,
-        town.sample(frac=1, random_state=0).sgpl.fit(
-            "y ~ x + C(many)", model=model, cov_type="cluster", radius=900
-        ),
-        1e-5,
-    )
+    options = {"model": model, "cov_type": "cluster", "radius": 900}
+    result = town.sgpl.fit("y ~ x + C(many)", **options)
+    shuffled = town.sample(frac=1, random_state=0)
+    assert_same(result, shuffled.sgpl.fit("y ~ x + C(many)", **options), 1e-5)
+
     assert_allclose(result.predict(town), result.fittedvalues)
     assert_allclose(result.predict(town[100:50:-1].to_crs(2285)), result.fittedvalues[100:50:-1])
     assert_allclose(result.predict(pd.DataFrame(town[["x", "many"]])), result.fittedvalues)
-    result.to_file(tmp_path / "a.gpkg")
-    assert_allclose(
-        gpd.read_file(tmp_path / "a.gpkg", layer="observations").resid, result.resid.dropna()
-    )
-    assert list(gpd.read_file(tmp_path / "a.gpkg", layer="estimates").term) == list(
-        result.tidy(spatial=True).term
-    )
+
+    path = tmp_path / "a.gpkg"
+    result.to_file(path)
+    observations = gpd.read_file(path, layer="observations")
+    estimates = gpd.read_file(path, layer="estimates")
+    assert_allclose(observations.resid, result.resid.dropna())
+    assert list(estimates.term) == list(result.tidy(spatial=True).term)
+
     assert result.plot().has_data()
     assert max(map(len, result.summary().splitlines())) <= 80
-    assert (result.moran().I.diff().iloc[1] < -0.02) == (model not in ("ols", "slx"))
+    moran = result.moran().I
+    filtering_lowers_moran = moran["filtered"] - moran["residuals"] < -0.02
+    assert filtering_lowers_moran == (model not in ("ols", "slx"))
 
 
 def test_a_change_to_fitted_rows_spills_over_by_the_impacts(town):
     result = town.sgpl.fit("y ~ x + z", model="durbin")
-    assert (
-        result.predict(town.assign(x=town.x + 1)) - result.fittedvalues
-    ).mean() == pytest.approx(result.impacts().total["x"])
-    change = result.predict(town.assign(x=town.x + (town.index == 7))) - result.fittedvalues
-    w = sphere_knn(town).full()[0]
-    effects = np.linalg.solve(
-        np.eye(len(w)) - result.rho * w,
-        result.params["x"] * np.eye(len(w)) + result.params["W_x"] * w,
-    )
-    assert_allclose(change, effects[:, 7], atol=1e-9)
+    from_every_row = result.predict(town.assign(x=town.x + 1)) - result.fittedvalues
+    assert from_every_row.mean() == pytest.approx(result.impacts().total["x"])
+
+    from_row_7 = result.predict(town.assign(x=town.x + (town.index == 7))) - result.fittedvalues
+    W = sphere_knn(town).full()[0]
+    identity = np.eye(len(W))
+    beta = result.params["x"]
+    theta = result.params["W_x"]
+    effects = np.linalg.solve(identity - result.rho * W, beta * identity + theta * W)
+    assert_allclose(from_row_7, effects[:, 7], atol=1e-9)
+
+
+def links_of_first_rows(frame, count, neighbours):
+    """Which of the later rows are neighbours of each of the first `count` rows."""
+    if neighbours in ("queen", "rook"):
+        queen = libpysal.weights.Queen.from_dataframe(frame, use_index=False)
+        return queen.full()[0][:count, count:]
+    lon, lat = np.radians(frame.get_coordinates().to_numpy()).T
+    unit_vectors = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    points = 6_371_007.2 * np.column_stack(unit_vectors)
+    metres = np.linalg.norm(points[:count, None] - points[count:], axis=2)
+    if neighbours == "radius":
+        return metres <= 1500
+    to_fifth_nearest = np.sort(metres)[:, [4]]
+    return metres <= to_fifth_nearest
 
 
 @pytest.mark.parametrize("neighbours", ["k", "radius", "queen", "rook", "own"])
 def test_new_rows_take_the_lags_of_their_fitted_neighbours(town, neighbours):
     frame = tiles(town) if neighbours in ("queen", "rook") else town
-    old, new = frame[40:], frame[:40].reset_index(drop=True).set_axis(range(100, 140))
-    options = {"k": {"k": 5}, "radius": {"radius": 1500}, "own": {"w": sphere_knn(town[40:])}}.get(
-        neighbours, {"w": neighbours}
-    )
-    result = old.sgpl.fit("y ~ x", model="durbin", **options)
-    lon, lat = np.radians(town.get_coordinates().to_numpy()).T
-    points = 6_371_007.2 * np.column_stack(
-        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    )
-    metres = np.linalg.norm(points[:40, None] - points[40:], axis=2)
-    links = metres <= (1500 if neighbours == "radius" else np.sort(metres)[:, [4]])
-    if neighbours in ("queen", "rook"):
-        links = libpysal.weights.Queen.from_dataframe(frame, use_index=False).full()[0][:40, 40:]
-    lag = (
-        links
-        @ (result.rho * result.fittedvalues + result.params["W_x"] * old.x)
-        / links.sum(axis=1)
-    )
-    found, said = warnings_of(lambda: result.predict(new.to_crs(frame.crs)))
-    assert_allclose(found, result.params["Intercept"] + result.params["x"] * new.x + lag)
-    assert bool(said) == (neighbours == "own")
+    old = frame[40:]
+    new = frame[:40].set_axis(range(100, 140))  # labels that fitted rows elsewhere have too
+    options = {
+        "k": {"k": 5},
+        "radius": {"radius": 1500},
+        "queen": {"w": "queen"},
+        "rook": {"w": "rook"},
+        "own": {"w": sphere_knn(town[40:])},
+    }
+    result = old.sgpl.fit("y ~ x", model="durbin", **options[neighbours])
+
+    links = links_of_first_rows(frame, 40, neighbours)
+    passed_on = result.rho * result.fittedvalues + result.params["W_x"] * old.x
+    lag = links @ passed_on / links.sum(axis=1)
+    predicted, warnings = warnings_of(lambda: result.predict(new))
+    assert_allclose(predicted, result.params["Intercept"] + result.params["x"] * new.x + lag)
+    assert bool(warnings) == (neighbours == "own")
     with pytest.raises(SGPLError, match="geometry"):
         result.predict(pd.DataFrame(new[["x"]]))
 
@@ -319,7 +351,7 @@ def test_a_term_of_one_place_keeps_the_models_error_when_clustered():
     frame["y"] += 5 * frame.corner
     model = frame.sgpl.fit("y ~ x + corner", model="error", k=4).bse
     clustered = frame.sgpl.fit("y ~ x + corner", model="error", k=4, cluster_resolution=4).bse
-    # The coefficient is the corner's level less the intercept, and only the corner's level has the floor.
+    # The coefficient is the corner's level less the intercept, and only that level has the floor.
     assert clustered["corner"] ** 2 >= model["corner"] ** 2 - model["Intercept"] ** 2
 
 
@@ -336,12 +368,27 @@ def test_slips_in_asking_for_a_model(town):
 
 
 def test_observed_neighbours_improve_a_lag_models_predictions(king):
-    held = king.sample(frac=0.2, random_state=0)
-    result = king.drop(held.index).sgpl.fit("np.log(price) ~ np.log(sqft_living)", model="lag")
-    trend, both = (
-        ((result.predict(held, spatial=s) - np.log(held.price)) ** 2).mean() for s in (False, True)
-    )
-    assert both < 0.6 * trend
+    held_out = king.sample(frac=0.2, random_state=0)
+    result = king.drop(held_out.index).sgpl.fit("np.log(price) ~ np.log(sqft_living)", model="lag")
+
+    def mean_squared_error(spatial):
+        return ((result.predict(held_out, spatial=spatial) - np.log(held_out.price)) ** 2).mean()
+
+    assert mean_squared_error(spatial=True) < 0.6 * mean_squared_error(spatial=False)
+
+
+def test_advice_on_lags_is_given_only_if_a_lag_is_collinear(town):
+    """A term's name does not make it a lag, and too few rows are not collinearity."""
+    advice = "To leave out a term's lag"
+    restated = town.assign(W_z=town.z, y=town.z)
+    for frame, formula in [(restated, "y ~ x + W_z"), (town[:5], "y ~ x + z")]:
+        with pytest.raises(SGPLError) as refusal:
+            frame.sgpl.fit(formula, model="slx", k=2)
+        assert advice not in str(refusal.value)
+
+    with_own_lag = town.assign(nearby=sphere_knn(town).sparse @ town.x)
+    with pytest.raises(SGPLError, match=advice):
+        with_own_lag.sgpl.fit("y ~ x + nearby", model="slx", lagged="x + nearby")
 
 
 @pytest.mark.parametrize(
@@ -381,11 +428,13 @@ def test_refused(town, formula, options, message):
 
 
 def test_the_summary_says_when_the_models_errors_are_too_small():
-    def noted(frame):
-        return "cov_type='cluster'" in fit(frame, method="ml").summary()
+    def count_noted(frames):
+        return sum("cov_type='cluster'" in fit(frame, method="ml").summary() for frame in frames)
 
-    assert sum(noted(scenarios.hard("smooth fields, 15%", seed, 3000)) for seed in range(10)) >= 9
-    assert sum(noted(geosgpl.simulate(3000, lam=0.6, k=5, seed=seed)) for seed in range(20)) <= 1
+    model_is_false = (scenarios.hard("smooth fields, 15%", seed, 3000) for seed in range(10))
+    model_is_true = (geosgpl.simulate(3000, lam=0.6, k=5, seed=seed) for seed in range(20))
+    assert count_noted(model_is_false) >= 9
+    assert count_noted(model_is_true) <= 1
 
 
 @pytest.mark.parametrize(
@@ -399,10 +448,13 @@ def test_the_series_against_the_exact_log_determinant(model, value):
     fits = [frame.sgpl.fit("y ~ x + z", model=model, seed=seed) for seed in range(6)]
     assert "series" in fits[0].summary()
     assert "sparse LU" in exact.summary()
-    truth, tables = exact.tidy(spatial=True), [result.tidy(spatial=True) for result in fits]
-    moved = np.array([(table.estimate - truth.estimate) / truth.std_error for table in tables])
-    # Six draws of noise with the promised size of 0.15 stay under this but for once in a thousand times.
-    assert np.sqrt((moved**2).mean(axis=0)).max() < 0.15 * 1.94
+
+    truth = exact.tidy(spatial=True)
+    tables = [result.tidy(spatial=True) for result in fits]
+    shifts = np.array([(table.estimate - truth.estimate) / truth.std_error for table in tables])
+    root_mean_square = np.sqrt((shifts**2).mean(axis=0))
+    # Six draws of noise with the promised size of 0.15 exceed this once in a thousand times.
+    assert root_mean_square.max() < 0.15 * 1.94
     assert_allclose(tables[0].std_error, truth.std_error, rtol=0.03)
     assert_allclose(fits[0].impacts()[KINDS], exact.impacts()[KINDS], rtol=0.01)
     assert fits[0].llf == pytest.approx(exact.llf, abs=15)
@@ -417,22 +469,23 @@ def test_the_series_with_weights_that_are_not_standardised():
         y=scenarios.autoregressive("lag", 31_000, rho=0.85, w=w.sparse / 6.5)[0].y,
         x=scenarios.autoregressive("lag", 31_000, w=w.sparse / 9)[0].x,
     )
-    quick, exact = (
-        frame.sgpl.fit("y ~ x", model="lag", w=w, logdet=logdet) for logdet in ("auto", "exact")
-    )
-    assert "series" in quick.summary()
-    assert abs(quick.rho - exact.rho) < 0.5 * exact.rho_se
+    by_series = frame.sgpl.fit("y ~ x", model="lag", w=w, logdet="auto")
+    exact = frame.sgpl.fit("y ~ x", model="lag", w=w, logdet="exact")
+    assert "series" in by_series.summary()
+    assert abs(by_series.rho - exact.rho) < 0.5 * exact.rho_se
     assert abs(exact.rho - 0.85 / 6.5) < 4 * exact.rho_se
 
 
 def test_the_probes_noise_is_measured_and_is_in_the_error(monkeypatch):
-    """With too few probes the noise is large enough to see, in the spread over seeds and in the reported error."""
-    monkeypatch.setattr(maximisation, "_NOISE", np.inf)
-    monkeypatch.setattr(maximisation.Search, "_first_colours", lambda *_: 2)
+    """With too few probes, the noise shows in the spread over seeds and in the standard error."""
+    monkeypatch.setattr(series_search, "_MAX_PROBE_SHIFT", np.inf)
+    monkeypatch.setattr(series_search.SeriesSearch, "_first_probes", lambda *_: 2)
     frame = scenarios.autoregressive("error", 31_000, lam=0.9)[0]
     exact = frame.sgpl.fit("y ~ x + z", model="error", logdet="exact")
     fits = [frame.sgpl.fit("y ~ x + z", model="error", seed=seed) for seed in range(16)]
-    actual = np.mean([(result.lam - exact.lam) ** 2 for result in fits])
-    reported = np.mean([result.lam_se**2 - exact.lam_se**2 for result in fits])
-    assert reported > 0.1 * exact.lam_se**2
-    assert stats.chi2.ppf(0.001, 16) < 16 * actual / reported < stats.chi2.ppf(0.999, 16)
+
+    actual_variance = np.mean([(result.lam - exact.lam) ** 2 for result in fits])
+    reported_variance = np.mean([result.lam_se**2 - exact.lam_se**2 for result in fits])
+    assert reported_variance > 0.1 * exact.lam_se**2
+    chi_squared = 16 * actual_variance / reported_variance
+    assert stats.chi2.ppf(0.001, 16) < chi_squared < stats.chi2.ppf(0.999, 16)
