@@ -165,8 +165,7 @@ def _instruments(scaling: Scaling, weights: Weights, X: np.ndarray) -> np.ndarra
     kept = list(range(p))
     for column in range(p, len(products)):
         trial = [*kept, column]
-        stack_of_one = products[np.ix_(trial, trial)][None]
-        if gram.independent(stack_of_one)[0]:
+        if gram.has_full_rank(products[np.ix_(trial, trial)]):
             kept = trial
 
     kept_lags = [column - p for column in kept[p:]]

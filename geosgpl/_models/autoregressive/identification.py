@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._errors import SGPLError, listing
-from ..._messages import message
+from ..._messages import Code, code_of, message
 from ..linear import gram
 from .absorbed_effects import Within
 from .columns import Columns
@@ -16,8 +16,6 @@ from .models import SpatialModel
 
 # A scaled column has been swept away by the fixed effects if its mean square is below this.
 _ABSORBED = 1e-18
-# With fewer rows than this beyond the coefficients, `gram.check` refuses a model for that reason.
-_FEWEST_SPARE_ROWS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,13 +70,10 @@ class Identification:
         absorbed = {position for position in optional if self._is_absorbed(position)}
         kept = [position for position in positions if position not in absorbed]
         while True:
-            dependency = gram.first_dependent(self._products_among(kept))
-            if dependency is None:
+            dependence = gram.first_dependent(self._products_among(kept))
+            if dependence is None or kept[dependence.column] not in optional:
                 return kept
-            dependent, _ = dependency
-            if kept[dependent] not in optional:
-                return kept
-            del kept[dependent]
+            del kept[dependence.column]
 
     def _optional_positions(self) -> set[int]:
         """The controls, and the lags that the user did not ask for by name."""
@@ -112,22 +107,17 @@ class Identification:
         try:
             gram.check(self._products_among(positions), names, self.within.n_free)
         except SGPLError as refusal:
-            has_enough_rows = self.within.n_free >= len(names) + _FEWEST_SPARE_ROWS
-            if not (model.has_theta and has_enough_rows and self._a_lag_is_collinear(positions)):
+            is_collinear = code_of(refusal) is Code.COLLINEAR_COLUMN
+            if not (model.has_theta and is_collinear and self._a_lag_is_collinear(positions)):
                 raise
             problem = "{refusal} To leave out a term's lag, name the others with {option:lagged=}."
             raise SGPLError(message(problem, refusal=refusal)) from None
 
     def _a_lag_is_collinear(self, positions: list[int]) -> bool:
         """Whether the first linear dependence among these columns involves WX or Wy."""
-        products = self._products_among(positions)
-        if not np.isfinite(products).all():
-            return False
-        dependency = gram.first_dependent(products)
-        if dependency is None:
-            return False
-        dependent, partners = dependency
-        involved = {positions[column] for column in (dependent, *partners)}
+        dependence = gram.first_dependent(self._products_among(positions))
+        assert dependence is not None
+        involved = {positions[column] for column in (dependence.column, *dependence.partners)}
 
         lags = set(self.columns.lag_positions)
         if self.columns.has_wy:
