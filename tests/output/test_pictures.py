@@ -38,10 +38,8 @@ def test_the_sample_map_draws_the_fits_own_shapes(town):
 
 def test_every_kind_draws(town, method):
     result = fit(town.rename(columns={"y": r"$\oops$"}), r"`$\oops$` ~ x", method)
-    kinds = [None, "residuals", "moran", "scan"] + {
-        "pairs": ["runs"],
-        "kriging": ["variogram"],
-    }.get(method, [])
+    kinds_of_method = {"pairs": ["runs"], "kriging": ["variogram"]}
+    kinds = [None, "residuals", "moran", "scan", *kinds_of_method.get(method, [])]
     for ax in [*map(result.plot, kinds), result.compare(ml_limit=0).plot()]:
         ax.figure.canvas.draw()
         assert ax.has_data()
@@ -68,9 +66,8 @@ def test_the_antimeridian_stays_in_one_piece():
 
 
 def test_the_web_map_has_layers_and_inert_labels(town, method):
-    frame = town.set_axis(
-        [f"<img src=x onerror=alert({i})>{{{{7*7}}}}</script>" for i in town.index]
-    ).to_crs(2285)
+    labels = [f"<img src=x onerror=alert({i})>{{{{7*7}}}}</script>" for i in town.index]
+    frame = town.set_axis(labels).to_crs(2285)
     canvas = fit(frame, method=method).explore()
     layers = [
         child.layer_name for child in canvas._children.values() if type(child).__name__ == "GeoJson"
@@ -100,9 +97,8 @@ def test_polygons_are_mapped_on_themselves():
     [drawn] = result.plot().collections
     parts = counties.assign(resid=result.resid).explode()
     assert_allclose(drawn.get_array(), parts.resid)
-    assert_allclose(
-        [path.get_extents().extents for path in drawn.get_paths()], parts.bounds, atol=2e-3
-    )
+    drawn_bounds = [path.get_extents().extents for path in drawn.get_paths()]
+    assert_allclose(drawn_bounds, parts.bounds, atol=2e-3)
     web = layer_of(result.explore())
     assert list(web.label) == list(counties.index)
     assert_allclose(web.resid, result.resid, rtol=1e-4)
@@ -110,9 +106,8 @@ def test_polygons_are_mapped_on_themselves():
 
 
 def test_lines_are_mapped_on_themselves(town):
-    roads = town.set_geometry(
-        [shapely.LineString([(p.x, p.y), (p.x + 1e-3, p.y)]) for p in town.geometry], crs=4326
-    )
+    lines = [shapely.LineString([(p.x, p.y), (p.x + 1e-3, p.y)]) for p in town.geometry]
+    roads = town.set_geometry(lines, crs=4326)
     result = fit(roads, method="ols")
     [drawn] = result.plot(column="fitted").collections
     assert_allclose(drawn.get_array(), result.fittedvalues)
@@ -123,8 +118,10 @@ def test_lines_are_mapped_on_themselves(town):
 @pytest.mark.parametrize("degrees", [0.01, 1, 40])
 def test_cells_can_be_seen_at_any_extent(degrees):
     rng = np.random.default_rng(0)
-    towns = rng.random((30, 2))[rng.integers(30, size=6000)] + rng.normal(0, 0.004, (6000, 2))
-    ax = fit(at(*towns.T * degrees), method="blocks").plot()
+    centres = rng.random((30, 2))
+    points = centres[rng.integers(30, size=6000)] + rng.normal(0, 0.004, (6000, 2))
+    lon, lat = points.T * degrees
+    ax = fit(at(lon, lat), method="blocks").plot()
     ax.figure.canvas.draw()
     pixels = [
         path.transformed(ax.transData).get_extents().width for path in ax.collections[0].get_paths()
@@ -135,14 +132,15 @@ def test_cells_can_be_seen_at_any_extent(degrees):
 
 @pytest.mark.parametrize("shaped", [False, True])
 def test_the_user_sets_the_cells_and_the_colours(town, shaped):
-    result = fit(
-        town.set_geometry(shapely.buffer(town.geometry.array, 1e-7), crs=4326) if shaped else town,
-        method="ols",
-    )
+    frame = town
+    if shaped:
+        frame = town.set_geometry(shapely.buffer(town.geometry.array, 1e-7), crs=4326)
+    result = fit(frame, method="ols")
     means = result.resid.groupby(cells_of(town, 6)).mean()
     [drawn] = result.plot(resolution=6, cmap="PuOr", vmin=-3, vmax=2).collections
     assert_allclose(np.sort(drawn.get_array()), np.sort(means))
-    assert (drawn.get_cmap().name, drawn.get_clim()) == ("PuOr", (-3, 2))
+    assert drawn.get_cmap().name == "PuOr"
+    assert drawn.get_clim() == (-3, 2)
     assert set(map(h3.get_resolution, layer_of(result.explore(resolution=6)).cell)) == {6}
     assert len(result.plot(legend=False).figure.axes) == 1
 
@@ -208,20 +206,21 @@ def test_the_slope_of_the_scatterplot_is_esdas_moran(town):
     ax = result.plot("moran", k=4)
     expected = esda.Moran(result.resid.to_numpy(), sphere_knn(town, 4), permutations=0).I
     (x0, x1), (y0, y1) = ax.lines[0].get_data()
-    assert_allclose(
-        [np.polyfit(*ax.collections[0].get_offsets().T, 1)[0], (y1 - y0) / (x1 - x0)], expected
-    )
+    assert_allclose((y1 - y0) / (x1 - x0), expected)
+    z, lag = ax.collections[0].get_offsets().T
+    slope_of_points, _ = np.polyfit(z, lag, 1)
+    assert_allclose(slope_of_points, expected)
 
 
 def test_legends_cover_no_data(town):
-    pairs, kriged = fit(town), fit(town, method="kriging")
+    pairs = fit(town)
+    kriged = fit(town, method="kriging")
     for ax in (pairs.plot(), pairs.plot("moran"), kriged.plot("variogram")):
         ax.figure.canvas.draw()
         [legend] = [ax.get_legend()] if ax.get_legend() else ax.figure.legends
         assert not legend.get_window_extent().overlaps(ax.get_window_extent())
-        assert all(
-            ax.figure.bbox.contains(*corner) for corner in legend.get_window_extent().corners()
-        )
+        for x, y in legend.get_window_extent().corners():
+            assert ax.figure.bbox.contains(x, y)
 
 
 def test_coefficients_are_drawn_against_zero(town):
@@ -234,4 +233,5 @@ def test_coefficients_are_drawn_against_zero(town):
 def test_a_scan_of_one_resolution_shows_its_interval(town):
     table = town.sgpl.scan("y ~ x", [8], runs=5)
     [[(_, low), (_, high)]] = table.plot().collections[0].get_segments()
-    assert_allclose([low, high], table.iloc[0, 6:8].astype(float))
+    assert_allclose(low, table["pair_corr_low"].item())
+    assert_allclose(high, table["pair_corr_high"].item())

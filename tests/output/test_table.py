@@ -22,11 +22,13 @@ def fits(_town):
 
 
 def cells(markdown):
-    return [
-        [cell.strip() for cell in re.split(r"(?<!\\)\|", line)[1:-1]]
-        for line in markdown.splitlines()
-        if line[:1] == "|"
-    ]
+    """The cells of each row of a Markdown table."""
+    rows = []
+    for line in markdown.splitlines():
+        if line.startswith("|"):
+            between_bars = re.split(r"(?<!\\)\|", line)[1:-1]
+            rows.append([cell.strip() for cell in between_bars])
+    return rows
 
 
 def test_it_holds_each_fits_own_numbers(fits):
@@ -38,15 +40,13 @@ def test_it_holds_each_fits_own_numbers(fits):
             (" (p)", result.pvalues),
         ):
             assert frame.loc[expected.index + suffix, name].tolist() == expected.tolist()
-        assert frame.loc[["Rows", "R-squared"], name].tolist() == [result.nobs, result.rsquared]
+        assert frame.loc["Rows", name] == result.nobs
+        assert frame.loc["R-squared", name] == result.rsquared
     assert frame.loc["Rho", "Lag"] == fits["Lag"].rho
     assert pd.isna(frame.loc["z", "OLS"])
     assert frame.loc["BIC", "OLS"] == fits["OLS"].bic
-    assert [text.split()[0] for text in frame.loc["Standard errors"]] == [
-        "model-based",
-        "clustered",
-        "Conley",
-    ]
+    kinds = [text.split()[0] for text in frame.loc["Standard errors"]]
+    assert kinds == ["model-based", "clustered", "Conley"]
 
 
 def test_stars_digits_and_terms(fits):
@@ -57,14 +57,9 @@ def test_stars_digits_and_terms(fits):
     )
     rows = cells(table.to_markdown().replace("\\*", "*"))
     assert [row[0] for row in rows[2:8:2]] == ["Group: b", "Group: c", "Size"]
-    assert rows[0] == [
-        "",
-        "(1)",
-    ]
-    assert [rows[4][1], rows[5][1]] == [
-        f"{result.params['g[T.c]']:.2f}*",
-        f"({result.bse['g[T.c]']:.2f})",
-    ]
+    assert rows[0] == ["", "(1)"]
+    assert rows[4][1] == f"{result.params['g[T.c]']:.2f}*"
+    assert rows[5][1] == f"({result.bse['g[T.c]']:.2f})"
     assert rows[6][1] == f"{result.params['x']:.2f}**"
     assert "*" not in str(geosgpl.table([result], stars=False))
 
@@ -100,7 +95,8 @@ def test_users_text_stays_text(town):
 
 def test_decimals_line_up(fits):
     lines = str(geosgpl.table([fits["SG-PL"]], stars=False)).splitlines()
-    points = [found.start() for line in lines if (found := re.search(r"\.\d+\)?$", line))]
+    matches = [re.search(r"\.\d+\)?$", line) for line in lines]
+    points = [match.start() for match in matches if match]
     assert len(points) == 9
     assert len(set(points)) == 1
 
@@ -135,16 +131,15 @@ def test_elsewhere_it_is_the_squared_correlation(town, method):
 
 
 def test_notes_explain_what_would_look_like_a_mistake(town):
-    town["rare"], town["level"] = town.index < 2, town.y.gt(2).map({True: "high", False: "low"})
-    text = " ".join(
-        str(geosgpl.table([fit(town, f"y ~ x + rare{bar}", "ols") for bar in ("", " | g")])).split()
-    )
+    town["rare"] = town.index < 2
+    town["level"] = town.y.gt(2).map({True: "high", False: "low"})
+    results = [fit(town, formula, "ols") for formula in ("y ~ x + rare", "y ~ x + rare | g")]
+    text = " ".join(str(geosgpl.table(results)).split())
     assert "In (1), stars are from Student's t on under 10 degrees of freedom for rare" in text
     assert "BIC do not compare" in text
     assert "Student" not in str(geosgpl.table([fit(town, method="ols")]))
-    assert "Response: level is low" in str(
-        geosgpl.table([fit(town, "level ~ z", "ols", family="binomial")])
-    )
+    logit = fit(town, "level ~ z", "ols", family="binomial")
+    assert "Response: level is low" in str(geosgpl.table([logit]))
     sloping = town.assign(y=town.y + 50 * town.geometry.x)
     assert "do not determine the range" in str(geosgpl.table([fit(sloping, method="kriging")]))
 

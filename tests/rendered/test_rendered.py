@@ -1,4 +1,7 @@
-"""These tests need pdfLaTeX, Chromium and Debian's Leaflet, and fail without them. See docs/contributing.md."""
+"""These tests need pdfLaTeX, Chromium and Debian's Leaflet, and fail without them.
+
+See docs/contributing.md.
+"""
 
 import json
 import re
@@ -30,15 +33,15 @@ def test_latex_compiles_with_no_package(town, tmp_path):
     text = subprocess.run(
         ["pdftotext", "-layout", "a.pdf", "-"], cwd=tmp_path, capture_output=True, text=True
     ).stdout
-    assert all(
-        word in text for word in ("& 5% #1", "E&F", "[1, 2)", f"{fits[0].params.iloc[1]:.3f}", "GM")
-    )
+    slope = f"{fits[0].params.iloc[1]:.3f}"
+    for word in ("& 5% #1", "E&F", "[1, 2)", slope, "GM"):
+        assert word in text
 
 
 MEASURE = """
-var box = e => { var r = e.getBoundingClientRect(); return [r.left, r.top, r.right, r.bottom] };
+var box = element => element.getBoundingClientRect();
 var out = document.createElement("pre");
-out.textContent = "FOUND" + JSON.stringify({
+out.textContent = "BOXES" + JSON.stringify({
     map: box(map.getContainer()),
     legend: box(document.querySelector(".geosgpl-legend")),
     shapes: Array.from(document.querySelectorAll("path.leaflet-interactive"), box),
@@ -49,24 +52,26 @@ document.body.appendChild(out);
 
 @pytest.mark.parametrize("data", ["points", "polygons"])
 def test_a_web_map_opens_readable(king_fit, tmp_path, data):
-    counties = gpd.read_file(example("sids2.shp")).set_crs(4267)
-    result = (
-        king_fit
-        if data == "points"
-        else counties.sgpl.fit("SIDR79 ~ NWR79", model="error", w="queen")
-    )
+    if data == "points":
+        result = king_fit
+    else:
+        counties = gpd.read_file(example("sids2.shp")).set_crs(4267)
+        result = counties.sgpl.fit("SIDR79 ~ NWR79", model="error", w="queen")
     page = opened(result.explore(tiles=None), tmp_path, MEASURE)
     assert "<title>failed" not in page
-    found = json.loads(re.search(r"FOUND(\{.*\})</pre>", page)[1])
-    (left, top, right, bottom), legend = found["map"], found["legend"]
-    assert left <= legend[0]
-    assert top <= legend[1]
-    assert legend[2] <= right
-    assert legend[3] <= bottom
-    widths = sorted(shape[2] - shape[0] for shape in found["shapes"])
+
+    boxes = json.loads(re.search(r"BOXES(\{.*\})</pre>", page)[1])
+    frame = boxes["map"]
+    legend = boxes["legend"]
+    assert frame["left"] <= legend["left"]
+    assert frame["top"] <= legend["top"]
+    assert legend["right"] <= frame["right"]
+    assert legend["bottom"] <= frame["bottom"]
+
+    widths = sorted(shape["width"] for shape in boxes["shapes"])
     assert len(widths) >= 100
     assert widths[len(widths) // 2] >= 5
-    assert max(shape[3] for shape in found["shapes"]) <= legend[1] + 10
+    assert max(shape["bottom"] for shape in boxes["shapes"]) <= legend["top"] + 10
 
 
 def test_labels_stay_text_in_a_browser(tmp_path):
@@ -74,15 +79,19 @@ def test_labels_stay_text_in_a_browser(tmp_path):
         gpd.read_file(example("sids2.shp")).set_crs(4267).rename(columns={"SIDR79": "<u>y</u>"})
     )
     counties.index = [f"<u>{i}</u>{{{{7*7}}}}</script>" for i in counties.index]
-    canvas = counties.sgpl.fit("`<u>y</u>` ~ NWR79", method="ols").explore(tiles=None)
-    hover = "map.eachLayer(l => l.feature && l.feature.id == 0 && l.fire('mouseover', {latlng: l.getCenter()}, true))"
-    page = opened(canvas, tmp_path, hover)
+    web_map = counties.sgpl.fit("`<u>y</u>` ~ NWR79", method="ols").explore(tiles=None)
+    hover = """map.eachLayer(layer => {
+        if (layer.feature && layer.feature.id == 0) {
+            layer.fire("mouseover", {latlng: layer.getCenter()}, true);
+        }
+    })"""
+    page = opened(web_map, tmp_path, hover)
     assert "&lt;u&gt;0&lt;/u&gt;{{7*7}}&lt;/script&gt;" in page
     assert "<u>" not in page
 
 
 def test_a_layer_can_be_added_afterwards(town, tmp_path):
-    canvas = town[:9].explore(m=fit(town, method="ols").explore(tiles=None), name="my own")
-    page = opened(canvas, tmp_path)
+    web_map = town[:9].explore(m=fit(town, method="ols").explore(tiles=None), name="my own")
+    page = opened(web_map, tmp_path)
     assert "<title>failed" not in page
     assert re.search(r"<span> ?my own</span>", page)

@@ -1,8 +1,8 @@
-"""Axes for a map, and geometries drawn on them."""
+"""Axes for a map, and geometries drawn on them. Sizes of figures are in inches."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -13,25 +13,46 @@ from .charts import new_figure
 from .look import Look
 from .view import View
 
+if TYPE_CHECKING:
+    from matplotlib.collections import Collection
+    from matplotlib.path import Path
+
+# The limits of a map's height over its width.
+_FLATTEST = 0.4
+_TALLEST = 2
+
+# The longer side of a map that is alone in its figure, and of one among several.
+_SIDE_ALONE = 6.2
+_SIDE_AMONG_SEVERAL = 4.8
+
+# The space around a map for its labels and colour bar, and the least width of the two together.
+_EXTRA_WIDTH = 2.1
+_EXTRA_HEIGHT = 1.3
+_MIN_PANEL_WIDTH = 5.5
+
+# The dimensions of geometries, in the order that they are drawn.
+_POLYGONS = 2
+_LINES = 1
+_POINTS = 0
+
 
 def map_axes(look: Look, size: tuple[float, float], panels: int = 1) -> list[Axes]:
     """The user's Axes, or new ones on a figure that suits data of this width and height."""
     if look.ax is not None:
         return [look.ax]
-    ratio, longest = (
-        np.clip(size[1] / size[0] if size[0] else 1, 0.4, 2),
-        6.2 if panels == 1 else 4.8,
-    )
-    width, height = longest * min(1, 1 / ratio), longest * min(1, ratio)
-    figure = new_figure(
-        look.figsize or (panels * max(width + 2.1, 5.5), height + 1.3), "compressed"
-    )
+    data_width, data_height = size
+    aspect = np.clip(data_height / data_width if data_width else 1, _FLATTEST, _TALLEST)
+    side = _SIDE_ALONE if panels == 1 else _SIDE_AMONG_SEVERAL
+    panel_width = max(side * min(1, 1 / aspect) + _EXTRA_WIDTH, _MIN_PANEL_WIDTH)
+    panel_height = side * min(1, aspect) + _EXTRA_HEIGHT
+
+    figure = new_figure(look.figsize or (panels * panel_width, panel_height), "compressed")
     figure.get_layout_engine().set(w_pad=0.12, h_pad=0.12)
-    return [figure.add_subplot(1, panels, i + 1) for i in range(panels)]
+    return [figure.add_subplot(1, panels, number) for number in range(1, panels + 1)]
 
 
 def set_up(ax: Axes, view: View | None) -> None:
-    """After all is drawn. With no view the map is not in degrees."""
+    """Label and scale the Axes once all is drawn. With no view, the map is not in degrees."""
     ax.ticklabel_format(useOffset=False)
     ax.locator_params(nbins=5)
     ax.autoscale_view()
@@ -45,50 +66,64 @@ def set_up(ax: Axes, view: View | None) -> None:
         ax.set_ylim(view.south - margin, view.north + margin)
 
 
-def _vertices(shapes: np.ndarray) -> list[np.ndarray]:
-    xy, owner = shapely.get_coordinates(shapes, return_index=True)
-    return np.split(xy, grid.firsts(owner)[1:])
+def draw(
+    ax: Axes, shapes: np.ndarray, values: np.ndarray | None = None, **style: Any
+) -> list[Collection]:
+    """Draw geometries, coloured by any `values`. Returns a collection for each dimension drawn."""
+    parts, owners = _single_parts(shapes)
+    dimensions = np.where(shapely.is_empty(parts), -1, shapely.get_dimensions(parts))
+    collections = []
+    for dimension in (_POLYGONS, _LINES, _POINTS):
+        selected = dimensions == dimension
+        count = np.count_nonzero(selected)
+        if count == 0:
+            continue
+        collection = _add_collection(ax, parts[selected], dimension)
+        properties = style
+        if values is not None:
+            properties = {"array": values[owners[selected]], **style}
+            if dimension == _LINES:  # a line has no inside, so its edge takes the colour
+                properties["edgecolor"] = None
+                properties["linewidth"] = np.clip(60 / count**0.5, 0.6, 2.5)
+        collection.set(**properties)
+        collections.append(collection)
+    return collections
 
 
-def _paths(polygons: np.ndarray) -> list[Any]:
-    from matplotlib.path import Path
-
-    # Normal form winds holes against their shell, which is what leaves them empty.
-    rings, owner = shapely.get_rings(shapely.normalize(polygons), return_index=True)
-    paths = [Path(xy, closed=True) for xy in _vertices(rings)]
-    ends = [*grid.firsts(owner), len(rings)]
-    return [
-        paths[a] if b == a + 1 else Path.make_compound_path(*paths[a:b])
-        for a, b in zip(ends, ends[1:])
-    ]
+def _single_parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The single points, lines and polygons in the shapes, and the shape that each came from."""
+    owners = np.arange(len(shapes))
+    while (shapely.get_type_id(shapes) > shapely.GeometryType.POLYGON).any():
+        shapes, parents = shapely.get_parts(shapes, return_index=True)
+        owners = owners[parents]
+    return shapes, owners
 
 
-def draw(ax: Axes, shapes: np.ndarray, values: np.ndarray | None = None, **style: Any) -> list[Any]:
-    """Geometries of any kinds, coloured by any `values`. Returns a collection for each kind that there is."""
+def _add_collection(ax: Axes, shapes: np.ndarray, dimension: int) -> Collection:
     from matplotlib.collections import LineCollection, PathCollection
 
-    owner = np.arange(len(shapes))
-    while (shapely.get_type_id(shapes) > 3).any():
-        shapes, inner = shapely.get_parts(shapes, return_index=True)
-        owner = owner[inner]
-    dimension, drawn = np.where(shapely.is_empty(shapes), -1, shapely.get_dimensions(shapes)), []
-    for kind in (kind for kind in (2, 1, 0) if kind in dimension):
-        some = shapes[dimension == kind]
-        if kind == 2:
-            drawn.append(ax.add_collection(PathCollection(_paths(some))))
-        elif kind == 1:
-            drawn.append(ax.add_collection(LineCollection(_vertices(some), capstyle="round")))
-        else:
-            x, y = shapely.get_coordinates(some).T
-            drawn.append(ax.scatter(x, y, s=np.clip(20_000 / len(some), 2, 36)))
-        if values is None:
-            drawn[-1].set(**style)
-            continue
-        # A line has no inside, so its edge is what takes the colour.
-        own = (
-            {"edgecolor": None, "linewidth": np.clip(60 / len(some) ** 0.5, 0.6, 2.5)}
-            if kind == 1
-            else {}
-        )
-        drawn[-1].set(array=values[owner[dimension == kind]], **(style | own))
-    return drawn
+    if dimension == _POLYGONS:
+        return ax.add_collection(PathCollection(_paths(shapes)))
+    if dimension == _LINES:
+        return ax.add_collection(LineCollection(_vertices(shapes), capstyle="round"))
+    x, y = shapely.get_coordinates(shapes).T
+    return ax.scatter(x, y, s=np.clip(20_000 / len(shapes), 2, 36))
+
+
+def _vertices(shapes: np.ndarray) -> list[np.ndarray]:
+    xy, owners = shapely.get_coordinates(shapes, return_index=True)
+    return np.split(xy, grid.firsts(owners)[1:])
+
+
+def _paths(polygons: np.ndarray) -> list[Path]:
+    from matplotlib.path import Path
+
+    # The normal form winds holes against their shell, which is what leaves them empty.
+    rings, owners = shapely.get_rings(shapely.normalize(polygons), return_index=True)
+    ring_paths = [Path(xy, closed=True) for xy in _vertices(rings)]
+    boundaries = [*grid.firsts(owners), len(rings)]
+    paths = []
+    for start, stop in zip(boundaries, boundaries[1:]):
+        shell, *holes = ring_paths[start:stop]
+        paths.append(Path.make_compound_path(shell, *holes) if holes else shell)
+    return paths

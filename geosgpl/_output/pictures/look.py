@@ -4,128 +4,173 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpy.typing as npt
 
 from ..._checks import number, whole
 from ..._errors import SGPLError, optional, suggest
-from ..._types import Axes, UserWeights
+from ..._types import Axes, CRSLike, UserWeights
 
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
+
+    from ..._core.fit import Fit
+
+# The options that every coloured map takes.
 OF_MAPS = ("column", "cmap", "vmin", "vmax", "legend", "resolution", "period")
-_RESIDUAL_COLUMNS = ("resid", "resid_pearson", "value")
+
+# The colours of these columns are centred on zero.
+_CENTRED_COLUMNS = ("resid", "resid_pearson", "value")
+
+# By default a scale of colours stops short of outliers, so that they do not wash out the rest. It
+# ends at these quantiles of the values, or if it is centred at this quantile of their sizes.
+_QUANTILES = (0.02, 0.98)
+_CENTRED_QUANTILE = 0.95
+
+# Axes that reach beyond this are not in degrees, even with longitudes from 0 to 360.
+_MAX_DEGREES = 400
+
+_FINEST_RESOLUTION = 15
+
+
+@dataclass(frozen=True, kw_only=True)
+class Colours:
+    """A scale of colours."""
+
+    cmap: Colormap
+    low: float
+    high: float
+    clips_low: bool  # whether some values are below the scale
+    clips_high: bool
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """(n, 4): red, green, blue and opacity."""
+        positions = (values - self.low) / (self.high - self.low)
+        return self.cmap(np.clip(positions, 0, 1))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Look:
-    run: Any = 0
+    """The checked options of one call of `plot` or `explore`."""
+
+    run: int | None = 0
     ax: Axes | None = None
     figsize: tuple[float, float] | None = None
     column: str | None = None
-    cmap: Any = None
+    cmap: str | Colormap | None = None
     vmin: float | None = None
     vmax: float | None = None
     legend: bool = True
     resolution: int | None = None
-    period: Any = None
-    crs: Any = None
+    period: object = None
+    crs: CRSLike = None
     k: int | None = None
     radius: float | None = None
     w: UserWeights | None = None
 
     @classmethod
-    def of(cls, call: str, options: Mapping[str, Any], takes: Collection[str], **own: Any) -> Look:
-        for name in (name for name in options if name not in takes):
+    def of(
+        cls, call: str, options: Mapping[str, Any], takes: Collection[str], **arguments: Any
+    ) -> Look:
+        """`options` must be among those that the `call` takes. `arguments` are its named ones."""
+        for name in options:
+            if name not in takes:
+                raise SGPLError(
+                    f"{call} has no option {name!r}. {suggest(name, takes)} For GeoPandas' own, "
+                    "draw result.features()."
+                )
+        look = cls(**options, **arguments)
+        look._check()
+        return look
+
+    def _check(self) -> None:
+        if self.run is not None:
+            whole("run", self.run, 0)
+        if self.resolution is not None:
+            whole("resolution", self.resolution, 0, _FINEST_RESOLUTION)
+        if self.vmin is not None:
+            number("vmin", self.vmin, -np.inf)
+        if self.vmax is not None:
+            number("vmax", self.vmax, -np.inf)
+        if self.ax is not None and not hasattr(self.ax, "add_collection"):
             raise SGPLError(
-                f"{call} has no option {name!r}. {suggest(name, takes)} For GeoPandas' own, draw result.features()."
+                f"ax must be one matplotlib Axes, not a {type(self.ax).__name__}. Pick one, as in "
+                "axes[0]."
             )
-        look = cls(**options, **own)
-        if look.run is not None:
-            whole("run", look.run, 0)
-        if look.resolution is not None:
-            whole("resolution", look.resolution, 0, 15)
-        for name in (name for name in ("vmin", "vmax") if options.get(name) is not None):
-            number(name, options[name], -np.inf)
-        if look.ax is not None and not hasattr(look.ax, "add_collection"):
-            raise SGPLError(
-                f"ax must be one matplotlib Axes, not a {type(look.ax).__name__}. Pick one, as in axes[0]."
-            )
-        if look.figsize is not None and look.ax is not None:
+        if self.figsize is not None and self.ax is not None:
             raise SGPLError(
                 "figsize is for a new figure, and ax has one. Leave one of the two out."
             )
-        return look
 
     @property
     def on_projected_axes(self) -> bool:
         """Whether the user's Axes already show something that is not in degrees."""
-        return (
-            self.ax is not None
-            and self.ax.has_data()
-            and bool(np.abs(self.ax.dataLim.extents).max() > 400)
-        )
+        if self.ax is None or not self.ax.has_data():
+            return False
+        return bool(np.abs(self.ax.dataLim.extents).max() > _MAX_DEGREES)
 
     def colours(self, column: str, values: np.ndarray) -> Colours:
-        """The scale for a column, which by default stops short of outliers so that they do not wash out the rest."""
-        matplotlib = optional("matplotlib", "plot")
-        about_zero = column in _RESIDUAL_COLUMNS
-        low, high = (
-            np.array([-1, 1]) * colour_limit(values)
-            if about_zero
-            else np.quantile(values, [0.02, 0.98])
+        """The scale of colours for a column's values."""
+        optional("matplotlib", "plot")  # its absence comes before any other exception
+        centred = column in _CENTRED_COLUMNS
+        low, high = self._ends(values, centred)
+        default_cmap = "RdBu_r" if centred and low == -high else "viridis"
+        return Colours(
+            cmap=_colormap(default_cmap if self.cmap is None else self.cmap),
+            low=float(low),
+            high=float(high),
+            clips_low=bool(values.min() < low),
+            clips_high=bool(values.max() > high),
         )
-        low, high = (low - 0.5, high + 0.5) if low == high else (low, high)
+
+    def _ends(self, values: np.ndarray, centred: bool) -> tuple[float, float]:
+        """The ends of the scale. If the user gives one end of a centred scale, it is mirrored."""
+        if centred:
+            high = colour_limit(values)
+            low = -high
+        else:
+            low, high = np.quantile(values, _QUANTILES)
+        if low == high:
+            low -= 0.5
+            high += 0.5
+
         if self.vmin is not None:
-            low, high = self.vmin, -self.vmin if about_zero and self.vmin < 0 else high
+            low = self.vmin
+            if centred and self.vmin < 0:
+                high = -self.vmin
         if self.vmax is not None:
-            low, high = (
-                -self.vmax if about_zero and self.vmax > 0 and self.vmin is None else low,
-                self.vmax,
-            )
+            high = self.vmax
+            if centred and self.vmax > 0 and self.vmin is None:
+                low = -self.vmax
         if low >= high:
             raise SGPLError(
                 f"The colours would run from {low:.4g} down to {high:.4g}. Give a vmin below vmax."
             )
-        cmap = (
-            self.cmap
-            if self.cmap is not None
-            else "RdBu_r"
-            if about_zero and low == -high
-            else "viridis"
-        )
-        if isinstance(cmap, str) and cmap in matplotlib.colormaps:
-            cmap = matplotlib.colormaps[cmap]
-        if not isinstance(cmap, matplotlib.colors.Colormap):
-            near = suggest(cmap, matplotlib.colormaps) if isinstance(cmap, str) else ""
-            raise SGPLError(
-                f"cmap must be a matplotlib colormap or the name of one, not {cmap!r}. {near}".strip()
-            )
-        return Colours(
-            cmap=cmap,
-            low=float(low),
-            high=float(high),
-            beyond=(values.min() < low, values.max() > high),
-        )
+        return low, high
 
 
-@dataclass(frozen=True, kw_only=True)
-class Colours:
-    cmap: Any
-    low: float
-    high: float
-    beyond: tuple[bool, bool]  # whether some values are below it, and above
-
-    def of(self, values: np.ndarray) -> np.ndarray:
-        """(n, 4): red, green, blue and opacity."""
-        return self.cmap(np.clip((values - self.low) / (self.high - self.low), 0, 1))
+def _colormap(cmap: object) -> Colormap:
+    matplotlib = optional("matplotlib", "plot")
+    if isinstance(cmap, matplotlib.colors.Colormap):
+        return cmap
+    if isinstance(cmap, str) and cmap in matplotlib.colormaps:
+        return matplotlib.colormaps[cmap]
+    problem = f"cmap must be a matplotlib colormap or the name of one, not {cmap!r}."
+    if isinstance(cmap, str):
+        problem += " " + suggest(cmap, matplotlib.colormaps)
+    raise SGPLError(problem)
 
 
 @dataclass(frozen=True)
 class Picture:
-    draw: Callable[[Any, Look], Axes]  # of a Fit
+    """One kind of plot: the function that draws it, and the options that it takes."""
+
+    draw: Callable[[Fit[Any], Look], Axes]
     takes: tuple[str, ...] = ()
 
 
-def colour_limit(values: Any) -> float:
-    """Where a scale about zero ends."""
-    return float(np.quantile(np.abs(values), 0.95)) or 1.0
+def colour_limit(values: npt.ArrayLike) -> float:
+    """Where a scale that is centred on zero ends."""
+    return float(np.quantile(np.abs(values), _CENTRED_QUANTILE)) or 1.0

@@ -1,10 +1,11 @@
-"""The interactive map."""
+"""The interactive map. folium is optional, so the functions here are handed the module."""
 
 from __future__ import annotations
 
 import html
 import inspect
 import re
+from types import ModuleType
 from typing import Any
 
 import geopandas as gpd
@@ -19,18 +20,46 @@ from ..._models.pairwise.details import WithCells, WithPairs
 from .. import layers
 from . import themes
 from .look import OF_MAPS, Colours, Look
+from .themes import Theme
 from .view import View
 
-_MOST_SHAPES = 20_000  # a browser grows slow beyond this
-_MOST_SAMPLED = 5000
-_LEGEND_HEIGHT = 110  # pixels
-_MOST_VERTICES = 300_000
-# folium hands these on to Leaflet, and would do so silently with any other name too.
-_LEAFLET = """attribution_control close_popup_on_click box_zoom double_click_zoom dragging zoom zoom_snap zoom_delta
-track_resize inertia inertia_deceleration inertia_max_speed ease_linearity world_copy_jump max_bounds_viscosity keyboard
-keyboard_pan_delta scroll_wheel_zoom wheel_debounce_time wheel_px_per_zoom_level tap tap_hold tap_tolerance touch_zoom
-bounce_at_zoom_limits zoom_animation zoom_animation_threshold fade_animation marker_zoom_animation center"""
-_LEGEND = """{% macro script(this, kwargs) %}
+# A browser grows slow beyond this many coloured shapes, or so many of a run's cells or pairs.
+_MAX_SHAPES = 20_000
+_MAX_OF_A_RUN = 5000
+
+# Shapes with more vertices than this in all are simplified, to one part in so many of the view.
+_MAX_VERTICES = 300_000
+_SIMPLIFIED_PARTS = 10_000
+
+# Coordinates are rounded to about a centimetre.
+_COORDINATE_DECIMALS = 7
+
+# About how many pixels wide the map is, and how many high its legend is.
+_MAP_PIXELS = 600
+_LEGEND_PIXELS = 110
+
+# An outline shows a pale shape against the map, but would hide one of up to this many pixels.
+_OUTLINED_ABOVE_PIXELS = 5
+
+# A run's layers start switched off if the view is this many cells across, as they would be specks.
+_MAX_CELLS_ACROSS = 40
+
+_RUN_STYLES = {
+    "cells": {"color": "#222", "weight": 1, "fill": False},
+    "pairs": {"color": "black", "weight": 3},
+}
+
+# folium hands these options on to Leaflet, and would do so silently with any other name too.
+_LEAFLET_OPTIONS = """
+attribution_control close_popup_on_click box_zoom double_click_zoom dragging zoom zoom_snap
+zoom_delta track_resize inertia inertia_deceleration inertia_max_speed ease_linearity
+world_copy_jump max_bounds_viscosity keyboard keyboard_pan_delta scroll_wheel_zoom
+wheel_debounce_time wheel_px_per_zoom_level tap tap_hold tap_tolerance touch_zoom
+bounce_at_zoom_limits zoom_animation zoom_animation_threshold fade_animation marker_zoom_animation
+center
+"""
+
+_LEGEND_SCRIPT = """{% macro script(this, kwargs) %}
 var {{ this.get_name() }} = L.control({position: "bottomright"});
 {{ this.get_name() }}.onAdd = function () {
     var box = L.DomUtil.create("div", "geosgpl-legend");
@@ -40,122 +69,212 @@ var {{ this.get_name() }} = L.control({position: "bottomright"});
 {{ this.get_name() }}.addTo({{ this._parent.get_name() }});
 {% endmacro %}"""
 
+# The legend is plain HTML, so that long text wraps.
+_LEGEND_HTML = (
+    '<div style="background:#fff;color:#000;padding:6px 10px;width:240px;'
+    'font:12px/1.4 sans-serif;overflow-wrap:anywhere">'
+    "<b>{title}</b><br>{meaning}"
+    '<div style="height:12px;margin-top:4px;background:linear-gradient(90deg,{ramp})"></div>'
+    '<div style="display:flex;justify-content:space-between">{ticks}</div>'
+    "</div>"
+)
+_RAMP_COLOURS = 21
+
+
+def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
+    """The folium map of a fit. `options` holds both ours and those of `folium.Map`."""
+    folium = optional("folium", "plot")
+    map_options, our_options = _split_options(folium, options)
+    takes = (*OF_MAPS, "m", "tiles", "location", "zoom_start")
+    look = Look.of("explore", our_options, takes, run=run)
+
+    name, theme = _named_theme(fit, look)
+    view = theme.view
+    assert view is not None
+    colours = look.colours(theme.column, theme.values)
+    children = [_coloured_layer(folium, theme, colours, name, view)]
+    if isinstance(fit.details, WithPairs):
+        children += _layers_of_run(folium, fit, look, view)
+    if look.legend:
+        children.append(_legend(folium, theme, colours))
+
+    web_map = _map(folium, options.get("m"), map_options, _bounds(theme, view))
+    # A map's one control must come after all its layers, so any that it has is moved to the end.
+    controls = []
+    for key, child in list(web_map._children.items()):
+        if isinstance(child, folium.LayerControl):
+            controls.append(web_map._children.pop(key))
+    children += controls or [_control(folium)]
+    for child in children:
+        child.add_to(web_map)
+    return web_map
+
+
+def _split_options(
+    folium: ModuleType, options: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options for `folium.Map`, and the rest apart from the user's own map, `m`."""
+    map_names = {*inspect.signature(folium.Map).parameters, *_LEAFLET_OPTIONS.split()}
+    map_names.discard("kwargs")
+    map_options = {}
+    our_options = {}
+    for name, value in options.items():
+        snake_case = re.sub("[A-Z]", r"_\g<0>", name).lower()  # Leaflet's names are in camel case
+        if snake_case in map_names:
+            map_options[name] = value
+        elif name != "m":
+            our_options[name] = value
+    return map_options, our_options
+
+
+def _named_theme(fit: Fit[Any], look: Look) -> tuple[str, Theme]:
+    """The name of the coloured layer, and what it shows."""
+    if fit.rows.local is None and isinstance(fit.details, WithPairs):
+        return "residuals", themes.of_gathered(fit, look)
+    fit.rows.in_memory("A map").require_crs("A web map")
+    if isinstance(fit.details, WithField) and look.column in (None, *themes.SURFACE_COLUMNS):
+        [theme] = themes.of_surface(fit, look, [look.column or "value"], _MAX_SHAPES)
+        return "surface", theme
+    theme = themes.of_rows(fit, look, _MAX_SHAPES)
+    name = "residuals" if theme.column.startswith("resid") else theme.column
+    return name, theme
+
 
 def _inert(text: object) -> str:
     """Text that stays text in a tooltip, inside a script, inside a template."""
-    return "".join(f"&#{ord(c)};" if c in "{}`\\$" else c for c in html.escape(str(text)))
+    escaped = html.escape(str(text))
+    for character in "{}`\\$":
+        escaped = escaped.replace(character, f"&#{ord(character)};")
+    return escaped
 
 
-def _hex(colours: np.ndarray) -> list[str]:
-    return [f"#{r:02x}{g:02x}{b:02x}" for r, g, b, _ in np.rint(255 * colours).astype(int).tolist()]
+def _hex(rgba: np.ndarray) -> list[str]:
+    channels = np.rint(255 * rgba).astype(int).tolist()
+    return [f"#{red:02x}{green:02x}{blue:02x}" for red, green, blue, _ in channels]
 
 
-def _legend(folium: Any, theme: themes.Theme, colours: Colours) -> Any:
-    """Of plain HTML, so that long text wraps."""
+def _legend(folium: ModuleType, theme: Theme, colours: Colours) -> Any:
     from jinja2 import Template
 
-    ramp = ",".join(_hex(colours.of(np.linspace(colours.low, colours.high, 21))))
-    ends = (colours.low, (colours.low + colours.high) / 2, colours.high)
-    decimals = max(0, 2 - int(np.floor(np.log10(colours.high - colours.low))))
-    signs = ("&le; " if colours.beyond[0] else "", "", "&ge; " if colours.beyond[1] else "")
-    ticks = "".join(f"<span>{sign}{value:,.{decimals}f}</span>" for sign, value in zip(signs, ends))
+    low = colours.low
+    high = colours.high
+    decimals = max(0, 2 - int(np.floor(np.log10(high - low))))  # three digits of the scale's length
+    ticks = [
+        ("&le; " if colours.clips_low else "", low),
+        ("", (low + high) / 2),
+        ("&ge; " if colours.clips_high else "", high),
+    ]
+    ramp = colours.of(np.linspace(low, high, _RAMP_COLOURS))
+
     legend = folium.MacroElement()
-    legend._template = Template(_LEGEND)
-    legend.content = (
-        '<div style="background:#fff;color:#000;padding:6px 10px;width:240px;font:12px/1.4 sans-serif;'
-        f'overflow-wrap:anywhere"><b>{_inert(theme.title + (theme.view.caveat if theme.view else ""))}</b><br>'
-        f'{_inert(theme.meaning)}<div style="height:12px;margin-top:4px;background:linear-gradient(90deg,{ramp})">'
-        f'</div><div style="display:flex;justify-content:space-between">{ticks}</div></div>'
+    legend._template = Template(_LEGEND_SCRIPT)
+    legend.content = _LEGEND_HTML.format(
+        title=_inert(theme.full_title),
+        meaning=_inert(theme.meaning),
+        ramp=",".join(_hex(ramp)),
+        ticks="".join(f"<span>{sign}{value:,.{decimals}f}</span>" for sign, value in ticks),
     )
     return legend
 
 
 def _for_browser(layer: gpd.GeoDataFrame, view: View) -> gpd.GeoDataFrame:
-    """With short numbers, inert text, and no more detail in the shapes than a page can carry."""
+    """The layer with short numbers, inert text, and no more detail than a page can carry."""
     shapes = view.in_one_piece(shapely.force_2d(np.asarray(layer.geometry)))
-    if shapely.get_num_coordinates(shapes).sum() > _MOST_VERTICES:
-        shapes = shapely.simplify(shapes, max(view.size) / 10_000)
-    table: dict[str, list[Any]] = {}
+    if shapely.get_num_coordinates(shapes).sum() > _MAX_VERTICES:
+        shapes = shapely.simplify(shapes, max(view.size) / _SIMPLIFIED_PARTS)
+    shapes = shapely.transform(shapes, lambda xy: xy.round(_COORDINATE_DECIMALS))
+
+    columns: dict[str, list[float] | list[str]] = {}
     for name, column in layer.items():
         if column.dtype.kind == "f":
-            table[name] = [float(f"{value:.5g}") for value in column]
+            columns[name] = [float(f"{value:.5g}") for value in column]
         elif name != "geometry":
-            table[name] = list(map(_inert, column))
-    return gpd.GeoDataFrame(
-        table, geometry=shapely.transform(shapes, lambda xy: xy.round(7)), crs=WGS84
-    )
+            columns[name] = [_inert(value) for value in column]
+    return gpd.GeoDataFrame(columns, geometry=shapes, crs=WGS84)
 
 
-def _coloured(folium: Any, theme: themes.Theme, colours: Colours, name: str, view: View) -> Any:
+def _tooltip(folium: ModuleType, layer: gpd.GeoDataFrame) -> Any:
+    return folium.GeoJsonTooltip([name for name in layer.columns if name != "geometry"])
+
+
+def _coloured_layer(
+    folium: ModuleType, theme: Theme, colours: Colours, name: str, view: View
+) -> Any:
     layer = theme.layer
-    if "cell" not in layer:
-        layer = layer.reset_index(drop=True).assign(label=list(map(str, layer.index)))
-        layer = layer[["label", *theme.layer]]
-    layer, paints = _for_browser(layer, view), _hex(colours.of(theme.values))
-    # An outline shows a pale shape against the map, but would hide a small one.
-    large = 600 * np.sqrt(shapely.area(np.asarray(layer.geometry))) > 5 * max(view.size)
+    if "cell" not in layer:  # these are the rows' own shapes, so the tooltip names the row
+        labels = [str(label) for label in layer.index]
+        layer = layer.reset_index(drop=True).assign(label=labels)
+        layer = layer[["label", *theme.layer.columns]]
+    layer = _for_browser(layer, view)
+    fills = _hex(colours.of(theme.values))
+    widths = np.sqrt(shapely.area(np.asarray(layer.geometry)))
+    is_outlined = _MAP_PIXELS * widths > _OUTLINED_ABOVE_PIXELS * max(view.size)
 
     def style(feature: dict[str, Any]) -> dict[str, Any]:
-        row, is_line = int(feature["id"]), "Line" in feature["geometry"]["type"]
-        edge = (
-            {"color": "#555", "weight": 0.4}
-            if large[row]
-            else {"color": paints[row], "weight": 3 if is_line else 1}
-        )
-        return {"fillColor": paints[row], "fillOpacity": 0.85, **edge}
+        row = int(feature["id"])
+        fill = {"fillColor": fills[row], "fillOpacity": 0.85}
+        if is_outlined[row]:
+            return fill | {"color": "#555", "weight": 0.4}
+        is_line = "Line" in feature["geometry"]["type"]
+        return fill | {"color": fills[row], "weight": 3 if is_line else 1}
 
-    tooltip, dot = (
-        folium.GeoJsonTooltip(list(layer.columns[:-1])),
-        folium.CircleMarker(radius=4, fill=True),
-    )
     return folium.GeoJson(
-        layer, name=name, style_function=style, tooltip=tooltip, marker=dot, smooth_factor=0.3
+        layer,
+        name=name,
+        style_function=style,
+        tooltip=_tooltip(folium, layer),
+        marker=folium.CircleMarker(radius=4, fill=True),
+        smooth_factor=0.3,
     )
 
 
-def _sampled(folium: Any, fit: Fit[WithPairs], look: Look, view: View) -> list[Any]:
-    """The layers of a run's cells and pairs, switched off where they would be specks or hide the rows' shapes."""
-    crs, data, found = earth_crs(WGS84), fit.details.data, {}
+def _layers_of_run(folium: ModuleType, fit: Fit[Any], look: Look, view: View) -> list[Any]:
+    """A run's cells and pairs, switched off if they would be specks or hide the rows' shapes."""
+    crs = earth_crs(WGS84)
+    data = fit.details.data
+    frames = {}
     if isinstance(fit.details, WithCells):
-        found["cells"] = layers.cells(fit, look.run, crs=crs).drop(columns="selected")  # type: ignore[arg-type]
-    found["pairs"] = layers.pairs(fit, look.run, crs).drop(columns=["run", "cell"])
-    size = (
-        fit.details.cell_size_m
-        if isinstance(fit.details, WithCells)
-        else found["pairs"]["distance_m"].median()
-    )
-    show = not data.has_shapes and 40 * size > view.across_m
-    styles = {
-        "cells": {"color": "#222", "weight": 1, "fill": False},
-        "pairs": {"color": "black", "weight": 3},
-    }
-    drawn = []
-    for name, layer in found.items():
+        frames["cells"] = layers.cells(fit, look.run, crs=crs).drop(columns="selected")
+    frames["pairs"] = layers.pairs(fit, look.run, crs).drop(columns=["run", "cell"])
+    if isinstance(fit.details, WithCells):
+        size_m = fit.details.cell_size_m
+    else:
+        size_m = frames["pairs"]["distance_m"].median()
+    show = bool(not data.has_shapes and _MAX_CELLS_ACROSS * size_m > view.across_m)
+
+    children = []
+    for name, layer in frames.items():
         if data.periods is not None:
-            first = data.design.periods[themes.period_rows(data, look.period)[0]][:1]
-            layer = layer[layer["period"].isin(data.periods.named(first))]
-        title, style = name, styles[name]
-        if len(layer) > _MOST_SAMPLED:
-            title, layer = (
-                f"{name} ({_MOST_SAMPLED:,} of {len(layer):,})",
-                layer.sample(_MOST_SAMPLED, random_state=0),
-            )
+            in_period, _ = themes.period_rows(data, look.period)
+            period = data.periods.named(data.design.periods[in_period][:1])
+            layer = layer[layer["period"].isin(period)]
         if len(layer):
-            layer = _for_browser(layer, view)
-            options = {
-                "name": title,
-                "show": bool(show),
-                "tooltip": folium.GeoJsonTooltip(list(layer.columns[:-1])),
-            }
-            drawn.append(
-                folium.GeoJson(layer, style_function=lambda _, style=style: style, **options)
-            )
-    return drawn
+            children.append(_outline_layer(folium, name, layer, view, show))
+    return children
 
 
-def _control(folium: Any) -> Any:
-    class Control(folium.LayerControl):
-        """Writes its script after those of any layers that are added to the map later, since it names them."""
+def _outline_layer(
+    folium: ModuleType, name: str, layer: gpd.GeoDataFrame, view: View, show: bool
+) -> Any:
+    style = dict(_RUN_STYLES[name])
+    if len(layer) > _MAX_OF_A_RUN:
+        name = f"{name} ({_MAX_OF_A_RUN:,} of {len(layer):,})"
+        layer = layer.sample(_MAX_OF_A_RUN, random_state=0)
+    layer = _for_browser(layer, view)
+    return folium.GeoJson(
+        layer,
+        name=name,
+        style_function=lambda feature: style,
+        tooltip=_tooltip(folium, layer),
+        show=show,
+    )
+
+
+def _control(folium: ModuleType) -> Any:
+    base: Any = folium.LayerControl
+
+    class Control(base):
+        """Its script names every layer, so it is written after those that the user adds later."""
 
         def render(self, **options: Any) -> None:
             siblings = list(self._parent._children.values())
@@ -166,73 +285,49 @@ def _control(folium: Any) -> Any:
     return Control(collapsed=False)
 
 
-def _map(folium: Any, given: Any, options: dict[str, Any], view: View, bounds: np.ndarray) -> Any:
-    west, south, east, north = map(
-        float, (view.west, view.south, view.east, view.north) if view.outside else bounds
-    )
-    if given is None:
-        usual = {"control_scale": True, "location": [(south + north) / 2, (west + east) / 2]}
-        snap = (
-            {} if "zoomSnap" in options else {"zoom_snap": 0.25}
-        )  # so that the data can fill the frame
-        try:
-            canvas, placed = (
-                folium.Map(**usual | snap | options),
-                bool(options.keys() & {"location", "zoom_start"}),
-            )
-        except ValueError as error:
-            raise SGPLError(
-                f"folium cannot make this map: {error} Check {listing(options)}."
-            ) from error
-    elif not isinstance(given, folium.Map):
+def _bounds(theme: Theme, view: View) -> list[float]:
+    """The west, south, east and north of what the map opens on."""
+    if view.outside:
+        bounds = [view.west, view.south, view.east, view.north]
+    else:
+        bounds = shapely.total_bounds(view.in_one_piece(np.asarray(theme.layer.geometry)))
+    return [float(degrees) for degrees in bounds]
+
+
+def _map(folium: ModuleType, users_map: Any, options: dict[str, Any], bounds: list[float]) -> Any:
+    """The user's map or a new one. It opens on the bounds, unless the user has placed it."""
+    west, south, east, north = bounds
+    if users_map is None:
+        web_map = _new_map(folium, options, centre=[(south + north) / 2, (west + east) / 2])
+        is_placed = "location" in options or "zoom_start" in options
+    else:
+        _check_users_map(folium, users_map, options)
+        web_map = users_map
+        children = web_map._children.values()
+        has_bounds = any(isinstance(child, folium.FitBounds) for child in children)
+        is_placed = has_bounds or list(web_map.location) != [0, 0]
+    if not is_placed:
+        web_map.fit_bounds([[south, west], [north, east]], padding_bottom_right=(0, _LEGEND_PIXELS))
+    return web_map
+
+
+def _new_map(folium: ModuleType, options: dict[str, Any], centre: list[float]) -> Any:
+    defaults: dict[str, Any] = {"control_scale": True, "location": centre}
+    if "zoomSnap" not in options:
+        defaults["zoom_snap"] = 0.25  # so that the data can fill the frame
+    try:
+        return folium.Map(**(defaults | options))
+    except ValueError as refusal:
+        problem = f"folium cannot make this map: {refusal} Check {listing(options)}."
+        raise SGPLError(problem) from refusal
+
+
+def _check_users_map(folium: ModuleType, users_map: object, options: dict[str, Any]) -> None:
+    if not isinstance(users_map, folium.Map):
         raise SGPLError(
-            f"m must be a folium.Map, as explore() returns, not a {type(given).__name__}."
+            f"m must be a folium.Map, as explore() returns, not a {type(users_map).__name__}."
         )
-    elif options:
+    if options:
         raise SGPLError(
             f"{min(options)} is for a new map, and m is one already. Give it where m is made."
         )
-    else:
-        fitted = any(isinstance(child, folium.FitBounds) for child in given._children.values())
-        canvas, placed = given, fitted or list(given.location) != [0, 0]
-    if not placed:
-        canvas.fit_bounds([[south, west], [north, east]], padding_bottom_right=(0, _LEGEND_HEIGHT))
-    return canvas
-
-
-def _themes(fit: Fit[Any], look: Look) -> tuple[str, themes.Theme]:
-    if fit.rows.local is None and isinstance(fit.details, WithPairs):
-        return "residuals", themes.of_gathered(fit, look)
-    fit.rows.in_memory("A map").require_crs("A web map")
-    if isinstance(fit.details, WithField) and look.column in (None, "value", "std_error"):
-        return "surface", themes.of_surface(fit, look, [look.column or "value"], _MOST_SHAPES)[0]
-    theme = themes.of_rows(fit, look, _MOST_SHAPES)
-    return "residuals" if theme.column.startswith("resid") else theme.column, theme
-
-
-def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
-    folium = optional("folium", "plot")
-    known = {*inspect.signature(folium.Map).parameters, *_LEAFLET.split()} - {"kwargs"}
-    theirs = {
-        k: v
-        for k, v in options.items()
-        if re.sub("[A-Z]", lambda c: f"_{c[0].lower()}", k) in known
-    }
-    own = {name: value for name, value in options.items() if name not in theirs and name != "m"}
-    look = Look.of("explore", own, (*OF_MAPS, "m", "tiles", "location", "zoom_start"), run=run)
-    name, theme = _themes(fit, look)
-    view, colours = theme.view, look.colours(theme.column, theme.values)
-    assert view is not None
-    children = [_coloured(folium, theme, colours, name, view)]
-    children += _sampled(folium, fit, look, view) if isinstance(fit.details, WithPairs) else []
-    children += [_legend(folium, theme, colours)] if look.legend else []
-    bounds = shapely.total_bounds(view.in_one_piece(np.asarray(theme.layer.geometry)))
-    canvas = _map(folium, options.get("m"), theirs, view, bounds)
-    # A map's one control must come after all its layers.
-    controls = [
-        key for key, child in canvas._children.items() if isinstance(child, folium.LayerControl)
-    ]
-    children += [canvas._children.pop(key) for key in controls] or [_control(folium)]
-    for child in children:
-        child.add_to(canvas)
-    return canvas

@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 
 from ..._formatting import number, p_value, with_nulls
+from ..._messages import message
 from .tables import Immutable, Report, Table
 
-_TESTS = {
+_TEST_LABELS = {
     "moran": "Moran's I",
     "lm_error": "LM error",
     "lm_lag": "LM lag",
@@ -20,140 +21,121 @@ _TESTS = {
     "breusch_pagan": "Breusch-Pagan (Koenker)",
     "jarque_bera": "Jarque-Bera",
 }
+
+# The notes count a test as rejecting at this level.
+_SIGNIFICANCE = 0.05
+
+# The usual rule of thumb for a variance inflation factor that deserves a look.
 _HIGH_VIF = 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
+    """All that a diagnosis found."""
+
     formula: str
     nobs: int
-    weights: str
-    ols: pd.DataFrame
+    weights: str  # their label
+    ols: pd.DataFrame  # the estimate and std_error of each term
     tests: pd.DataFrame
     moran_z: float
     vif: pd.Series
     models: pd.DataFrame
     suggested: str
-    reason: str
+    reason: str  # for the suggestion
     warnings: list[str]
     notes: list[str]
 
 
-def _readings(found: Evidence) -> list[str]:
-    """What the tests add to the choice by BIC."""
-    rejected, notes = found.tests.p_value < 0.05, []
-    error, lag = rejected["robust_lm_error"], rejected["robust_lm_lag"]
-    if not (rejected["lm_error"] or rejected["lm_lag"]):
-        notes.append("The LM tests find no spatial dependence in the residuals.")
-    elif error and lag:
-        notes.append(
-            "Both robust LM tests reject, as they usually do on large data, so they cannot choose a model."
-        )
-    elif error or lag:
-        notes.append(
-            f"Between the error and lag models, the robust LM tests favour the {'error' if error else 'lag'}."
-        )
-    if rejected["breusch_pagan"]:
-        notes.append(
-            "The variance of the errors is not constant, so fit with cov_type='cluster', which allows for it."
-        )
-    if rejected["jarque_bera"]:
-        notes.append(
-            "The residuals are not normal. Look for outliers, or for a skewed response that needs a logarithm."
-        )
-    if (high := found.vif[found.vif > _HIGH_VIF]).size:
-        notes.append(
-            f"Variance inflation is over {_HIGH_VIF} for {high.size} of the terms, most of all for {high.idxmax()!r}: "
-            "other terms say nearly the same."
-        )
-    return notes
-
-
 class Diagnosis(Immutable):
-    """What ``gdf.sgpl.diagnose`` returns. It prints as one report."""
+    """Tests of the residuals of OLS, and a choice among the spatial models.
+
+    ``gdf.sgpl.diagnose`` returns it. It prints as one report.
+
+    Attributes
+    ----------
+    tests : pandas.DataFrame
+        The tests of the residuals of OLS.
+    vif : pandas.Series
+        The variance inflation factor of each term.
+    models : pandas.DataFrame
+        The likelihood and BIC of each model.
+    suggested : str
+        The model with the lowest BIC.
+
+    Examples
+    --------
+    >>> gdf.sgpl.diagnose("y ~ x", k=4).suggested
+    'error'
+    """
 
     __module__ = "geosgpl"
-    _found: Evidence
+    _evidence: Evidence
 
-    def __init__(self, found: Evidence) -> None:
-        vars(self)["_found"] = found
+    def __init__(self, evidence: Evidence) -> None:
+        vars(self)["_evidence"] = evidence
 
     @property
     def tests(self) -> pd.DataFrame:
-        """The tests on the residuals of OLS, with the columns ``statistic``, ``df`` and ``p_value``."""
-        return self._found.tests.copy()
+        """A row for each test of OLS's residuals, with ``statistic``, ``df`` and ``p_value``."""
+        return self._evidence.tests.copy()
 
     @property
     def vif(self) -> pd.Series:
         """The variance inflation factor of each term."""
-        return self._found.vif.copy()
+        return self._evidence.vif.copy()
 
     @property
     def models(self) -> pd.DataFrame:
         """A row for each model, with its ``llf``, ``parameters``, ``bic``, ``rho`` and ``lam``."""
-        return self._found.models.copy()
+        return self._evidence.models.copy()
 
     @property
     def suggested(self) -> str:
         """The model with the lowest BIC, to pass to ``fit`` as `model`."""
-        return self._found.suggested
+        return self._evidence.suggested
 
     def to_dict(self) -> dict[str, Any]:
-        """The whole report in values that JSON can hold.
+        """Return the whole report in values that JSON can hold.
 
+        Returns
+        -------
+        dict
+            The tables ``ols``, ``tests`` and ``models`` as dictionaries of their rows; ``vif``;
+            the ``suggested`` model with its ``reason``; the ``warnings`` and ``notes``; and
+            ``formula``, ``nobs``, ``weights`` and ``moran_z``.
+
+        Examples
+        --------
         >>> gdf.sgpl.diagnose("y ~ x", k=4).to_dict()["suggested"]
         'error'
         """
-        found = self._found
-        tables = {
-            name: with_nulls(getattr(found, name)).to_dict("index")
-            for name in ("ols", "tests", "models")
+        evidence = self._evidence
+        return {
+            "formula": evidence.formula,
+            "nobs": evidence.nobs,
+            "weights": str(evidence.weights),
+            "ols": with_nulls(evidence.ols).to_dict("index"),
+            "tests": with_nulls(evidence.tests).to_dict("index"),
+            "moran_z": evidence.moran_z,
+            "vif": evidence.vif.to_dict(),
+            "models": with_nulls(evidence.models).to_dict("index"),
+            "suggested": evidence.suggested,
+            "reason": str(evidence.reason),
+            "warnings": [str(warning) for warning in evidence.warnings],
+            "notes": [str(note) for note in evidence.notes + _interpretation(evidence)],
         }
-        lists = {"warnings": list(found.warnings), "notes": found.notes + _readings(found)}
-        return vars(found) | tables | {"vif": found.vif.to_dict()} | lists
-
-    def _report(self) -> Report:
-        found, best = self._found, self._found.models.bic.min()
-        terms = [
-            [
-                str(term),
-                number(row.estimate),
-                number(row.std_error, 4),
-                number(found.vif.get(term), 3),
-            ]
-            for term, row in found.ols.iterrows()
-        ]
-        labels = _TESTS | {"moran": f"Moran's I (z {found.moran_z:.1f})"}
-        tests = [
-            [labels[name], number(row.statistic), number(row.df), p_value(row.p_value)]
-            for name, row in found.tests.iterrows()
-        ]
-        models = [
-            [
-                f"{name} (suggested)" if name == found.suggested else str(name),
-                *(number(value, 4) for value in (row.rho, row.lam)),
-                *(f"{value:,.1f}" for value in (row.llf, row.bic, row.bic - best)),
-            ]
-            for name, row in found.models.dropna(subset="bic").iterrows()
-        ]
-        tables = [
-            Table(["OLS", "estimate", "std err", "VIF"], [terms]),
-            Table(["Tests on its residuals", "statistic", "df", "p"], [tests]),
-            Table(["Models", "rho", "lambda", "log-lik", "BIC", "above best"], [models]),
-            Table([], [[("Rows used", f"{found.nobs:,}"), ("Weights", found.weights)]]),
-        ]
-        suggestion = f"Suggestion: fit with model={found.suggested!r} and the same neighbours. {found.reason}"
-        notes = [
-            suggestion,
-            *(f"Warning: {text}" for text in found.warnings),
-            *found.notes,
-            *_readings(found),
-        ]
-        return Report(f"Spatial diagnostics: {found.formula}", tables, notes)
 
     def summary(self) -> str:
-        """The report in plain ASCII, 80 columns wide, which a notebook shows as tables.
+        """Return the report as text.
 
+        Returns
+        -------
+        str
+            Plain ASCII, 80 columns wide, which a notebook shows as tables.
+
+        Examples
+        --------
         >>> print(gdf.sgpl.diagnose("y ~ x").summary().splitlines()[0])
         Spatial diagnostics: y ~ x
         """
@@ -163,4 +145,85 @@ class Diagnosis(Immutable):
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return self._report().text().html
+        return self._report().html()
+
+    def _report(self) -> Report:
+        evidence = self._evidence
+        facts = [("Rows used", f"{evidence.nobs:,}"), ("Weights", evidence.weights)]
+        tables = [
+            _ols_table(evidence),
+            _tests_table(evidence),
+            _models_table(evidence),
+            Table([], [facts]),
+        ]
+        suggestion = message(
+            "Suggestion: fit with {option:model={model!r}} and the same neighbours. {reason}",
+            model=evidence.suggested,
+            reason=evidence.reason,
+        )
+        warnings = [message("Warning: {text}", text=text) for text in evidence.warnings]
+        notes = [suggestion, *warnings, *evidence.notes, *_interpretation(evidence)]
+        return Report(f"Spatial diagnostics: {evidence.formula}", tables, notes)
+
+
+def _ols_table(evidence: Evidence) -> Table:
+    rows = []
+    for term, row in evidence.ols.iterrows():
+        vif = evidence.vif.get(term)
+        rows.append([str(term), number(row.estimate), number(row.std_error, 4), number(vif, 3)])
+    return Table(["OLS", "estimate", "std err", "VIF"], [rows])
+
+
+def _tests_table(evidence: Evidence) -> Table:
+    labels = _TEST_LABELS | {"moran": f"Moran's I (z {evidence.moran_z:.1f})"}
+    rows = [
+        [labels[name], number(test.statistic), number(test.df), p_value(test.p_value)]
+        for name, test in evidence.tests.iterrows()
+    ]
+    return Table(["Tests on its residuals", "statistic", "df", "p"], [rows])
+
+
+def _models_table(evidence: Evidence) -> Table:
+    best_bic = evidence.models.bic.min()
+    rows = []
+    for name, model in evidence.models.dropna(subset="bic").iterrows():
+        label = f"{name} (suggested)" if name == evidence.suggested else str(name)
+        parameters = [number(model.rho, 4), number(model.lam, 4)]
+        criteria = [f"{value:,.1f}" for value in (model.llf, model.bic, model.bic - best_bic)]
+        rows.append([label, *parameters, *criteria])
+    return Table(["Models", "rho", "lambda", "log-lik", "BIC", "above best"], [rows])
+
+
+def _interpretation(evidence: Evidence) -> list[str]:
+    """Notes on what the tests add to the choice by BIC."""
+    rejects = evidence.tests.p_value < _SIGNIFICANCE
+    notes = []
+    if not (rejects["lm_error"] or rejects["lm_lag"]):
+        notes.append("The LM tests find no spatial dependence in the residuals.")
+    elif rejects["robust_lm_error"] and rejects["robust_lm_lag"]:
+        notes.append(
+            "Both robust LM tests reject, as they usually do on large data, so they cannot choose "
+            "a model."
+        )
+    elif rejects["robust_lm_error"] or rejects["robust_lm_lag"]:
+        model = "error" if rejects["robust_lm_error"] else "lag"
+        notes.append(f"Between the error and lag models, the robust LM tests favour the {model}.")
+
+    if rejects["breusch_pagan"]:
+        note = (
+            "The variance of the errors is not constant, so fit with {option:cov_type='cluster'}, "
+            "which allows for it."
+        )
+        notes.append(message(note))
+    if rejects["jarque_bera"]:
+        notes.append(
+            "The residuals are not normal. Look for outliers, or for a skewed response that needs "
+            "a logarithm."
+        )
+    high_vif = evidence.vif[evidence.vif > _HIGH_VIF]
+    if high_vif.size:
+        notes.append(
+            f"Variance inflation is over {_HIGH_VIF} for {high_vif.size} of the terms, most of all "
+            f"for {high_vif.idxmax()!r}: other terms say nearly the same."
+        )
+    return notes
