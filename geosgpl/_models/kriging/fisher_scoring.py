@@ -120,12 +120,11 @@ def scoring_step(derivatives: Derivatives, bounds: dict[KernelParameter, Bounds]
     return lsq_linear(R.T, target, (lower, upper), method="bvls").x
 
 
-def maximise(sample: Sample, start: Likelihood) -> tuple[Likelihood, KernelEstimate]:
-    """The highest likelihood that scoring steps reach from `start`, and its kernel.
+def maximise(sample: Sample, current: Likelihood) -> tuple[Likelihood, KernelEstimate]:
+    """The highest likelihood that scoring steps reach from the `current` one, and its kernel.
 
     The covariance of the kernel's logs is the sandwich I^-1 cov(g) I^-1.
     """
-    current = start
     radius = _MAX_RADIUS
     converged = False
     for _ in range(_MAX_STEPS):
