@@ -10,13 +10,19 @@ SET_CRS = advice(
     dialog="Layer > Set CRS of Layer(s)",
 )
 REPLACE_CRS = advice(
-    "set_crs(..., allow_override=True)", shell="--{prefix}crs", dialog="Layer > Set CRS of Layer(s)"
+    "set_crs(..., allow_override=True)",
+    shell="--{prefix}crs",
+    dialog="Layer > Set CRS of Layer(s)",
 )
 STAND_IN_CRS = advice("set_crs(3857, allow_override=True)", shell="--{prefix}crs EPSG:3857")
 DEGREES_CRS = advice("set_crs(4326, allow_override=True)", shell="--{prefix}crs EPSG:4326")
 SWAP_AXES = advice(
-    "Build the points with the longitude or easting first: gpd.points_from_xy(longitude, latitude).",
-    shell="Name the longitude or easting with --{prefix}x and the other with --{prefix}y, or swap a GIS file's axes in a GIS.",
+    "Build the points with the longitude or easting first: gpd.points_from_xy(longitude, "
+    "latitude).",
+    shell=(
+        "Name the longitude or easting with --{prefix}x and the other with --{prefix}y, or swap a "
+        "GIS file's axes in a GIS."
+    ),
 )
 TO_NUMBERS = advice(
     "Convert it with pd.to_numeric",
@@ -24,7 +30,9 @@ TO_NUMBERS = advice(
 )
 TO_DATES = advice(
     "Convert it with pd.to_datetime, or read the file with dayfirst=True or dayfirst=False",
-    shell="Write it as in 2023-01-31 in the file, or pass --{prefix}dayfirst or --no-{prefix}dayfirst",
+    shell=(
+        "Write it as in 2023-01-31 in the file, or pass --{prefix}dayfirst or --no-{prefix}dayfirst"
+    ),
 )
 OWN_FUNCTION = advice(
     "Pass a function of your own with context={...}.",

@@ -18,11 +18,13 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
     try:
         args = arguments.build().parse_args(argv)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            print(getattr(commands, args.command.replace("-", "_"))(args), flush=True)
+            command = getattr(commands, args.command.replace("-", "_"))
+            print(command(args), flush=True)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (SGPLError, ImportError, OSError) as error:
@@ -41,7 +43,10 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def as_program() -> int:
-    """`main`, in a process of its own, where hunting for cycles among the modules and at exit only costs time."""
+    """Run `main` in a process of its own.
+
+    There, collecting garbage among the modules and at exit would only cost time.
+    """
     gc.set_threshold(200_000)
     status = main()
     gc.freeze()

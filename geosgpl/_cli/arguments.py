@@ -23,20 +23,26 @@ def _converter(spec: Spec) -> Callable[[str], Any]:
             return spec.words[text.lower()]
         return {"whole": int, "number": float}.get(spec.kind or "", str)(text)
 
-    convert.__name__ = (
-        "whole number" if spec.kind == "whole" else "number"
-    )  # argparse names it in its error
+    # argparse puts this name in its message about a bad value.
+    convert.__name__ = "whole number" if spec.kind == "whole" else "number"
     return convert
 
 
 def _help(name: str, spec: Spec, for_method: bool) -> str:
-    words = " or ".join(spec.choices) or "".join(f"or {word}" for word in list(spec.words)[:1])
+    """A flag's meaning, values and default, and with `for_method` the methods that take it."""
+    text = spec.help
+    if text[1].islower():  # so that a name such as H3 keeps its capital
+        text = text[0].lower() + text[1:]
+    if spec.choices:
+        text += ", " + " or ".join(spec.choices)
+    elif spec.words:
+        text += f", or {next(iter(spec.words))}"
     default = getattr(Options, name)
-    text = f"{spec.help[0].lower() if spec.help[1].islower() else spec.help[0]}{spec.help[1:]}"
-    text += (f", {words}" if words else "") + ("" if default is None else f"; default {default}")
-    return text + (
-        f" ({', '.join(owners)})" if for_method and (owners := registry.owners(name)) else ""
-    )
+    if default is not None:
+        text += f"; default {default}"
+    if for_method and registry.owners(name):
+        text += f" ({', '.join(registry.owners(name))})"
+    return text
 
 
 FIT = [name for name, spec in SPECS.items() if spec.kind]
@@ -60,10 +66,11 @@ def _add_group(
 ) -> None:
     group = command.add_argument_group(title)
     for name, (kind, text) in flags.items():
-        how: dict[str, Any] = (
-            {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
-        )
-        how |= {"action": "append"} if name == "lagged" else {}
+        how: dict[str, Any] = {"type": kind}
+        if kind is bool:
+            how = {"action": argparse.BooleanOptionalAction}
+        if name == "lagged":
+            how["action"] = "append"
         group.add_argument(
             "--" + name.replace("_", "-"), default=argparse.SUPPRESS, help=text, **how
         )
@@ -174,4 +181,5 @@ def build() -> argparse.ArgumentParser:
 
 
 def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The values of those flags that the user gave."""
     return {name: getattr(args, name) for name in names if name in args}

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 
 def _is_many(file: str) -> bool:
+    """Whether the name is that of a folder of Parquet files, or a glob."""
     from .._io.paths import literal
     from .._io.read import folder_files
 
@@ -36,14 +37,13 @@ def _is_many(file: str) -> bool:
 
 
 def _rows(args: argparse.Namespace, bare: bool) -> tuple[pd.DataFrame, Coordinates | None]:
+    """The data to fit. With `bare`, points may come as coordinates beside a plain frame."""
     from .._data.formula.parsing import parse
     from .._data.special_columns import COLUMN_OPTIONS
     from .._io import read
 
-    reading, example = (
-        given(args, READ),
-        args.file == "king_county" and not os.path.exists(args.file),
-    )
+    reading = given(args, READ)
+    example = args.file == "king_county" and not os.path.exists(args.file)
     if example and reading:
         raise SGPLError(
             f"--{min(reading)} is for reading a file, and king_county is built in. Leave it out."
@@ -51,11 +51,11 @@ def _rows(args: argparse.Namespace, bare: bool) -> tuple[pd.DataFrame, Coordinat
     roles = list(given(args, COLUMN_OPTIONS).values())
     keyed = "." in getattr(args, "w", "")  # a file of weights, whose ids may be in any column
     formula = None if keyed else args.formula
-    frame, points = (
-        (datasets.king_county(), None)
-        if example
-        else read.rows(args.file, formula, roles, reading, bare)
-    )
+    if example:
+        frame = datasets.king_county()
+        points = None
+    else:
+        frame, points = read.rows(args.file, formula, roles, reading, bare)
     parse(args.formula, list(frame.columns), restricted=True)
     return frame, points
 
@@ -65,7 +65,7 @@ def _frame(args: argparse.Namespace) -> gpd.GeoDataFrame:
 
 
 def _in_pieces(args: argparse.Namespace, method: Method[Any], options: Options) -> Fit[Any] | None:
-    """The fit on Dask, if that is asked for, or if the input is several files and it can be done."""
+    """The fit on Dask, if that was asked for, or is possible for an input of several files."""
     if args.scheduler and args.compare:
         raise SGPLError("--compare needs all the rows in memory. Leave out --scheduler.")
     if args.scheduler or (_is_many(args.file) and method.on_dask and not args.compare):
@@ -82,21 +82,22 @@ def _in_pieces(args: argparse.Namespace, method: Method[Any], options: Options) 
 
 
 def diagnose(args: argparse.Namespace) -> str:
-    found = _frame(args).sgpl.diagnose(args.formula, progress=args.progress, **given(args, FIT))
+    frame = _frame(args)
+    diagnosis = frame.sgpl.diagnose(args.formula, progress=args.progress, **given(args, FIT))
     if args.json:
-        return json.dumps(found.to_dict(), indent=2, allow_nan=False)
-    return found._report().reworded(for_shell).text()
+        return json.dumps(diagnosis.to_dict(), indent=2, allow_nan=False)
+    return diagnosis._report().reworded(for_shell).text()
 
 
 def scan(args: argparse.Namespace) -> str:
     from .._output.reports import scans
 
-    found = _frame(args).sgpl.scan(
+    table = _frame(args).sgpl.scan(
         args.formula, args.resolutions, progress=args.progress, **given(args, FIT)
     )
     if args.json:
-        return json.dumps(scans.record(found, args.formula), indent=2, allow_nan=False)
-    return scans.report(found, args.formula).reworded(for_shell).text()
+        return json.dumps(scans.record(table, args.formula), indent=2, allow_nan=False)
+    return scans.report(table, args.formula).reworded(for_shell).text()
 
 
 def fit(args: argparse.Namespace) -> str:
@@ -110,12 +111,12 @@ def fit(args: argparse.Namespace) -> str:
     asked = given(args, FIT)
     method = registry.choose(args.method, asked)
     # Neighbours that the method has no use for are those of the comparison.
-    theirs = [
+    for_comparison = [
         name
         for name in ("k", "radius", "w")
         if args.compare and name in asked and name not in method.options
     ]
-    comparing = {name: asked.pop(name) for name in theirs} | given(args, ["ml_limit"])
+    comparing = {name: asked.pop(name) for name in for_comparison} | given(args, ["ml_limit"])
     if "ml_limit" in comparing and not args.compare:
         raise SGPLError("--ml-limit belongs to the comparison. Add --compare.")
     options = parse_options(method, asked | {"progress": args.progress})
@@ -135,8 +136,8 @@ def fit(args: argparse.Namespace) -> str:
         result.to_file(args.output, overwrite=args.overwrite)
         if fit.rows.local is None:
             warn(
-                f"The files were read in pieces, so {args.output} has no layer of observations, and no cells but those "
-                "that were sampled. For those, join the files into one."
+                f"The files were read in pieces, so {args.output} has no layer of observations, "
+                "and no cells but those that were sampled. For those, join the files into one."
             )
     if not args.json:
         reports = [summary.report(fit), *([comparison._report()] if comparison else [])]
@@ -152,12 +153,14 @@ def fit(args: argparse.Namespace) -> str:
 
 
 def _new_rows(args: argparse.Namespace) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFrame]:
-    """The file to predict: typed for the formula, and as it stands. What is said of it names its own flags."""
+    """The file to predict: typed for the formula, and as it stands.
+
+    What is said of it names its own flags.
+    """
     from .._io.read import read, verbatim
 
-    reading = (
-        given(args, READ) if Path(args.new).suffix.lower() == Path(args.file).suffix.lower() else {}
-    )
+    same_format = Path(args.new).suffix.lower() == Path(args.file).suffix.lower()
+    reading = given(args, READ) if same_format else {}
     reading.pop("layer", None)
     reading |= {name: getattr(args, f"new_{name}") for name in READ if f"new_{name}" in args}
     try:
@@ -178,28 +181,31 @@ def predict(args: argparse.Namespace) -> str:
     from .._results.wrapping import finish
 
     asked = given(args, FIT)
-    frame, (new, kept) = _frame(args), _new_rows(args)
-    method = registry.choose_to_predict(
-        args.method, asked, bool(parse(args.formula, list(frame.columns)).effects)
-    )
+    frame = _frame(args)
+    new, kept = _new_rows(args)
+    has_effects = bool(parse(args.formula, list(frame.columns)).effects)
+    method = registry.choose_to_predict(args.method, asked, has_effects)
     options = parse_options(method, asked | {"progress": args.progress})
     target = predictions.check(args.output, args.overwrite, kept, [frame, new])
     fit = fitting.fit(frame, args.formula, method, options)
     finish(fit)
     try:
         with reporting(args.progress):
-            found = prediction.as_table(fit, new, args.spatial, args.interval, args.alpha)
+            table = prediction.as_table(fit, new, args.spatial, args.interval, args.alpha)
     except SGPLError as error:
         raise SGPLError(
             f"In predicting {Path(args.new).name}: {for_shell(error, 'new-')}"
         ) from None
-    if found["fit"].isna().all():
+    if table["fit"].isna().all():
         raise SGPLError(
-            f"No row of {Path(args.new).name} can be predicted, so nothing was written. Mend what the warnings name."
+            f"No row of {Path(args.new).name} can be predicted, so nothing was written. Mend what "
+            "the warnings name."
         )
-    predictions.write(kept, found, target)
-    done = f"Predicted {fit.rows.about.model.formula.response} for {found['fit'].count():,} of {len(new):,} rows"
-    return f"{summary.report(fit).reworded(for_shell).text()}\n\n{done}, in {args.output}."
+    predictions.write(kept, table, target)
+    report = summary.report(fit).reworded(for_shell).text()
+    response = fit.rows.about.model.formula.response
+    count = table["fit"].count()
+    return f"{report}\n\nPredicted {response} for {count:,} of {len(new):,} rows, in {args.output}."
 
 
 def qgis_plugin(args: argparse.Namespace) -> str:

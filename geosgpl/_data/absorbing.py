@@ -1,7 +1,19 @@
-"""Least squares on any number of sets of dummies, without building them.
+"""Weighted least squares on the dummies of any number of fixed effects, without a dense matrix.
 
-Sweeping out the means of the largest set is exact in one step. The others' coefficients then solve a smaller system,
-by conjugate gradients: the limit of alternating projections (Guimaraes and Portugal 2010), reached in fewer steps.
+Let D1 hold the dummies of the effect with the most levels, D2 those of all the other effects, and
+W the weights. For a column z, the coefficients a of D1 and b of D2 solve the normal equations
+
+    T  a + C b = D1' W z        T = D1' W D1,  C = D1' W D2
+    C' a + G b = D2' W z        G = D2' W D2
+
+Each row has one level of the first effect, so T is diagonal and a can be eliminated exactly:
+
+    (G - C' T^-1 C) b = D2' W z - C' T^-1 D1' W z        (1)
+    a = T^-1 (D1' W z - C b)                             (2)
+
+Equation (1) is solved by conjugate gradients. They reach the limit of alternating projections
+(Guimaraes and Portugal 2010) in fewer steps. The system is singular, because a constant can move
+from one effect to another, but all of its solutions give the same fit D1 a + D2 b.
 """
 
 from __future__ import annotations
@@ -14,91 +26,126 @@ import scipy.sparse as sp
 from .._errors import SGPLError
 from .._progress import tick
 
+# A column has converged when the norm of its residual in (1) is this share of its own norm.
 _TOLERANCE = 1e-12
-_MOST_STEPS = 20_000
+_MAX_STEPS = 20_000
+# The number of steps is not known beforehand, so each is shown as this share of the work left.
+_PROGRESS_PER_STEP = 0.01
 
 
-def _dummies(codes: np.ndarray, levels: int) -> sp.csr_array:
-    starts = np.arange(len(codes) + 1) * codes.shape[1]
-    return sp.csr_array((np.ones(codes.size), codes.ravel(), starts), shape=(len(codes), levels))
+def _dummies(codes: np.ndarray, n_levels: int) -> sp.csr_array:
+    """An (n, n_levels) matrix with a one for each of the (n, effects) codes."""
+    n, n_effects = codes.shape
+    row_starts = np.arange(n + 1) * n_effects
+    return sp.csr_array((np.ones(codes.size), codes.ravel(), row_starts), shape=(n, n_levels))
+
+
+def _column_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The inner product of each column of `left` with the same column of `right`."""
+    return (left * right).sum(axis=0)
+
+
+def _ratio(numerator: np.ndarray, denominator: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """The ratio in the active columns, and zero in those that have converged."""
+    return np.divide(numerator, denominator, out=np.zeros(len(active)), where=active)
 
 
 class Absorber:
+    """Fits the fixed effects of n rows to any columns, in the notation of the module.
+
+    `codes` is (n, effects), with the largest effect first. It numbers the levels of all the
+    effects in one sequence, and `sizes` says how many levels each effect has.
+    """
+
     def __init__(self, codes: np.ndarray, sizes: list[int], weights: np.ndarray | None) -> None:
-        """`codes` is (rows, sets), the largest set first, and numbers the levels of all the sets in one sequence."""
-        self.codes, self.sizes, self.weights = codes, sizes, weights
-        self.first = _dummies(codes[:, :1], sizes[0])
-        self.rest = _dummies(codes[:, 1:] - sizes[0], sum(sizes[1:]))
-        self.totals = np.bincount(codes[:, 0], weights, sizes[0])[:, None]
+        self.codes = codes
+        self.sizes = sizes
+        self.weights = weights
+        self._D1 = _dummies(codes[:, :1], sizes[0])
+        self._D2 = _dummies(codes[:, 1:] - sizes[0], sum(sizes[1:]))
+        # The diagonal of T, as a column.
+        self._T = np.bincount(codes[:, 0], weights, sizes[0])[:, None]
 
     def take(self, rows: np.ndarray) -> Absorber:
-        """For the same rows in another order."""
-        return Absorber(
-            self.codes[rows], self.sizes, None if self.weights is None else self.weights[rows]
-        )
+        """The absorber for the same rows in another order."""
+        weights = None if self.weights is None else self.weights[rows]
+        return Absorber(self.codes[rows], self.sizes, weights)
 
     @cached_property
-    def _products(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """Of the first set with the rest, and of the rest with themselves."""
-        weighted = (
-            self.rest
-            if self.weights is None
-            else sp.csr_array(self.rest.multiply(self.weights[:, None]))
-        )
-        return sp.csr_array(self.first.T @ weighted), sp.csr_array(self.rest.T @ weighted)
-
-    def _solve_rest(self, target: np.ndarray, size: np.ndarray) -> np.ndarray:
-        across, own = self._products
-        counts, found, left = own.diagonal()[:, None], np.zeros(target.shape), target.copy()
-        direction = left / counts
-        energy = (left * direction).sum(axis=0)
-        for step in range(_MOST_STEPS):
-            moving = energy > _TOLERANCE**2 * size
-            if not moving.any():
-                return found
-            tick(1 - 0.99**step)
-            moved = own @ direction - across.T @ (across @ direction / self.totals)
-            length = np.divide(
-                energy, (direction * moved).sum(axis=0), out=np.zeros(len(size)), where=moving
-            )
-            found += length * direction
-            left -= length * moved
-            before, energy = energy, (left * left / counts).sum(axis=0)
-            direction = (
-                left / counts
-                + np.divide(energy, before, out=np.zeros(len(size)), where=moving) * direction
-            )
-        raise SGPLError(
-            f"The fixed effects could not be absorbed in {_MOST_STEPS:,} steps, because few rows link their levels. "
-            "Absorb fewer of them."
-        )
+    def _C_and_G(self) -> tuple[sp.csr_array, sp.csr_array]:
+        if self.weights is None:
+            W_D2 = self._D2
+        else:
+            W_D2 = sp.csr_array(self._D2.multiply(self.weights[:, None]))
+        C = sp.csr_array(self._D1.T @ W_D2)
+        G = sp.csr_array(self._D2.T @ W_D2)
+        return C, G
 
     def coefficients(self, z: np.ndarray) -> np.ndarray:
-        """(levels, m): one of the sets of effects that best fit each column of z."""
-        weighted = z if self.weights is None else z * self.weights[:, None]
-        sums = self.first.T @ weighted
+        """For z of shape (n, m), one solution [a; b] for each column, of shape (levels, m)."""
+        Wz = z if self.weights is None else z * self.weights[:, None]
+        D1_Wz = self._D1.T @ Wz
         if len(self.sizes) == 1:
-            return sums / self.totals
-        across = self._products[0]
-        rest = self._solve_rest(
-            self.rest.T @ weighted - across.T @ (sums / self.totals), (weighted * z).sum(axis=0)
+            return D1_Wz / self._T
+
+        C, _ = self._C_and_G
+        right_side = self._D2.T @ Wz - C.T @ (D1_Wz / self._T)
+        b = self._conjugate_gradients(right_side, squared_norms=_column_dots(Wz, z))  # (1)
+        a = (D1_Wz - C @ b) / self._T  # (2)
+        return np.vstack([a, b])
+
+    def _conjugate_gradients(self, right_side: np.ndarray, squared_norms: np.ndarray) -> np.ndarray:
+        """Solve S b = right_side for all columns at once, where S = G - C' T^-1 C.
+
+        The preconditioner M is the diagonal of G. From b = 0, r = right_side and p = M^-1 r,
+        and with rho = r' M^-1 r, each step is
+
+            alpha = rho / (p' S p)
+            b = b + alpha p
+            r = r - alpha S p
+            p = M^-1 r + (new rho / old rho) p
+
+        A column stops when its rho is negligible beside z' W z, which `squared_norms` holds.
+        """
+        C, G = self._C_and_G
+        M = G.diagonal()[:, None]
+        b = np.zeros(right_side.shape)
+        r = right_side.copy()
+        p = r / M
+        rho = _column_dots(r, p)
+        for step in range(_MAX_STEPS):
+            active = rho > _TOLERANCE**2 * squared_norms
+            if not active.any():
+                return b
+            tick(1 - (1 - _PROGRESS_PER_STEP) ** step)
+
+            Sp = G @ p - C.T @ (C @ p / self._T)
+            alpha = _ratio(rho, _column_dots(p, Sp), active)
+            b += alpha * p
+            r -= alpha * Sp
+            old_rho = rho
+            rho = (r * r / M).sum(axis=0)
+            p = r / M + _ratio(rho, old_rho, active) * p
+        raise SGPLError(
+            f"The fixed effects could not be absorbed in {_MAX_STEPS:,} steps, because few rows "
+            "link their levels. Absorb fewer of them."
         )
-        return np.vstack([(sums - across @ rest) / self.totals, rest])
 
     def sweep(self, z: np.ndarray) -> np.ndarray:
-        """The columns less their best fit."""
+        """The residuals z - D1 a - D2 b, of shape (n, m)."""
         return less_effects(z, self.coefficients(z), self.codes)
 
     def sweep_scaled(self, z: np.ndarray) -> np.ndarray:
-        """The same, for rows that were multiplied by the roots of their weights."""
+        """As `sweep`, for rows that were multiplied by the square roots of their weights."""
         if self.weights is None:
             return self.sweep(z)
-        root = np.sqrt(self.weights)[:, None]
-        return root * self.sweep(z / root)
+        root_weights = np.sqrt(self.weights)[:, None]
+        return root_weights * self.sweep(z / root_weights)
 
 
-def less_effects(z: np.ndarray, effects: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    out = np.array(z, order="C")
-    for column in codes.T:
-        out -= effects.take(column, axis=0)
-    return out
+def less_effects(z: np.ndarray, coefficients: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """A copy of z, (n, m), less the (levels, m) coefficients of each row's (n, effects) codes."""
+    residuals = np.array(z, order="C")
+    for effect_codes in codes.T:
+        residuals -= coefficients.take(effect_codes, axis=0)
+    return residuals

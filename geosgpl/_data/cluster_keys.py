@@ -1,6 +1,7 @@
 """Keys for the values of the column that names the clusters.
 
-A key is a hash of the value, so that partitions agree on it without sharing a list of all the clusters.
+A key is a hash of the value, so that partitions agree on it without sharing a list of all the
+clusters.
 """
 
 from __future__ import annotations

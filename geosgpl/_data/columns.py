@@ -11,9 +11,13 @@ import pandas as pd
 
 from .. import _advice
 from .._errors import SGPLError, listing, suggest
+from .._messages import message
 from .formula.quoting import quoted
 
 EXACT_FLOAT = 2**53  # floats hold every whole number up to this
+# If this share of a column's texts spell numbers, it was meant as numbers and not as a category.
+MOSTLY_NUMBERS = 0.8
+_SAMPLE_ROWS = 500
 _NUMBER = re.compile(r"[-+($€£\s]*\.?\d[\d.,'\s]*([eE][-+]?\d+)?[-)%€\s]*")
 _INFERRED = {
     "integer": "i",
@@ -29,7 +33,7 @@ def column_names(frame: Any) -> list[str]:
 
 
 def index_names(frame: pd.DataFrame) -> list[str]:
-    """The levels of the index that a formula may use as columns, such as a panel's place and period."""
+    """The index levels that a formula may use as columns, such as a panel's place and period."""
     names = list(frame.index.names)
     return [
         name
@@ -39,6 +43,7 @@ def index_names(frame: pd.DataFrame) -> list[str]:
 
 
 def fresh(column: Any, name: str) -> pd.Series:
+    """The same values on an index that counts from zero."""
     if not isinstance(column, pd.Series):
         raise SGPLError(
             f"The frame has more than one column named {name!r}. Rename or drop the copies."
@@ -47,22 +52,23 @@ def fresh(column: Any, name: str) -> pd.Series:
 
 
 def columns_of(frame: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
+    """The columns or index levels of these names, each on a fresh index."""
     labels = dict(zip(column_names(frame), frame.columns))
-    levels = {
-        n: fresh(pd.Series(frame.index.get_level_values(n)), n)
-        for n in index_names(frame)
-        if n in names
-    }
-    for name in (name for name in names if name not in levels):
+    levels = index_names(frame)
+    columns = {}
+    for name in names:
+        if name in levels:
+            columns[name] = pd.Series(frame.index.get_level_values(name))
+            continue
         if name not in labels:
             raise SGPLError(
                 f"The formula uses {name!r}, but there is no such column. {suggest(name, labels)}"
             )
-        if getattr(getattr(frame[labels[name]], "dtype", None), "name", "") == "geometry":
-            raise SGPLError(f"{name!r} is a geometry column. {_advice.FROM_GEOMETRY}")
-    return {
-        name: levels[name] if name in levels else fresh(frame[labels[name]], name) for name in names
-    }
+        column = frame[labels[name]]
+        if isinstance(column, pd.Series) and column.dtype.name == "geometry":
+            raise SGPLError(f"{name!r} is a geometry column. " + _advice.FROM_GEOMETRY)
+        columns[name] = column
+    return {name: fresh(column, name) for name, column in columns.items()}
 
 
 def _long_integers(column: pd.Series) -> pd.Series | None:
@@ -70,37 +76,37 @@ def _long_integers(column: pd.Series) -> pd.Series | None:
     values = column.astype(object).where(column.notna(), None).tolist()
     if not all(value is None or (abs(value) < np.inf and value == int(value)) for value in values):
         return None
-    found = pd.Series(
-        [value if value is None else int(value) for value in values], name=column.name, dtype=object
-    )
-    return found if found.hasnans or max(map(abs, found)) >= 2**63 else found.astype(np.int64)
+    integers = [value if value is None else int(value) for value in values]
+    exact = pd.Series(integers, name=column.name, dtype=object)
+    if exact.hasnans or max(map(abs, exact)) >= 2**63:
+        return exact
+    return exact.astype(np.int64)
 
 
 def _numpy_times(column: pd.Series) -> pd.Series:
     arrow = getattr(column.dtype, "pyarrow_dtype", None)
     if arrow is None:
         return column
-    return pd.Series(
-        column.array.__arrow_array__().to_pandas(date_as_object=False).array, name=column.name
-    )
+    times = column.array.__arrow_array__().to_pandas(date_as_object=False)
+    return pd.Series(times.array, name=column.name)
 
 
 def plain(column: Any, name: str) -> pd.Series:
-    """A column on a fresh index, with nullable, Arrow and object numbers and Arrow times as NumPy's."""
+    """The column in NumPy's types, on a fresh index.
+
+    Nullable, Arrow and object numbers are converted, and so are Arrow's times.
+    """
     column = fresh(column, name)
     kind = column.dtype.kind
-    if isinstance(column.dtype, pd.CategoricalDtype) or (
-        isinstance(column.dtype, np.dtype) and kind in "biu"
-    ):
+    numpy_integers = isinstance(column.dtype, np.dtype) and kind in "biu"
+    if numpy_integers or isinstance(column.dtype, pd.CategoricalDtype):
         return column
     if kind in "mM":
         return _numpy_times(column)
     if kind == "f":
-        return (
-            column
-            if column.dtype == "float64"
-            else pd.Series(column.to_numpy(float, na_value=np.nan), name=name)
-        )
+        if column.dtype == "float64":
+            return column
+        return pd.Series(column.to_numpy(float, na_value=np.nan), name=name)
     if kind == "O":
         kind = _INFERRED.get(pd.api.types.infer_dtype(column, skipna=True), "O")
     if kind not in "biuf":
@@ -123,21 +129,29 @@ def is_number(text: object) -> bool:
 
 
 def numbers_as_text(column: pd.Series) -> bool:
-    sample = column.iloc[:: max(1, len(column) // 500)].dropna()
-    return sum(map(is_number, sample)) > 0.8 * len(sample)
+    """Whether most of a column of text spells numbers."""
+    sample = column.iloc[:: max(1, len(column) // _SAMPLE_ROWS)].dropna()
+    return sum(map(is_number, sample)) > MOSTLY_NUMBERS * len(sample)
 
 
 def text_advice(name: str, values: Collection[Any]) -> str:
     """What to say of a column whose distinct `values` are mostly numbers."""
     text = pd.Series(list(values), dtype=object).dropna().astype(str)
-    odd = sorted(
-        text[pd.to_numeric(text, errors="coerce").isna() | text.str.match(r"0\d")], key=is_number
-    )
-    example = f" (such as {odd[0]!r})" if odd else ""
-    signs = {re.sub(r"[-+()\d.,'\s]", "", value): value for value in text if is_number(value)}
-    if odd and is_number(odd[0]) and len(signs) > 1:
-        example = f", with signs or units that differ ({listing(signs.values(), 3)}). Write them in one way"
-    return (
-        f"The column {name!r} holds numbers stored as text{example}. {_advice.TO_NUMBERS}, "
-        f"or write C({quoted(name)}) if they are category codes."
+    not_plain = pd.to_numeric(text, errors="coerce").isna() | text.str.match(r"0\d")
+    culprits = sorted(text[not_plain], key=is_number)  # words come first
+    by_unit = {re.sub(r"[-+()\d.,'\s]", "", value): value for value in text if is_number(value)}
+    if not culprits:
+        example = ""
+    elif is_number(culprits[0]) and len(by_unit) > 1:
+        units = listing(by_unit.values(), 3)
+        example = f", with signs or units that differ ({units}). Write them in one way"
+    else:
+        example = f" (such as {culprits[0]!r})"
+    return message(
+        "The column {name!r} holds numbers stored as text{example}. {fix}, "
+        "or write C({quoted}) if they are category codes.",
+        name=name,
+        example=example,
+        fix=_advice.TO_NUMBERS,
+        quoted=quoted(name),
     )

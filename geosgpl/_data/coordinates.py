@@ -12,18 +12,15 @@ import pandas as pd
 import shapely
 
 from .._errors import SGPLError, listing, suggest, warn
+from .._messages import message
 from .columns import plain
+from .geometries import COLLECTION
+from .locations import NOT_DEGREES_SHARE
 
 _LONGITUDES = ("longitude", "lon", "long", "lng", "decimallongitude", "londd", "longdd")
 _LATITUDES = ("latitude", "lat", "decimallatitude", "latdd")
-_PAIRS = (
-    (_LONGITUDES, _LATITUDES),
-    (
-        ("easting", "east", "xcoord", "coordx", "xcoordinate", "pointx"),
-        ("northing", "north", "ycoord", "coordy", "ycoordinate", "pointy"),
-    ),
-    (("x",), ("y",)),
-)
+_EASTINGS = ("easting", "east", "xcoord", "coordx", "xcoordinate", "pointx")
+_NORTHINGS = ("northing", "north", "ycoord", "coordy", "ycoordinate", "pointy")
 _SHAPES = (
     "geometry",
     "wkt",
@@ -49,9 +46,17 @@ _PLACES = (
     "position",
     "gps",
 )
-_PAIR = re.compile(
-    r"^\s*[(\[]?\s*([-+]?\d+(?:\.\d*)?(?:e-\d+)?)\s*[,; ]\s*([-+]?\d+(?:\.\d*)?(?:e-\d+)?)\s*[)\]]?\s*$"
+# The ways to give a position, in order of preference, each with the usual names of its columns.
+_USUAL_NAMES: tuple[tuple[tuple[str, ...], ...], ...] = (
+    (_LONGITUDES, _LATITUDES),
+    (_SHAPES,),
+    (_EASTINGS, _NORTHINGS),
+    (("x",), ("y",)),
+    (_LATITUDE_FIRST + _LONGITUDE_FIRST,),
+    (_PLACES,),
 )
+_NUMBER = r"([-+]?\d+(?:\.\d*)?(?:e-\d+)?)"
+_PAIR = re.compile(rf"^\s*[(\[]?\s*{_NUMBER}\s*[,; ]\s*{_NUMBER}\s*[)\]]?\s*$")
 _CURVED = re.compile("CIRCULARSTRING|CURVE|MULTISURFACE", re.I)
 
 
@@ -72,31 +77,41 @@ class Position:
         cls, columns: Sequence[str], x: str | None, y: str | None, wkt: str | None = None
     ) -> Position:
         if (x is None) != (y is None) or (wkt and x):
-            raise SGPLError("Name the positions with both x= and y=, or with wkt= alone.")
+            raise SGPLError(
+                message(
+                    "Name the positions with both {option:x=} and {option:y=}, or with "
+                    "{option:wkt=} alone."
+                )
+            )
         given = tuple(name for name in (x, y, wkt) if name is not None)
         for name in given:
             if name not in columns:
                 raise SGPLError(f"There is no column {name!r}. {suggest(name, columns)}")
         if given:
-            return cls(
-                given, bool(_named(given[:1], _LONGITUDES) and _named(given[1:], _LATITUDES))
-            )
-        choices = [[_named(columns, names) for names in pair] for pair in _PAIRS]
-        choices.insert(1, [_named(columns, _SHAPES)])
-        choices += [
-            [_named(columns, names)] for names in (_LATITUDE_FIRST + _LONGITUDE_FIRST, _PLACES)
-        ]
-        for choice in choices:
-            if all(choice):
-                if max(map(len, choice)) > 1:
-                    names = listing(name for names in choice for name in names)
-                    raise SGPLError(
-                        f"Several columns could hold the positions: {names}. Choose with x= and y=, or wkt=."
+            degrees = _named(given[:1], _LONGITUDES) and _named(given[1:], _LATITUDES)
+            return cls(given, degrees=bool(degrees))
+
+        for usual_names in _USUAL_NAMES:
+            matches = [_named(columns, names) for names in usual_names]
+            if not all(matches):
+                continue
+            candidates = tuple(name for names in matches for name in names)
+            if len(candidates) > len(usual_names):
+                raise SGPLError(
+                    message(
+                        "Several columns could hold the positions: {names}. Choose with "
+                        "{option:x=} and {option:y=}, or {option:wkt=}.",
+                        names=listing(candidates),
                     )
-                return cls(tuple(names[0] for names in choice), choice is choices[0])
+                )
+            return cls(candidates, degrees=usual_names == (_LONGITUDES, _LATITUDES))
         raise SGPLError(
-            f"No coordinate columns were found among {listing(columns, 12)}. Name them with x= and y=, or a "
-            "WKT column with wkt=. If those are not the column names, set sep= or skiprows=."
+            message(
+                "No coordinate columns were found among {names}. Name them with {option:x=} and "
+                "{option:y=}, or a WKT column with {option:wkt=}. If those are not the column "
+                "names, set {option:sep=} or {option:skiprows=}.",
+                names=listing(columns, 12),
+            )
         )
 
     @property
@@ -104,28 +119,26 @@ class Position:
         return len(self.columns) == 1 and self.latitude_first is None
 
     def settled(self, frame: pd.DataFrame) -> Position:
-        """This position, once some rows have shown whether a single column holds shapes or pairs of numbers."""
+        """Tell from some rows whether a single column holds shapes or pairs of numbers."""
         column = frame[self.columns[0]]
         if len(self.columns) > 1 or column.dtype.name == "geometry":
             return self
         sample = column.dropna().iloc[:100].tolist()
-        if 2 * sum(isinstance(text, str) and bool(_PAIR.match(text)) for text in sample) <= len(
-            sample
-        ):
+        n_pairs = sum(isinstance(text, str) and bool(_PAIR.match(text)) for text in sample)
+        if 2 * n_pairs <= len(sample):
             return self
         if _named(self.columns, _LATITUDE_FIRST + _LONGITUDE_FIRST):
             return replace(
                 self, degrees=True, latitude_first=bool(_named(self.columns, _LATITUDE_FIRST))
             )
         first, second = (np.nanmedian(np.abs(values)) for values in _pairs(column))
-        latitude_first = first <= 90 and (
-            second > 90 or not str(sample[0]).startswith("[")
-        )  # as GeoJSON writes them
+        like_geojson = str(sample[0]).startswith("[")  # which has the longitude first
+        latitude_first = first <= 90 and (second > 90 or not like_geojson)
         if max(first, second) <= 90:
             order = "latitude" if latitude_first else "longitude"
             warn(
-                f"In {column.name!r}, values such as {sample[0]!r} were taken to have the {order} first. To say which "
-                "comes first, name the column 'lat, lon' or 'lon, lat'."
+                f"In {column.name!r}, values such as {sample[0]!r} were taken to have the {order} "
+                "first. To say which comes first, name the column 'lat, lon' or 'lon, lat'."
             )
         return replace(self, degrees=True, latitude_first=bool(latitude_first))
 
@@ -141,9 +154,10 @@ class Position:
 
     def in_degrees(self, x: np.ndarray | None = None, y: np.ndarray | None = None) -> bool:
         """Whether the names say longitude and latitude, and the values can be that."""
-        return self.degrees and (
-            x is None or y is None or not np.mean((np.abs(x) > 360) | (np.abs(y) > 360)) > 0.25
-        )
+        if not self.degrees or x is None or y is None:
+            return self.degrees
+        too_large = (np.abs(x) > 360) | (np.abs(y) > 360)
+        return not np.mean(too_large) > NOT_DEGREES_SHARE
 
     def assumed_crs(self, x: np.ndarray | None = None, y: np.ndarray | None = None) -> str:
         if self.in_degrees(x, y):
@@ -151,23 +165,32 @@ class Position:
         names = " and ".join(map(repr, self.columns))
         if self.degrees:
             raise SGPLError(
-                f"{names} are too large to be degrees, and look like metres or feet. Pass their crs=."
+                message(
+                    "{names} are too large to be degrees, and look like metres or feet. Pass their "
+                    "{option:crs=}.",
+                    names=names,
+                )
             )
         raise SGPLError(
-            f"The file does not give the CRS of {names}. Name it with crs=, for example EPSG:4326 for longitude and "
-            "latitude."
+            message(
+                "The file does not give the CRS of {names}. Name it with {option:crs=}, for "
+                "example EPSG:4326 for longitude and latitude.",
+                names=names,
+            )
         )
 
 
 def _pairs(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    parts = (
-        column.astype(object).str.extract(_PAIR)
-        if column.notna().any()
-        else pd.DataFrame(np.nan, column.index, [0, 1])
-    )
-    if (odd := column[parts[0].isna() & column.notna()]).size:
+    """The two numbers in each text, such as '47.6, -122.3'."""
+    if column.notna().any():
+        parts = column.astype(object).str.extract(_PAIR)
+    else:
+        parts = pd.DataFrame(np.nan, column.index, [0, 1])
+    unreadable = column[parts[0].isna() & column.notna()]
+    if unreadable.size:
         raise SGPLError(
-            f"The column {column.name!r} holds {odd.iloc[0]!r}, which is not two coordinates. Mend it."
+            f"The column {column.name!r} holds {unreadable.iloc[0]!r}, which is not two "
+            "coordinates. Mend it."
         )
     first, second = parts.to_numpy(dtype=object).astype(float).T
     return first, second
@@ -177,47 +200,51 @@ def parse_shapes(column: pd.Series) -> tuple[np.ndarray, Any]:
     """Geometries from WKT, WKB or hexadecimal WKB, and the CRS that their SRID names."""
     if column.dtype.name == "geometry":
         return np.asarray(column.array), column.array.crs
-    values, srids = column.astype(object).where(column.notna(), None), set()
+    values = column.astype(object).where(column.notna(), None)
+    srids = set()
     first = next((value for value in values if value is not None), "")
     if isinstance(first, str):
-        prefix = (
-            values.str.extract(r"(?is)^SRID=(\d+);(.*)")
-            if first.upper().startswith("SRID=")
-            else None
-        )
-        if prefix is not None:
-            values, srids = (
-                values.where(prefix[0].isna(), prefix[1]),
-                set(prefix[0].dropna().astype(int)),
-            )
+        if first.upper().startswith("SRID="):
+            parts = values.str.extract(r"(?is)^SRID=(?P<srid>\d+);(?P<shape>.*)")
+            values = values.where(parts["srid"].isna(), parts["shape"])
+            srids = set(parts["srid"].dropna().astype(int))
         elif first.startswith(("\\x", "0x")):  # as databases print bytes
-            values, first = values.str[2:].astype(object).where(column.notna(), None), first[2:]
+            values = values.str[2:].astype(object).where(column.notna(), None)
+            first = first[2:]
     binary = isinstance(first, bytes) or str(first)[:2] in ("00", "01")
     curved = SGPLError(
-        f"The column {column.name!r} holds curved geometries, such as circular strings, which Shapely cannot read. "
-        "Turn them into straight segments first, for example with ogr2ogr -nlt CONVERT_TO_LINEAR."
+        f"The column {column.name!r} holds curved geometries, such as circular strings, which "
+        "Shapely cannot read. Turn them into straight segments first, for example with ogr2ogr "
+        "-nlt CONVERT_TO_LINEAR."
     )
+    parse = shapely.from_wkb if binary else shapely.from_wkt
     try:
-        shapes = (shapely.from_wkb if binary else shapely.from_wkt)(
-            values.to_numpy(), on_invalid="ignore"
-        )
+        shapes = parse(values.to_numpy(), on_invalid="ignore")
     except NotImplementedError as error:
         raise curved from error
     except TypeError:
         shapes = np.full(len(values), None)
-    odd = values[shapely.is_missing(shapes) & values.notna()]
-    if (shapely.get_type_id(shapes) > 7).any() or any(
-        _CURVED.search(str(value)[:200]) for value in odd.iloc[:100]
-    ):
+    unreadable = values[shapely.is_missing(shapes) & values.notna()]
+    names_a_curve = any(_CURVED.search(str(value)[:200]) for value in unreadable.iloc[:100])
+    if names_a_curve or (shapely.get_type_id(shapes) > COLLECTION).any():
         raise curved
-    if odd.size:
-        message = f"{odd.size:,} values in {column.name!r}, such as {str(odd.iloc[0])[:40]!r}, are not WKT or WKB."
-        if odd.size == values.notna().sum():
+    if unreadable.size:
+        example = str(unreadable.iloc[0])[:40]
+        problem = (
+            f"{unreadable.size:,} values in {column.name!r}, such as {example!r}, are not WKT or "
+            "WKB."
+        )
+        if unreadable.size == values.notna().sum():
             raise SGPLError(
-                f"{message} Name the columns that hold the positions with x= and y=, or wkt=."
+                message(
+                    "{problem} Name the columns that hold the positions with {option:x=} and "
+                    "{option:y=}, or {option:wkt=}.",
+                    problem=problem,
+                )
             )
-        warn(f"{message} Those rows have no geometry.")
-    srids = {srid for srid in srids | set(np.unique(shapely.get_srid(shapes)).tolist()) if srid > 0}
+        warn(f"{problem} Those rows have no geometry.")
+    srids |= set(np.unique(shapely.get_srid(shapes)).tolist())
+    srids = {srid for srid in srids if srid > 0}
     if len(srids) > 1:
         raise SGPLError(f"The column {column.name!r} mixes several CRSs. Convert it to one.")
     return shapes, f"EPSG:{srids.pop()}" if srids else None
@@ -228,9 +255,11 @@ def _numbers(column: pd.Series, name: str) -> np.ndarray:
     if column.dtype == np.float64:
         return column.to_numpy()
     values = pd.to_numeric(column, errors="coerce") if column.dtype.kind == "O" else column
-    if (odd := column[values.isna() & column.notna()]).size or values.dtype.kind not in "iuf":
-        example = odd.iloc[0] if odd.size else column.iloc[0]
+    unreadable = column[values.isna() & column.notna()]
+    if unreadable.size or values.dtype.kind not in "iuf":
+        example = unreadable.iloc[0] if unreadable.size else column.iloc[0]
         raise SGPLError(
-            f"The coordinate column {name!r} holds {example!r}, which is not a decimal number. Mend it."
+            f"The coordinate column {name!r} holds {example!r}, which is not a decimal number. "
+            "Mend it."
         )
     return values.to_numpy(dtype=float, na_value=np.nan)

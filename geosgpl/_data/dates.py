@@ -1,7 +1,7 @@
 """Dates, whether they come as text, as Python objects, or as timestamps of any unit.
 
-Text with the day or the month first is read in the one order that fits every value. A time with a zone counts as
-the time on that zone's clocks.
+Text with the day or the month first is read in the one order that fits every value. A time with a
+zone counts as the time on that zone's clocks.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import datetime as dt
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ import pandas as pd
 
 from .. import _advice
 from .._errors import SGPLError
+from .._messages import message
 
 Orders = frozenset[str]  # of year, month and day, such as "dmy"
 ANY_ORDER: Orders = frozenset({"ymd", "dmy", "mdy"})
@@ -36,7 +38,9 @@ _MONTHS = [
 ]
 _MONTH_NUMBERS = {name[:size]: i for i, name in enumerate(_MONTHS, 1) for size in (3, 4, 9)}
 _TIME = (
-    r"(?:(?:T|,?\s+)(?P<hour>\d{1,2})(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?\s*(?P<half>[AaPp][Mm])?"
+    r"(?:(?:T|,?\s+)(?P<hour>\d{1,2})"
+    r"(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?"
+    r"\s*(?P<half>[AaPp][Mm])?"
     r"\s*(?P<zone>Z|UTC|[A-Z]{1,3}T|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _PART = r"(\d{1,4}|[A-Za-z]{3,9})"
@@ -49,6 +53,15 @@ _REWRITES = [
     (re.compile(r"^(?i:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +| +$"), ""),
 ]
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?"
+
+# A year of two digits is from 1969 to 2068, as in POSIX.
+_CENTURY_PIVOT = 69
+# Numbers in this range may be dates such as 20230131.
+_FIRST_NUMBERED = 1800_01_01
+_LAST_NUMBERED = 2200_01_01
+# A column is judged by about this many evenly spaced rows, unless too few of those have a value.
+_SAMPLE_ROWS = 200
+_TOO_FEW_SAMPLED = 20
 
 
 def _rewritten(text: str) -> str:
@@ -64,19 +77,21 @@ def _parts(texts: pd.Series) -> pd.DataFrame:
 def _in_order(parts: pd.DataFrame, order: str) -> pd.Series:
     """The dates under one reading; NaT where that is no date."""
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
-    years, named = pd.to_numeric(year, errors="coerce"), month.str.lower().map(_MONTH_NUMBERS)
     digits = year.str.len()
-    # Two digits mean 1969 to 2068, as in POSIX.
-    years = years.where(digits == 4, (years + np.where(years < 69, 2000, 1900)).where(digits == 2))
+    as_written = pd.to_numeric(year, errors="coerce")
+    with_century = as_written + np.where(as_written < _CENTURY_PIVOT, 2000, 1900)
+    named_month = month.str.lower().map(_MONTH_NUMBERS)
     fields = {
-        "year": years,
-        "month": pd.to_numeric(month, errors="coerce").fillna(named.astype(float)),
+        "year": as_written.where(digits == 4, with_century.where(digits == 2)),
+        "month": pd.to_numeric(month, errors="coerce").fillna(named_month.astype(float)),
+        "day": pd.to_numeric(day.where(day.str.len() <= 2), errors="coerce"),
     }
-    fields["day"] = pd.to_numeric(day.where(day.str.len() <= 2), errors="coerce")
     table = pd.DataFrame(fields, dtype=float)
     valid = table.month.between(1, 12) & table.day.between(1, 31) & table.year.ge(1)
     if order == "ymd":  # nobody writes 23-Jan-05 for a day of 2023
-        valid &= (digits == 4) | named.isna()
+        valid &= (digits == 4) | named_month.isna()
+
+    # A day past the end of its month lands in the next month, and is caught there.
     y, m, d = table.where(valid, 1).to_numpy(np.int64).T
     months = ((y - 1970) * 12 + m - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (d - 1)
@@ -95,21 +110,17 @@ def _time_of_day(parts: pd.DataFrame) -> pd.Series:
 
 
 def _readings(texts: pd.Series) -> dict[str, pd.Series]:
+    """The dates under each order of year, month and day. ISO dates have only the one order."""
     if texts.str.fullmatch(_ISO).all():  # the usual case, and far quicker
-        try:
-            return {
-                "ymd": pd.Series(
-                    texts.to_numpy(dtype=object).astype("datetime64[us]"), index=texts.index
-                )
-            }
-        except ValueError:
-            pass
+        with suppress(ValueError):
+            stamps = texts.to_numpy(dtype=object).astype("datetime64[us]")
+            return {"ymd": pd.Series(stamps, index=texts.index)}
     parts = _parts(texts)
     time = _time_of_day(parts)
-    found = {order: _in_order(parts, order) + time for order in sorted(ANY_ORDER)}
+    readings = {order: _in_order(parts, order) + time for order in sorted(ANY_ORDER)}
     # A value that starts with its year is clear on its own, whatever the others are.
     clear = parts[0].astype(str).str.fullmatch(r"\d{4}").fillna(False).astype(bool)
-    return {order: dates.mask(clear, found["ymd"]) for order, dates in found.items()}
+    return {order: dates.mask(clear, readings["ymd"]) for order, dates in readings.items()}
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
@@ -132,22 +143,30 @@ def look_like_dates(values: Collection[Any]) -> bool:
     return bool(2 * readings.notna().any(axis=1).sum() > len(sample))
 
 
+def _sample(column: pd.Series) -> pd.Series:
+    return column.iloc[:: max(1, len(column) // _SAMPLE_ROWS)].dropna()
+
+
 def is_written(column: pd.Series) -> bool:
     """Whether a column holds dates in another form than timestamps."""
     if column.dtype.kind not in "OU":
         return False
-    sample = column.iloc[:: max(1, len(column) // 200)].dropna()
-    return look_like_dates((sample if len(sample) > 20 else column.dropna().iloc[:200]).tolist())
+    sample = _sample(column)
+    if len(sample) <= _TOO_FEW_SAMPLED:
+        sample = column.dropna().iloc[:_SAMPLE_ROWS]
+    return look_like_dates(sample.tolist())
 
 
 def _possible(name: str, texts: pd.Series) -> dict[str, pd.Series]:
+    """The readings under which every text is a date."""
     readings = _readings(texts)
     possible = {order: dates for order, dates in readings.items() if dates.notna().all()}
     if not possible:
         best = max(readings.values(), key=lambda dates: int(dates.count()))
         raise SGPLError(
             f"The column {name!r} holds dates such as {texts[best.notna().idxmax()]!r}, but "
-            f"{texts[best.isna().idxmax()]!r} is not a date written in that way. Correct it, or leave it empty."
+            f"{texts[best.isna().idxmax()]!r} is not a date written in that way. Correct it, or "
+            "leave it empty."
         )
     return possible if len(readings) > 1 else dict.fromkeys(ANY_ORDER, possible["ymd"])
 
@@ -161,36 +180,42 @@ def are_numbered(column: pd.Series) -> bool:
     """Whether a column holds numbers such as 20230131."""
     if column.dtype.kind not in "iuf":
         return False
-    sample = column.iloc[:: max(1, len(column) // 200)].dropna().to_numpy(dtype=float)
-    if (
-        not len(sample)
-        or sample.min() < 1800_01_01
-        or sample.max() > 2200_01_01
-        or (sample % 1).any()
-    ):
+    sample = _sample(column).to_numpy(dtype=float)
+    if not len(sample) or sample.min() < _FIRST_NUMBERED or sample.max() > _LAST_NUMBERED:
         return False
-    return bool(
-        _readings(pd.Series([f"{value:.0f}" for value in sample], dtype=object))["ymd"]
-        .notna()
-        .all()
-    )
+    if (sample % 1).any():
+        return False
+    texts = pd.Series([f"{value:.0f}" for value in sample], dtype=object)
+    return bool(_readings(texts)["ymd"].notna().all())
 
 
 def timestamps(name: str, column: pd.Series, known: Orders = ANY_ORDER) -> pd.Series:
-    """A column of dates as timestamps, and any other as it is. `known` settles what its values leave open."""
+    """A column of dates as timestamps, and any other as it is.
+
+    `known` settles what its values leave open.
+    """
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     if not is_written(column):
         return column
     codes, texts = _distinct(column)
     possible = _possible(name, texts)
-    first, *others = (possible[order] for order in sorted(possible.keys() & known or possible))
+    orders = (possible.keys() & known) or possible.keys()
+    first, *others = (possible[order] for order in sorted(orders))
     for other in others:
-        if (differ := first != other).any():
-            at = differ.idxmax()
+        differ = first != other
+        if differ.any():
+            row = differ.idxmax()
             raise SGPLError(
-                f"In the column {name!r} the day and the month cannot be told apart: the date {texts[at]!r} could "
-                f"be {first[at]:%Y-%m-%d} or {other[at]:%Y-%m-%d}. {_advice.TO_DATES}."
+                message(
+                    "In the column {name!r} the day and the month cannot be told apart: the date "
+                    "{text!r} could be {first:%Y-%m-%d} or {other:%Y-%m-%d}. {fix}.",
+                    name=name,
+                    text=texts[row],
+                    first=first[row],
+                    other=other[row],
+                    fix=_advice.TO_DATES,
+                )
             )
     return pd.Series(first.array.take(codes, allow_fill=True), index=column.index, name=column.name)
 
@@ -204,21 +229,16 @@ def literal(text: str) -> pd.Timestamp | None:
             return None
     if not look_like_dates([text]):
         return None
-    found = {
-        dates[0]
-        for dates in _readings(pd.Series([text.strip()], dtype=object)).values()
-        if dates.notna()[0]
-    }
-    return found.pop() if len(found) == 1 else None
+    readings = _readings(pd.Series([text.strip()], dtype=object))
+    meanings = {dates[0] for dates in readings.values() if dates.notna()[0]}
+    return meanings.pop() if len(meanings) == 1 else None
 
 
 def on_the_clock(values: Any) -> Any:
     """Timestamps without their zone."""
-    return (
-        values.dt.tz_localize(None)
-        if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype)
-        else values
-    )
+    if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
+        return values.dt.tz_localize(None)
+    return values
 
 
 def days(values: Any) -> Any:
@@ -227,7 +247,8 @@ def days(values: Any) -> Any:
     if kind not in ("M", "m"):
         return values
     values = np.asarray(on_the_clock(values))
-    return (values - np.datetime64(0, "s") if kind == "M" else values) / np.timedelta64(1, "D")
+    durations = values - np.datetime64(0, "s") if kind == "M" else values
+    return durations / np.timedelta64(1, "D")
 
 
 def of_levels(levels: list[Any], known: Orders = ANY_ORDER) -> list[pd.Timestamp] | None:
@@ -235,28 +256,34 @@ def of_levels(levels: list[Any], known: Orders = ANY_ORDER) -> list[pd.Timestamp
     if not look_like_dates(levels):
         return None
     try:
-        found = timestamps("", pd.Series(levels, dtype=object), known)
+        stamps = timestamps("", pd.Series(levels, dtype=object), known)
     except SGPLError:
         return None
-    return found.tolist() if found.dtype.kind == "M" and not found.hasnans else None
+    return stamps.tolist() if stamps.dtype.kind == "M" and not stamps.hasnans else None
 
 
 def converted(frame: pd.DataFrame, dayfirst: bool | None) -> pd.DataFrame:
-    """The frame with its written dates as timestamps, in the order that the user has given; if none, as it is."""
+    """The frame with its written dates as timestamps, if the user has given their order."""
     if dayfirst is None:
         return frame
-    frame, order = frame.copy(deep=False), "dmy" if dayfirst else "mdy"
+    frame = frame.copy(deep=False)
+    order = "dmy" if dayfirst else "mdy"
     for name in [name for name, column in frame.items() if are_numbered(column)]:
         frame[name] = frame[name].astype("Int64").astype("string")
-    for name in [
-        name
-        for name, column in frame.items()
-        if column.dtype.name != "geometry" and is_written(column)
-    ]:
+    attributes = [
+        (name, column) for name, column in frame.items() if column.dtype.name != "geometry"
+    ]
+    for name in [name for name, column in attributes if is_written(column)]:
         if order not in orders_of(str(name), frame[name]):
             first = "day" if dayfirst else "month"
             raise SGPLError(
-                f"The dates of {name!r} do not have the {first} first. Leave out dayfirst={dayfirst}."
+                message(
+                    "The dates of {name!r} do not have the {first} first. Leave out "
+                    "{option:dayfirst={dayfirst}}.",
+                    name=name,
+                    first=first,
+                    dayfirst=dayfirst,
+                )
             )
         frame[name] = timestamps(str(name), frame[name], frozenset({order}))
     return frame

@@ -1,4 +1,4 @@
-"""The fixed effects after a formula's bar: their levels, their singletons, and sweeping them out of the design."""
+"""The fixed effects after a formula's bar: their levels, their singletons and their removal."""
 
 from __future__ import annotations
 
@@ -14,11 +14,16 @@ from .. import _memory
 from .._errors import SGPLError, listing
 from .absorbing import Absorber, less_effects
 from .columns import plain
-from .design import EFFECTS, SWEPT, Design
+from .design import EFFECTS, SWEPT, Design, Layout
 from .formula.factors import MISSING, RowFilter, Values
-from .screening import of_labels
+from .screening import label_warnings
 
-_ABSORBED = 1e-12  # the share of a column's variation that is left when the effects explain it
+# The effects absorb a column if they leave no more than this share of its variance.
+_ABSORBED_SHARE = 1e-12
+# A constant column has no variance, so the rounding that is left of it is allowed for as well.
+_ROUNDING_VARIANCE = 1e-24
+_MIN_RESIDUAL_DF = 3
+_ROWS_NAMED = 3  # in a message
 
 
 def coded(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
@@ -29,19 +34,25 @@ def coded(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
         raise SGPLError(
             f"The column {name!r} holds lists or the like, which cannot name a group. Convert it."
         ) from None
-    return codes, values.astype(values.categories.dtype) if isinstance(
-        values, pd.CategoricalIndex
-    ) else values
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.astype(values.categories.dtype)
+    return codes, values
 
 
-def among(known: pd.Index, values: pd.Index) -> np.ndarray:
-    """The position of each value, or -1. One file may hold as text the codes that another holds as numbers."""
-    found, kinds = known.get_indexer(values), {known.dtype.kind, values.dtype.kind}
-    if (found < 0).any() and kinds & set("OU") and kinds & set("iuf"):
-        numbers = [pd.Index(pd.to_numeric(index, errors="coerce")) for index in (known, values)]
-        if numbers[0].is_unique and not numbers[0].hasnans:
-            return numbers[0].get_indexer(numbers[1])
-    return found
+def positions_among(known: pd.Index, values: pd.Index) -> np.ndarray:
+    """The position of each value among the known ones, or -1.
+
+    One file may hold as text the codes that another holds as numbers.
+    """
+    positions = known.get_indexer(values)
+    kinds = {known.dtype.kind, values.dtype.kind}
+    text_and_numbers = kinds & set("OU") and kinds & set("iuf")
+    if text_and_numbers and (positions < 0).any():
+        known_numbers = pd.Index(pd.to_numeric(known, errors="coerce"))
+        numbers = pd.Index(pd.to_numeric(values, errors="coerce"))
+        if known_numbers.is_unique and not known_numbers.hasnans:
+            return known_numbers.get_indexer(numbers)
+    return positions
 
 
 def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
@@ -53,7 +64,9 @@ def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Effect:
-    values: dict[str, pd.Index]  # of each of its columns
+    """One fixed effect, such as ``county`` or ``state:year``."""
+
+    values: dict[str, pd.Index]  # the distinct values of each of its columns
     levels: pd.Index  # the combinations of those that were fitted, as numbers
 
     @property
@@ -62,15 +75,17 @@ class Effect:
 
     def positions(self, data: Mapping[str, pd.Series]) -> np.ndarray:
         """Each row's level, or -1."""
-        own = {name: coded(data[name], name) for name in self.values}
-        codes = [
-            np.append(among(self.values[name], values), -1)[found]
-            for name, (found, values) in own.items()
-        ]
+        codes = []
+        for name, fitted_values in self.values.items():
+            new_codes, new_values = coded(data[name], name)
+            # The code -1, of a missing value, picks the -1 that is appended.
+            fitted_codes = np.append(positions_among(fitted_values, new_values), -1)
+            codes.append(fitted_codes[new_codes])
         return self.levels.get_indexer(_combined(codes, self.values))
 
 
 def _combined(codes: list[np.ndarray], values: Mapping[str, pd.Index]) -> np.ndarray:
+    """One number for each combination of several columns' codes, or -1 if any is missing."""
     total = np.zeros(len(codes[0]), np.int64)
     for column, known in zip(codes, values.values()):
         total = total * len(known) + column
@@ -87,22 +102,31 @@ class Groupings:
         for name, (codes, _) in columns.items():
             rows.drop(codes < 0, MISSING, name)
         self.values = [{name: columns[name][1] for name in term} for term in terms]
-        self.found = [
-            pd.factorize(_combined([columns[name][0] for name in v], v)) for v in self.values
-        ]
+        # For each effect, every row's level and the combinations that the levels stand for.
+        self.factorized = []
+        for values in self.values:
+            codes_by_column = [columns[name][0] for name in values]
+            self.factorized.append(pd.factorize(_combined(codes_by_column, values)))
 
     @property
     def warnings(self) -> list[str]:
         columns = {name: values for term in self.values for name, values in term.items()}
-        return [message for name, values in columns.items() for message in of_labels(name, values)]
+        warnings = []
+        for name, values in columns.items():
+            warnings += label_warnings(name, values)
+        return warnings
 
     def drop_singletons(self, rows: RowFilter) -> bool:
-        """A row alone in its level is fitted exactly and says nothing. Dropping it can leave another alone."""
+        """Drop the rows that are alone in a level, and return whether there were any.
+
+        Such a row is fitted exactly and says nothing. Dropping it can leave another row alone.
+        """
         before = np.count_nonzero(rows.keep)
-        while self.found:
+        while self.factorized:
             alone = np.zeros(len(rows.keep), bool)
-            for codes, levels in self.found:
-                alone |= (np.bincount(codes[rows.keep], minlength=len(levels)) == 1)[codes]
+            for codes, levels in self.factorized:
+                counts = np.bincount(codes[rows.keep], minlength=len(levels))
+                alone |= (counts == 1)[codes]
             if not (alone & rows.keep).any():
                 break
             rows.drop(alone, "a fixed effect to themselves (singletons)")
@@ -110,34 +134,31 @@ class Groupings:
 
     def kept(self, keep: np.ndarray) -> list[tuple[Effect, np.ndarray]]:
         """Each effect with its rows' levels, from the one of most levels down."""
-        found = []
-        for values, (codes, levels) in zip(self.values, self.found):
+        effects = []
+        for values, (codes, levels) in zip(self.values, self.factorized):
             used = np.bincount(codes[keep], minlength=len(levels)) > 0
-            found.append(
-                (
-                    Effect(values=values, levels=pd.Index(levels[used])),
-                    (np.cumsum(used) - 1)[codes[keep]],
-                )
-            )
-        return sorted(found, key=lambda pair: -len(pair[0].levels))
+            renumbered = np.cumsum(used) - 1
+            effect = Effect(values=values, levels=pd.Index(levels[used]))
+            effects.append((effect, renumbered[codes[keep]]))
+        return sorted(effects, key=lambda pair: -len(pair[0].levels))
 
 
 def absorbed_margins(
     terms: list[tuple[str, ...]],
     values: Mapping[str, Values],
-    found: list[tuple[Effect, np.ndarray]],
+    effect_levels: list[tuple[Effect, np.ndarray]],
 ) -> list[tuple[str, ...]]:
-    """The lower-order parts of interactions that the formula leaves out, and that a fixed effect absorbs.
+    """The lower-order parts of interactions that the formula omits and a fixed effect absorbs.
 
-    In the event study `C(year):treated | place`, the effects of place span `treated`. So `year` must give up its
-    reference level, as it would if `treated` were a term.
+    In the event study `C(year):treated | place`, the effects of place span `treated`. So `year`
+    must give up its reference level, as it would if `treated` were a term.
     """
     written = {frozenset(term) for term in terms}
     margins: dict[frozenset[str], tuple[str, ...]] = {}
     for term in terms:
         if len(term) < 2 or all(values[key].levels is None for key in term):
             continue
-        for _, levels in found:
+        for _, levels in effect_levels:
             fixed = [key for key in term if is_nested(levels, values[key].array)]
             for size in range(1, min(len(fixed), len(term) - 1) + 1):
                 margins |= {frozenset(part): part for part in itertools.combinations(fixed, size)}
@@ -145,26 +166,24 @@ def absorbed_margins(
 
 
 def _linked(a: np.ndarray, b: np.ndarray, levels: int) -> tuple[int, np.ndarray]:
-    """How many separate groups the rows make of two effects' levels, and the group of every level."""
+    """The number of connected groups among two effects' levels, and each level's group."""
     from scipy.sparse.csgraph import connected_components
 
-    group = connected_components(
-        sp.csr_matrix((np.ones(len(a), bool), (a, b)), (levels, levels)), directed=False
-    )[1]
+    graph = sp.csr_matrix((np.ones(len(a), bool), (a, b)), (levels, levels))
+    _, group = connected_components(graph, directed=False)
     return int(np.count_nonzero(np.bincount(group[a]))), group
 
 
 @dataclass(frozen=True, kw_only=True)
 class Effects:
-    """Levels are numbered in one sequence, effect after effect."""
+    """The fitted fixed effects. Their levels are numbered in one sequence, effect after effect."""
 
     each: list[Effect]
-    df: list[
-        int
-    ]  # the coefficients that each stands for. With three or more, the sum can be a little high.
-    groups: dict[
-        tuple[int, int], np.ndarray
-    ]  # for two effects that fall apart, the part that each level is in
+    # The coefficients that each effect stands for. With three or more effects, the sum can be a
+    # little too high.
+    df: list[int]
+    # For two effects whose levels the rows do not all link, the connected group of each level.
+    groups: dict[tuple[int, int], np.ndarray]
     coefficients: np.ndarray  # (levels, p + 1): for each column of Z
     totals: np.ndarray  # the rows, or their weight, in each level
 
@@ -178,13 +197,15 @@ class Effects:
     def locate(
         self, data: Mapping[str, pd.Series], labels: pd.Index, rows: RowFilter
     ) -> np.ndarray:
-        """(rows, effects): the levels of new rows. Those that have none are dropped, and named in the cause."""
+        """(rows, effects): the levels of new rows.
+
+        Those that have none are dropped, and named in the cause.
+        """
 
         def drop(bad: np.ndarray, cause: str) -> None:
-            rows.drop(
-                bad,
-                f"{cause} (rows {listing(labels[bad & rows.keep][:4], 3).replace(' and 1 more', ', ...')})",
-            )
+            examples = labels[bad & rows.keep][: _ROWS_NAMED + 1]
+            named = listing(examples, _ROWS_NAMED).replace(" and 1 more", ", ...")
+            rows.drop(bad, f"{cause} (rows {named})")
 
         codes = np.column_stack([effect.positions(data) for effect in self.each])
         for effect, column in zip(self.each, codes.T):
@@ -204,72 +225,96 @@ class Effects:
         return replace(design, arrays=design.arrays | {EFFECTS: codes, SWEPT: swept})
 
     def variance(self, codes: np.ndarray) -> np.ndarray:
-        """Of the sum of a row's effects, over that of an error: exact for one effect, or for a balanced design."""
-        overall = self.totals[: self.sizes[0]].sum()
-        return (1 / self.totals[codes]).sum(axis=1) - (len(self.each) - 1) / overall
+        """The variance of the sum of each row's effects, as a multiple of the residual variance.
+
+        For K effects, the weight N of all the rows, and the weights n_k of the row's levels, it is
+
+            sum_k 1 / n_k - (K - 1) / N
+
+        This is exact for one effect, or for a balanced design. `codes` is (rows, K).
+        """
+        N = self.totals[: self.sizes[0]].sum()
+        K = len(self.each)
+        return (1 / self.totals[codes]).sum(axis=1) - (K - 1) / N
 
 
 def _absorber(design: Design, sizes: list[int]) -> Absorber:
-    return Absorber(
-        design.arrays[EFFECTS],
-        sizes,
-        None if design.layout.roles.weights is None else design.weights,
+    weights = None if design.layout.roles.weights is None else design.weights
+    return Absorber(design.arrays[EFFECTS], sizes, weights)
+
+
+def _refuse_absorbed_columns(
+    z: np.ndarray, swept: np.ndarray, layout: Layout, each: list[Effect]
+) -> None:
+    n = len(z)
+    squares_left = np.einsum("ij,ij->j", swept, swept)
+    absorbed = squares_left <= _ABSORBED_SHARE * n * z.var(axis=0) + _ROUNDING_VARIANCE * n
+    if not absorbed.any():
+        return
+    terms = [name for name, is_absorbed in zip(layout.names, absorbed) if is_absorbed]
+    if len(terms) > 1:
+        which = f"the terms {listing(terms)}"
+    elif terms:
+        which = f"the term {listing(terms)}"
+    else:
+        which = f"the response {layout.response_key!r}"
+    effects = listing(effect.name for effect in each)
+    raise SGPLError(
+        f"The effects of {effects} absorb {which}, as they do whatever is fixed for each place, or "
+        "the same everywhere in a period. Remove one or the other. To keep only an interaction, "
+        "write a:b in place of a*b."
     )
 
 
-def absorb(design: Design, found: list[tuple[Effect, np.ndarray]]) -> tuple[Design, Effects]:
-    """The design with the effects swept out of it."""
-    each, names = (
-        [effect for effect, _ in found],
-        [*design.layout.names, design.layout.blocks[-1][0].key],
-    )
+def _degrees_of_freedom(
+    codes: np.ndarray, sizes: list[int]
+) -> tuple[list[int], dict[tuple[int, int], np.ndarray]]:
+    """The `df` and `groups` of `Effects`.
+
+    Two effects share a constant in each connected group of their levels. So an effect loses a
+    coefficient for each group that it forms with an earlier effect, the one that gives the most.
+    """
+    df = []
+    groups = {}
+    for k, size in enumerate(sizes):
+        redundant = 0
+        for j in range(k):
+            n_groups, group = _linked(codes[:, j], codes[:, k], sum(sizes))
+            redundant = max(redundant, n_groups)
+            if n_groups > 1:
+                groups[j, k] = group
+        df.append(size - redundant)
+    return df, groups
+
+
+def absorb(
+    design: Design, effect_levels: list[tuple[Effect, np.ndarray]]
+) -> tuple[Design, Effects]:
+    """The design with the effects swept out of it, and the fitted effects."""
+    each = [effect for effect, _ in effect_levels]
     sizes = [len(effect.levels) for effect in each]
-    codes = np.column_stack([column for _, column in found]) + np.cumsum([0, *sizes[:-1]])
-    _memory.require(
-        32 * len(design) * design.width, "Absorbing effects", "Absorb the large categories too."
-    )
+    codes = np.column_stack([levels for _, levels in effect_levels])
+    codes = codes + np.cumsum([0, *sizes[:-1]])
+    n = len(design)
+    _memory.require(32 * n * design.width, "Absorbing effects", "Absorb the large categories too.")
+
     design = replace(design, arrays=design.arrays | {EFFECTS: codes.astype(np.int32)})
-    z, absorber = np.ascontiguousarray(design.plain.dense()), _absorber(design, sizes)
+    z = np.ascontiguousarray(design.plain.dense())
+    absorber = _absorber(design, sizes)
     coefficients = absorber.coefficients(z)
     swept = less_effects(z, coefficients, codes)
-    gone = np.flatnonzero(
-        np.einsum("ij,ij->j", swept, swept) <= _ABSORBED * len(z) * z.var(axis=0) + 1e-24 * len(z)
-    )
-    if len(gone):
-        terms, absorbed = (
-            [names[j] for j in gone if j < len(names) - 1],
-            listing(effect.name for effect in each),
-        )
-        which = (
-            f"the term{'s' if len(terms) > 1 else ''} {listing(terms)}"
-            if terms
-            else f"the response {names[-1]!r}"
-        )
+    _refuse_absorbed_columns(z, swept, design.layout, each)
+
+    df, groups = _degrees_of_freedom(codes, sizes)
+    weights = None if absorber.weights is None else np.repeat(absorber.weights, len(each))
+    totals = np.bincount(codes.ravel(), weights)
+    effects = Effects(each=each, df=df, groups=groups, coefficients=coefficients, totals=totals)
+
+    layout = replace(design.layout, absorbed=sum(df))
+    n_terms = len(layout.names)
+    if n - layout.absorbed - n_terms < _MIN_RESIDUAL_DF:
         raise SGPLError(
-            f"The effects of {absorbed} absorb {which}, as they do whatever is fixed for each place, or the same "
-            "everywhere in a period. Remove one or the other. To keep only an interaction, write a:b in place of a*b."
-        )
-    links = {
-        (j, k): _linked(codes[:, j], codes[:, k], sum(sizes))
-        for k in range(len(each))
-        for j in range(k)
-    }
-    effects = Effects(
-        each=each,
-        df=[
-            size - max((links[j, k][0] for j in range(k)), default=0)
-            for k, size in enumerate(sizes)
-        ],
-        groups={pair: group for pair, (count, group) in links.items() if count > 1},
-        coefficients=coefficients,
-        totals=np.bincount(
-            codes.ravel(),
-            None if absorber.weights is None else np.repeat(absorber.weights, len(each)),
-        ),
-    )
-    layout = replace(design.layout, absorbed=sum(effects.df))
-    if len(z) - layout.absorbed < len(names) + 2:
-        raise SGPLError(
-            f"{len(z):,} rows are too few for {layout.absorbed:,} effects and {len(names) - 1} terms. Absorb fewer."
+            f"{n:,} rows are too few for {layout.absorbed:,} effects and {n_terms} terms. Absorb "
+            "fewer."
         )
     return replace(design, layout=layout, arrays=design.arrays | {SWEPT: swept}), effects

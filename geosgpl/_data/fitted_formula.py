@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import SGPLError, listing
+from .._messages import message
 from . import dates
 from .columns import column_names, columns_of, is_long, plain
 from .design import Design, Layout
@@ -32,6 +33,8 @@ from .layout import lay_out
 from .special_columns import require_not_negative
 
 _KINDS = {"O": "text", "U": "text", "M": "dates", "m": "durations"}
+# A term that is computed again on a few rows may differ by this share, through rounding alone.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -41,15 +44,17 @@ class Model:
     formula: Formula
     layout: Layout
     state: State
-    types: dict[str, Any] = field(default_factory=dict)  # of the columns that it read
-    whole_column: list[str] = field(
-        default_factory=list
-    )  # factors whose value in a row depends on other rows
+    # The types of the columns that it read.
+    types: dict[str, Any] = field(default_factory=dict)
+    # The factors whose value in one row depends on other rows.
+    whole_column: list[str] = field(default_factory=list)
     effects: Effects | None = None
     lost: list[str] = field(default_factory=list)  # context that could not be pickled
 
     def __getstate__(self) -> dict[str, Any]:
-        kept, modules, lost = {}, {}, list(self.lost)
+        kept = {}
+        modules = {}
+        lost = list(self.lost)
         for name, value in self.formula.context.items():
             if isinstance(value, ModuleType):
                 modules[name] = value.__name__
@@ -66,56 +71,65 @@ class Model:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state["formula"].context.update(
-            {k: importlib.import_module(m) for k, m in state.pop("modules").items()}
-        )
+        for name, module in state.pop("modules").items():
+            state["formula"].context[name] = importlib.import_module(module)
         vars(self).update(state)
 
     def _as_fitted(self, name: str, column: pd.Series) -> pd.Series:
-        """A new column in the type that it had in the fit, since `x == 2` or `x > "low"` depends on it."""
-        was, column = self.types.get(name), plain(column, name)
-        if was is None or column.isna().all():
+        """A new column in the type that it had in the fit.
+
+        The meaning of `x == 2` or `x > "low"` depends on the type.
+        """
+        fitted = self.types.get(name)
+        column = plain(column, name)
+        if fitted is None or column.isna().all():
             return column
         factors = [factor for factor in self.formula.factors.values() if name in factor.columns]
-        if was.kind in "mM" or isinstance(was, pd.PeriodDtype) or name in self.formula.date_orders:
+        if (
+            fitted.kind in "mM"
+            or isinstance(fitted, pd.PeriodDtype)
+            or name in self.formula.date_orders
+        ):
             return self._times_as_fitted(name, column, any(factor.exotic for factor in factors))
-        if isinstance(was, pd.CategoricalDtype):
+        if isinstance(fitted, pd.CategoricalDtype):
             seen = column.dropna().unique().tolist()
-            levels = list(dict.fromkeys([*was.categories.tolist(), *seen]))
-            return pd.Series(pd.Categorical(column.astype(object), levels, was.ordered))
+            levels = list(dict.fromkeys([*fitted.categories.tolist(), *seen]))
+            return pd.Series(pd.Categorical(column.astype(object), levels, fitted.ordered))
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = plain(column.astype(object), name)
-        kinds = [_KINDS.get(was.kind, "numbers"), _KINDS.get(_type(column).kind, "numbers")]
-        if kinds[0] != kinds[1]:
+        old_kind = _KINDS.get(fitted.kind, "numbers")
+        new_kind = _KINDS.get(_type(column).kind, "numbers")
+        if old_kind != new_kind:
             raise SGPLError(
-                f"{name!r} held {kinds[0]} in the fit, but holds {kinds[1]} in the new rows. Convert it."
+                f"{name!r} held {old_kind} in the fit, but holds {new_kind} in the new rows. "
+                "Convert it."
             )
-        return (
-            column.astype("category")
-            if kinds[0] == "text" and all(f.bare for f in factors)
-            else column
-        )
+        if old_kind == "text" and all(factor.bare for factor in factors):
+            return column.astype("category")
+        return column
 
     def _times_as_fitted(self, name: str, column: pd.Series, same_unit: bool) -> pd.Series:
-        was = self.types[name]
-        if was.kind == "M":
+        fitted = self.types[name]
+        if fitted.kind == "M":
             column = dates.timestamps(name, column)
-        if column.dtype.kind != ("m" if was.kind == "m" else "M") and (
-            was.kind != "O" or column.dtype.kind != "O"
-        ):
+        expected_kind = "m" if fitted.kind == "m" else "M"
+        both_text = fitted.kind == "O" and column.dtype.kind == "O"
+        if column.dtype.kind != expected_kind and not both_text:
             raise SGPLError(
                 f"{name!r} held dates or durations in the fit, but not in the new rows. Convert it."
             )
-        if getattr(was, "tz", None) and getattr(column.dtype, "tz", None):
-            column = column.dt.tz_convert(was.tz)
-        if same_unit and was.kind in "mM":  # code such as date.astype(int) depends on it
-            column = column.dt.as_unit(getattr(was, "unit", None) or np.datetime_data(was)[0])
+        if getattr(fitted, "tz", None) and getattr(column.dtype, "tz", None):
+            column = column.dt.tz_convert(fitted.tz)
+        if same_unit and fitted.kind in "mM":  # code such as date.astype(int) depends on it
+            column = column.dt.as_unit(getattr(fitted, "unit", None) or np.datetime_data(fitted)[0])
         return column
 
     def replay(
         self, frame: pd.DataFrame, weighted: bool = False
     ) -> tuple[Design | None, RowFilter]:
-        """The columns for those rows of `frame` that have them, if any do. The response's column is zero.
+        """The columns for those rows of `frame` that have them, if any do.
+
+        The response's column is zero.
 
         Rows need their exposure and offset, and if `weighted` their weights.
         """
@@ -125,19 +139,17 @@ class Model:
             )
         if self.whole_column:
             raise SGPLError(
-                f"{listing(self.whole_column)} depends on the whole column, so it would mean something else on "
-                "new rows. Fit with center() or scale(), or compute the column yourself for both frames."
+                f"{listing(self.whole_column)} depends on the whole column, so it would mean "
+                "something else on new rows. Fit with center() or scale(), or compute the column "
+                "yourself for both frames."
             )
         roles = self.formula.roles
-        needed = roles.factors(
-            column_names(frame), "exposure", "offset", *(["weights"] if weighted else [])
-        )
-        keys = [*self.formula.predictors, *needed]
+        needed_roles = ["exposure", "offset", "weights"] if weighted else ["exposure", "offset"]
+        role_factors = roles.factors(column_names(frame), *needed_roles)
+        keys = [*self.formula.predictors, *role_factors]
         rows = RowFilter(len(frame))
-        data = {
-            k: self._as_fitted(k, v)
-            for k, v in columns_of(frame, self.formula.columns(keys)).items()
-        }
+        columns = columns_of(frame, self.formula.columns(keys))
+        data = {name: self._as_fitted(name, column) for name, column in columns.items()}
         if self.effects is not None:
             named = columns_of(frame, [name for term in self.formula.effects for name in term])
             levels = self.effects.locate(named, frame.index, rows)
@@ -146,21 +158,22 @@ class Model:
             if (value.levels is None) == (key in self.layout.levels):
                 kinds = ("a category", "numbers") if value.levels is None else ("numbers", "text")
                 raise SGPLError(
-                    f"{key} was {kinds[0]} in the fit, but is {kinds[1]} in the new rows. Convert it."
+                    f"{key} was {kinds[0]} in the fit, but is {kinds[1]} in the new rows. Convert "
+                    "it."
                 )
-        for key in needed.keys() & values.keys() - set(roles.keys("offset")):
-            require_not_negative(
-                values[key].array, f"The values of {key}", "Correct them, or make them missing."
-            )
-        if not rows.keep.any():
+        for key in role_factors:
+            if key in values and key not in roles.keys("offset"):
+                what = message("The values of {option:{key}}", key=key)
+                require_not_negative(values[key].array, what, "Correct them, or make them missing.")
+
+        n_usable = np.count_nonzero(rows.keep)
+        if not n_usable:
             return None, rows
-        values[self.formula.response] = Values(
-            np.full(np.count_nonzero(rows.keep), self.layout.shift[-1])
-        )
+        values[self.formula.response] = Values(np.full(n_usable, self.layout.shift[-1]))
         design = self.layout.design(values).plain
-        return design if self.effects is None else self.effects.applied(
-            design, levels[rows.keep]
-        ), rows
+        if self.effects is not None:
+            design = self.effects.applied(design, levels[rows.keep])
+        return design, rows
 
 
 def _type(column: pd.Series) -> Any:
@@ -168,13 +181,18 @@ def _type(column: pd.Series) -> Any:
 
 
 def _probes(columns: list[pd.Series], n: int) -> list[np.ndarray]:
-    """A spread of rows; then single ones, twice over, that are unlike their column: its ends and its gaps."""
-    odd = {0, n - 1}
+    """Small sets of rows on which to compute a term again.
+
+    The first is spread over the frame. Each of the others holds one unusual row twice: the first
+    or last row, or a column's smallest, largest or first missing value.
+    """
+    unusual = {0, n - 1}
     for column in columns:
-        odd.add(int(column.isna().argmax()))
+        unusual.add(int(column.isna().argmax()))
         if column.dtype.kind in "biufM" and column.notna().any():
-            odd |= {int(column.argmin()), int(column.argmax())}
-    return [np.arange(n // 3, n, max(2, n // 20)), *(np.array([row, row]) for row in odd)]
+            unusual |= {int(column.argmin()), int(column.argmax())}
+    spread = np.arange(n // 3, n, max(2, n // 20))
+    return [spread, *(np.array([row, row]) for row in unusual)]
 
 
 def _whole_column(
@@ -187,7 +205,7 @@ def _whole_column(
         try:
             again = evaluate_one(formula, key, subset, len(few), stateful_call(state))
             again = again if values.levels is None else again.recoded(key, values.levels)
-            if not np.allclose(again.array, values.array[few], rtol=1e-9, atol=0):
+            if not np.allclose(again.array, values.array[few], rtol=_ROUNDING, atol=0):
                 return True
         except Exception:  # the user's code, which may need all its rows
             return True
@@ -201,8 +219,11 @@ def learn(
     values: dict[str, Values],
     state: State,
 ) -> Model:
+    """Fix the levels, types and scales that new rows will be held to."""
     levels = {
-        k: arrange(v.used_levels(), v.declared) for k, v in values.items() if v.levels is not None
+        key: arrange(factor.used_levels(), factor.declared)
+        for key, factor in values.items()
+        if factor.levels is not None
     }
     doubtful = [key for key in formula.predictors if not formula.factors[key].only(SAFE)]
     kept = rows.select(data) if doubtful else {}

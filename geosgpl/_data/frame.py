@@ -26,7 +26,7 @@ from .formula.factors import RowFilter, State
 from .formula.parsing import Formula, parse
 from .locations import Coordinates, Locations, Plane, active_geometry, earth_crs, locate, review
 from .periods import Periods
-from .screening import Screen, of_labels
+from .screening import Screen, label_warnings
 from .special_columns import Roles
 from .usable_rows import evaluate_all
 
@@ -37,7 +37,10 @@ HELD_OUT = "a place in the fold"  # the cause of dropping a row in cross-validat
 
 @dataclass(frozen=True)
 class Events:
-    """How many rows have a response other than zero, and how many have one below 1. Those of partitions add up."""
+    """How many rows have a response other than zero, and how many have one below 1.
+
+    Those of partitions add up.
+    """
 
     nonzero: int
     below_one: int
@@ -66,7 +69,12 @@ class Description:
     def require_crs(self, what: str) -> None:
         if isinstance(self.crs, Plane):
             raise SGPLError(
-                f"{what} needs a CRS, and the data has no CRS. Name the one that it is in: {_advice.SET_CRS}."
+                message(
+                    "{what} needs a CRS, and the data has no CRS. Name the one that it is in: "
+                    "{fix}.",
+                    what=what,
+                    fix=_advice.SET_CRS,
+                )
             )
 
 
@@ -125,19 +133,25 @@ class Prepared(Description):
         geometry = active_geometry(new)
         if geometry.crs is not None and isinstance(self.crs, Plane):
             raise SGPLError(
-                f"The new rows have a CRS, and the fitted data had no CRS. Fit again after {_advice.SET_CRS}."
+                message(
+                    "The new rows have a CRS, and the fitted data had no CRS. Fit again after "
+                    "{fix}.",
+                    fix=_advice.SET_CRS,
+                )
             )
         crs = self.crs if isinstance(self.crs, Plane) else earth_crs(geometry.crs)
-        where = locate(np.asarray(geometry.array), crs)
-        for warning in review(where.evidence, crs):
+        locations = locate(np.asarray(geometry.array), crs)
+        for warning in review(locations.evidence, crs):
             warn(warning)
-        if nowhere := np.count_nonzero(np.isnan(where.lon)):
+        nowhere = np.count_nonzero(np.isnan(locations.lon))
+        if nowhere:
             warn(
-                f"Of {len(new):,} rows, these have no prediction: {nowhere:,} with no usable geometry."
+                f"Of {len(new):,} rows, these have no prediction: {nowhere:,} with no usable "
+                "geometry."
             )
         if self.shapes is not None and geometry.crs is not None:
             geometry = geometry.to_crs(self.crs)
-        return Placed(where.lon, where.lat, np.asarray(geometry.array))
+        return Placed(locations.lon, locations.lat, np.asarray(geometry.array))
 
     def on_index(self, values: np.ndarray) -> pd.Series:
         """Values of the usable rows on the frame's index, with NaN for the others."""
@@ -146,30 +160,37 @@ class Prepared(Description):
         return pd.Series(out, index=self.index.copy(deep=True))
 
 
-def placed_rows(where: Locations) -> RowFilter:
-    rows = RowFilter(len(where.lon))
-    rows.drop(where.absent, "null or empty geometry")
-    rows.drop(np.isnan(where.lon), "points that fail to project")
+def placed_rows(locations: Locations) -> RowFilter:
+    rows = RowFilter(len(locations.lon))
+    rows.drop(locations.absent, "null or empty geometry")
+    rows.drop(np.isnan(locations.lon), "points that fail to project")
     return rows
 
 
-def kept_points(where: Locations, rows: RowFilter) -> tuple[np.ndarray, np.ndarray]:
-    return (where.lon[rows.keep], where.lat[rows.keep]) if rows.dropped else (where.lon, where.lat)
+def kept_points(locations: Locations, rows: RowFilter) -> tuple[np.ndarray, np.ndarray]:
+    if rows.dropped:
+        return locations.lon[rows.keep], locations.lat[rows.keep]
+    return locations.lon, locations.lat
 
 
 def causes(dropped: Mapping[str, int], blamed: Collection[tuple[str, str]] = ()) -> str:
-    def where(cause: str) -> str:
+    """How many rows were dropped for each cause, and in which columns."""
+
+    def in_columns(cause: str) -> str:
         columns = sorted(column for why, column in blamed if why == cause)
         return f" in {listing(columns)}" if columns else ""
 
-    return "; ".join(f"{count:,} with {cause}{where(cause)}" for cause, count in dropped.items())
+    return "; ".join(
+        f"{count:,} with {cause}{in_columns(cause)}" for cause, count in dropped.items()
+    )
 
 
-def account(
+def dropped_rows_warning(
     dropped: Mapping[str, int], blamed: Collection[tuple[str, str]], total: int, missing: str
 ) -> list[str]:
     """The one warning about dropped rows, or the error if they may not be dropped."""
-    lost, why = sum(dropped.values()), causes(dropped, blamed)
+    lost = sum(dropped.values())
+    why = causes(dropped, blamed)
     if lost == total:
         why = f"Of {total:,} rows there are {why}" if total else "The frame is empty"
         raise SGPLError(
@@ -177,7 +198,13 @@ def account(
         )
     if lost and missing == "raise":
         raise SGPLError(
-            f'{lost:,} of {total:,} rows cannot be used: {why}. Mend them, or pass missing="drop".'
+            message(
+                "{lost:,} of {total:,} rows cannot be used: {why}. Mend them, or pass "
+                '{option:missing="drop"}.',
+                lost=lost,
+                total=total,
+                why=why,
+            )
         )
     if not lost:
         return []
@@ -193,26 +220,50 @@ def require_variation(formula: Formula, low: float, high: float) -> None:
 
 
 def is_binary(y: np.ndarray) -> bool:
+    """Whether every value is 0 or 1. The first few rows settle it for most responses."""
     return all(((part == 0) | (part == 1)).all() for part in (y[:100], y))
 
 
 def context_columns(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[str, pd.Series]:
-    """Arrays in `context` with a value for each row, which lose rows along with the frame's columns."""
-    found = {}
+    """The arrays in `context` that have a value for each row, and so count as columns."""
+    columns = {}
     for name, value in context.items():
-        if (
-            isinstance(value, pd.Series | np.ndarray)
-            and value.shape == (len(frame),)
-            and name not in frame
-        ):
-            if isinstance(value, pd.Series) and not value.index.equals(frame.index):
-                if not (value.index.is_unique and frame.index.isin(value.index).all()):
-                    raise SGPLError(
-                        f"context[{name!r}] has another index than the frame. Make it a column."
-                    )
-                value = value.reindex(frame.index)
-            found[name] = pd.Series(value)
-    return found
+        is_column = isinstance(value, pd.Series | np.ndarray) and value.shape == (len(frame),)
+        if not is_column or name in frame:
+            continue
+        if isinstance(value, pd.Series) and not value.index.equals(frame.index):
+            if not (value.index.is_unique and frame.index.isin(value.index).all()):
+                raise SGPLError(
+                    f"context[{name!r}] has another index than the frame. Make it a column."
+                )
+            value = value.reindex(frame.index)
+        columns[name] = pd.Series(value)
+    return columns
+
+
+def _formula_and_columns(
+    frame: pd.DataFrame, text: str, options: Options
+) -> tuple[Formula, dict[str, pd.Series]]:
+    """The parsed formula, and its columns from the frame, the frame's index and the context."""
+    context = options.context or {}
+    from_context = context_columns(frame, context)
+    from_index = [name for name in index_names(frame) if name not in context]
+    names = [*column_names(frame), *from_context, *from_index]
+    formula = parse(text, names, options.context).with_roles(Roles.of(options), names)
+
+    data = columns_of(frame, [name for name in formula.columns() if name not in from_context])
+    for name in formula.columns():
+        if name in from_context:
+            data[name] = fresh(from_context[name], name)
+    return replace(formula, date_orders=date_orders(formula, data)), data
+
+
+def _unread_features(frame: pd.DataFrame) -> int:
+    """How many features the reader passed over, if the frame is still the whole of its file."""
+    source = frame.attrs.get("geosgpl_source")
+    if source and source.get("unread") and source["rows"] == len(frame):
+        return source["unread"]
+    return 0
 
 
 def prepare(
@@ -223,97 +274,88 @@ def prepare(
     held_out: np.ndarray | None = None,
     points: Coordinates | None = None,
 ) -> Prepared:
-    """`frame` is a GeoDataFrame, unless its `points` are given."""
+    """Locate the rows, drop those that cannot be used, and build the design of the rest.
+
+    `frame` is a GeoDataFrame, unless its `points` are given. `text` is the formula.
+    """
     crs: pyproj.CRS | Plane
     if points is None:
         geometry = active_geometry(frame).array
-        crs = (
-            Plane.of(np.asarray(geometry))
-            if geometry.crs is None and not needs_crs
-            else earth_crs(geometry.crs)
-        )
+        if geometry.crs is None and not needs_crs:
+            crs = Plane.of(np.asarray(geometry))
+        else:
+            crs = earth_crs(geometry.crs)
     else:
-        geometry, crs = None, earth_crs(points.crs)
-    extra = context_columns(frame, options.context or {})
-    names = [
-        *column_names(frame),
-        *extra,
-        *(name for name in index_names(frame) if name not in (options.context or {})),
-    ]
-    formula = parse(text, names, options.context).with_roles(Roles.of(options), names)
-    data = columns_of(frame, [name for name in formula.columns() if name not in extra])
-    data |= {name: fresh(extra[name], name) for name in formula.columns() if name in extra}
-    formula = replace(formula, date_orders=date_orders(formula, data))
-    where = locate(np.asarray(geometry) if points is None else (points.x, points.y), crs)
-    warnings = review(where.evidence, crs)
-    rows = placed_rows(where)
+        geometry = None
+        crs = earth_crs(points.crs)
+    formula, data = _formula_and_columns(frame, text, options)
+    locations = locate(np.asarray(geometry) if points is None else (points.x, points.y), crs)
+    warnings = review(locations.evidence, crs)
+
+    # Each of these steps drops the rows that it cannot use.
+    rows = placed_rows(locations)
     if held_out is not None:
         rows.drop(held_out, HELD_OUT)
-    state: State = {}
     time = formula.roles.time
-    periods = None if time is None else Periods.of(time, data[time], where, rows)
+    periods = None if time is None else Periods.of(time, data[time], locations, rows)
     groupings = Groupings(formula.effects, data, rows)
-    label_warnings = groupings.warnings
-    if (cluster := formula.roles.cluster) is not None:
+    about_labels = groupings.warnings
+    cluster = formula.roles.cluster
+    if cluster is not None:
         clusters, labels = cluster_keys(data[cluster], cluster, rows)
-        label_warnings += of_labels(cluster, labels)
+        about_labels += label_warnings(cluster, labels)
     data = {name: data[name] for name in formula.columns(formula.factors)}
+    state: State = {}
     values = evaluate_all(formula, data, rows, state)
     while groupings.drop_singletons(rows):
         state.clear()
         values = evaluate_all(formula, data, rows, state)
-    source = frame.attrs.get("geosgpl_source")
-    dropped, total = dict(rows.dropped), len(frame)
-    if (
-        source and source.get("unread") and source["rows"] == len(frame)
-    ):  # the frame is still the whole file
-        dropped["features that cannot be read"], total = source["unread"], total + source["unread"]
+
+    dropped = dict(rows.dropped)
+    unread = _unread_features(frame)
+    if unread:
+        dropped["features that cannot be read"] = unread
+
     with warned_on_failure(warnings):
         warnings += Screen.of(formula, data, rows, values).warnings(formula)
-        warnings += [
-            m
-            for m in dict.fromkeys(
-                label_warnings + (periods.warnings(rows.keep) if periods else [])
-            )
-            if m not in warnings
-        ]
-        warnings += account(dropped, rows.blamed, total, options.missing)
-        require_variation(
-            formula, values[formula.response].array.min(), values[formula.response].array.max()
-        )
+        if periods is not None:
+            about_labels += periods.warnings(rows.keep)
+        warnings += [warning for warning in dict.fromkeys(about_labels) if warning not in warnings]
+        warnings += dropped_rows_warning(dropped, rows.blamed, len(frame) + unread, options.missing)
+        y = values[formula.response].array
+        require_variation(formula, y.min(), y.max())
+
         effect_levels = groupings.kept(rows.keep)
-        formula = replace(
-            formula, absorbed_margins=absorbed_margins(formula.terms, values, effect_levels)
-        )
+        margins = absorbed_margins(formula.terms, values, effect_levels)
+        formula = replace(formula, absorbed_margins=margins)
         model = learn(formula, data, rows, values, state)
         design = model.layout.design(values)
         if formula.effects:
             design, effects = absorb(design, effect_levels)
             model = replace(model, layout=design.layout, effects=effects)
+
     if periods is not None:
         design.arrays[PERIODS] = periods.codes[rows.keep]
     if cluster is not None:
         design.arrays[CLUSTERS] = clusters[rows.keep]
-    lon, lat = kept_points(where, rows)
+    lon, lat = kept_points(locations, rows)
+    if geometry is not None:
+        geometry = geometry[rows.keep] if rows.dropped else geometry.copy()
     return Prepared(
         model=model,
         crs=crs,
         dropped=dropped,
         blamed=rows.blamed,
         warnings=warnings,
-        binary_response=is_binary(values[formula.response].array),
+        binary_response=is_binary(y),
         events=Events.of(design.response),
-        source=source,
+        source=frame.attrs.get("geosgpl_source"),
         design=design,
         periods=periods,
         lon=lon,
         lat=lat,
         index=frame.index.copy(deep=True),
         keep=rows.keep,
-        geometry=None
-        if geometry is None
-        else geometry[rows.keep]
-        if rows.dropped
-        else geometry.copy(),
-        has_shapes=where.has_shapes,
+        geometry=geometry,
+        has_shapes=locations.has_shapes,
     )

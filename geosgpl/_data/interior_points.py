@@ -9,9 +9,12 @@ import shapely
 
 from .. import _threads
 from . import scanline
-from .geometries import blanked, point_coordinates, project
+from .geometries import MULTIPOLYGON, POLYGON, blanked, point_coordinates, project, to_unit_sphere
 
-_MOST_VERTICES = 200  # beyond which making a polygon again costs little beside projecting it
+# Beyond this many vertices, making a polygon again in degrees costs little beside projecting it.
+_MOST_VERTICES = 200
+# An edge whose span of longitude is this close to 360 degrees runs along the rim of a world map.
+_RIM_DEGREES = 1e-6
 
 
 def _interior(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,20 +25,22 @@ def _interior(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _longest_step(shapes: np.ndarray) -> np.ndarray:
-    """The most degrees of longitude that an edge of each shape spans, apart from edges along a world map's rim."""
-    parts, owner = shapes, np.arange(len(shapes))
-    while (shapely.get_type_id(parts) > 3).any():
+    """The most degrees of longitude that an edge of each shape spans.
+
+    Edges along the rim of a world map do not count.
+    """
+    parts = shapes
+    owner = np.arange(len(shapes))
+    while (shapely.get_type_id(parts) > POLYGON).any():
         parts, inner = shapely.get_parts(parts, return_index=True)
         owner = owner[inner]
-    polygon = shapely.get_type_id(parts) == 3
+    polygon = shapely.get_type_id(parts) == POLYGON
     rings, inner = shapely.get_rings(parts[polygon], return_index=True)
-    parts, owner = (
-        np.append(parts[~polygon], rings),
-        np.append(owner[~polygon], owner[polygon][inner]),
-    )
+    parts = np.append(parts[~polygon], rings)
+    owner = np.append(owner[~polygon], owner[polygon][inner])
     xy, part = shapely.get_coordinates(parts, return_index=True)
     step = np.abs(np.diff(xy[:, 0]))
-    edge = (part[1:] == part[:-1]) & (np.abs(step - 360) > 1e-6)
+    edge = (part[1:] == part[:-1]) & (np.abs(step - 360) > _RIM_DEGREES)
     longest = np.zeros(len(shapes))
     np.maximum.at(longest, owner[part[1:][edge]], step[edge])
     return longest
@@ -50,37 +55,45 @@ def _in_one_piece(shapes: np.ndarray) -> np.ndarray:
 
 
 def _middle_on_sphere(shape: Any) -> tuple[float, float]:
-    lon, lat = np.radians(shapely.get_coordinates(shape)[:-1]).T
-    x, y, z = np.mean([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
+    """The longitude and latitude of the mean direction of a shape's vertices."""
+    lon, lat = shapely.get_coordinates(shape)[:-1].T
+    x, y, z = to_unit_sphere(lon, lat).mean(axis=0)
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
 def _ring_points(shapes: np.ndarray, transform: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Of polygons that are one ring, away from the antimeridian. NaN for any other shape."""
-    found, counts = np.full((2, len(shapes)), np.nan), shapely.get_num_coordinates(shapes)
-    rows = np.flatnonzero(
-        np.isin(shapely.get_type_id(shapes), (3, 6)) & (counts > 3) & (counts <= _MOST_VERTICES)
-    )
+    """The points of polygons that are one ring, away from the antimeridian. Others get NaN."""
+    inner_lon, inner_lat = np.full((2, len(shapes)), np.nan)
+    counts = shapely.get_num_coordinates(shapes)
+    is_polygon = np.isin(shapely.get_type_id(shapes), (POLYGON, MULTIPOLYGON))
+    rows = np.flatnonzero(is_polygon & (counts > 3) & (counts <= _MOST_VERTICES))
     if not len(rows):
-        return found[0], found[1]
-    counts, xy = counts[rows], shapely.get_coordinates(shapes[rows]).view(complex).ravel()
+        return inner_lon, inner_lat
+    counts = counts[rows]
+    xy = shapely.get_coordinates(shapes[rows]).view(complex).ravel()
     ends = np.cumsum(counts)
+
+    # A ring's last vertex is its first. If a shape meets its last vertex only at its two ends,
+    # it has no other ring.
     closing = xy == np.repeat(xy[ends - 1], counts)
-    # A ring's last vertex is its first, and one that is met only at the two ends shows that there is no other ring.
-    single = closing[ends - counts] & (np.add.reduceat(closing, ends - counts, dtype=np.intp) == 2)
+    times_met = np.add.reduceat(closing, ends - counts, dtype=np.intp)
+    single = closing[ends - counts] & (times_met == 2)
     wanted = np.repeat(single, counts)
     wanted[ends - 1] = False
-    x, y, counts = xy.real[wanted], xy.imag[wanted], counts[single] - 1
+    x = xy.real[wanted]
+    y = xy.imag[wanted]
+    counts = counts[single] - 1
+
     lon, lat = (x, y) if transform is None else transform(x, y)
     if len(lon) and np.isfinite(lon.sum() + lat.sum()):
         middle, level = scanline.of_rings(lon, lat, counts)
         if np.ptp(lon) > 180:
             starts = np.cumsum(counts) - counts
-            middle[np.maximum.reduceat(lon, starts) - np.minimum.reduceat(lon, starts) > 180] = (
-                np.nan
-            )
-        found[:, rows[single]] = middle, level
-    return found[0], found[1]
+            spans = np.maximum.reduceat(lon, starts) - np.minimum.reduceat(lon, starts)
+            middle[spans > 180] = np.nan
+        inner_lon[rows[single]] = middle
+        inner_lat[rows[single]] = level
+    return inner_lon, inner_lat
 
 
 def points(shapes: np.ndarray, transform: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +102,8 @@ def points(shapes: np.ndarray, transform: Any) -> tuple[np.ndarray, np.ndarray]:
         _ring_points(shapes[part], transform) for part in _threads.slices(len(shapes), 1 << 13)
     ]
     lon, lat = np.concatenate(pieces, axis=1)
-    if len(rest := np.flatnonzero(np.isnan(lon))):
+    rest = np.flatnonzero(np.isnan(lon))
+    if len(rest):
         lon[rest], lat[rest] = _any_points(shapes[rest], transform)
     return lon, lat
 
@@ -104,9 +118,10 @@ def _any_points(shapes: np.ndarray, transform: Any) -> tuple[np.ndarray, np.ndar
         west, _, east, _ = shapely.bounds(degrees).T
         failed = ~np.isfinite(east - west)
         torn = np.flatnonzero(~failed & (east - west > 180) & (east - west <= 360))
-    if len(torn) and len(
-        torn := torn[_longest_step(degrees[torn]) > 180]
-    ):  # Shapely knows nothing of the antimeridian
+    # Shapely knows nothing of the antimeridian, so a shape that crosses it is torn in two.
+    if len(torn):
+        torn = torn[_longest_step(degrees[torn]) > 180]
+    if len(torn):
         joined = _in_one_piece(degrees[torn])
         lon[torn], lat[torn] = _interior(joined)
         for row in torn[_longest_step(joined) > 180]:  # round a pole

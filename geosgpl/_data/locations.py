@@ -13,10 +13,41 @@ import shapely
 
 from .. import _advice, _binding, _threads
 from .._errors import SGPLError
+from .._messages import message
 from . import interior_points
 from .geometries import point_coordinates
 
 WGS84 = "EPSG:4326"
+
+# Every ellipsoid of the Earth has a semi-major axis in this range, and those of other bodies do
+# not.
+_MIN_EARTH_RADIUS_M = 6.3e6
+_MAX_EARTH_RADIUS_M = 6.4e6
+# The test for swapped axes uses about this many points, with and without a margin round the area.
+_SWAP_SAMPLE = 200
+_AREA_MARGIN_DEGREES = 3
+
+# These are the shares of the rows above which `review` speaks.
+_SWAPPED_DEGREES_SHARE = 0.01
+NOT_DEGREES_SHARE = 0.25
+_SWAPPED_PROJECTED_SHARE = 0.9
+# This many rows at (0, 0) are taken as a sign of failed geocoding.
+_MIN_AT_ORIGIN = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """The counts of rows from which `review` judges the coordinates. Those of partitions add up."""
+
+    with_coordinates: int = 0
+    impossible: int = 0  # as a longitude and a latitude
+    possible_if_swapped: int = 0  # among the impossible ones
+    in_area_if_swapped: int = 0  # and outside the CRS's area of use as they are
+    small_as_degrees: int = 0
+    at_origin: int = 0
+
+    def __add__(self, other: Evidence) -> Evidence:
+        return Evidence(**{name: count + vars(other)[name] for name, count in vars(self).items()})
 
 
 @dataclass(frozen=True)
@@ -26,13 +57,16 @@ class Locations:
     lon: np.ndarray
     lat: np.ndarray
     absent: np.ndarray  # null or empty geometry, as opposed to a failed projection
-    evidence: np.ndarray  # counts for `review`, which add up across partitions
+    evidence: Evidence
     has_shapes: bool  # some rows are more than points
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """A table's positions as bare coordinates, since making a million geometries takes longer than fitting them."""
+    """A table's positions as bare coordinates.
+
+    Making a million geometries would take longer than fitting them.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -41,9 +75,10 @@ class Coordinates:
 
 @dataclass(frozen=True)
 class Plane:
-    """Stands in for the CRS of data that has none, by laying it on one square degree at the equator.
+    """A stand-in for a missing CRS, which lays the data on one square degree at the equator.
 
-    That keeps its shape, which is enough to put rows in order and to check weights. It has no metres and no map.
+    That keeps its shape, which is enough to put rows in order and to check weights. It has no
+    metres and no map.
     """
 
     x: float
@@ -56,8 +91,10 @@ class Plane:
         bounds = bounds[np.isfinite(bounds).all(axis=1)]
         if not len(bounds):
             return cls(0.0, 0.0, 1.0)
-        low, high = bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)
-        return cls(float(low[0]), float(low[1]), float((high - low).max()) or 1.0)
+        low = bounds[:, :2].min(axis=0)
+        high = bounds[:, 2:].max(axis=0)
+        size = float((high - low).max())
+        return cls(x=float(low[0]), y=float(low[1]), size=size or 1.0)
 
     def to_degrees(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (x - self.x) / self.size, (y - self.y) / self.size
@@ -74,21 +111,29 @@ def label_of(crs: pyproj.CRS | Plane) -> pyproj.CRS | None:
 def earth_crs(crs: Any) -> pyproj.CRS:
     if crs is None:
         raise SGPLError(
-            "The data has no CRS, so its coordinates cannot be placed on the Earth. Name the one that they are "
-            f"in: {_advice.SET_CRS}. A fit with w= needs none if its standard errors are model-based or use cluster=."
+            message(
+                "The data has no CRS, so its coordinates cannot be placed on the Earth. Name the "
+                "one that they are in: {fix}. A fit with {option:w=} needs none if its standard "
+                "errors are model-based or use {option:cluster=}.",
+                fix=_advice.SET_CRS,
+            )
         )
     try:
         crs = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise SGPLError(f"{crs!r} is not a known CRS. Use a code such as 'EPSG:4326'.") from error
-    ellipsoid = crs.ellipsoid
-    if (
-        not (crs.is_geographic or crs.is_projected)
-        or not 6.3e6 < ellipsoid.semi_major_metre < 6.4e6
+    on_surface = crs.is_geographic or crs.is_projected
+    if not (
+        on_surface and _MIN_EARTH_RADIUS_M < crs.ellipsoid.semi_major_metre < _MAX_EARTH_RADIUS_M
     ):
         raise SGPLError(
-            f"The CRS {crs.name!r} is not tied to the Earth's surface, and H3 cells need one that is. Georeference "
-            f"the data, or give a small local grid in metres a stand-in: {_advice.STAND_IN_CRS}."
+            message(
+                "The CRS {name!r} is not tied to the Earth's surface, and H3 cells need one that "
+                "is. Georeference the data, or give a small local grid in metres a stand-in: "
+                "{fix}.",
+                name=crs.name,
+                fix=_advice.STAND_IN_CRS,
+            )
         )
     return crs
 
@@ -104,8 +149,13 @@ def transformer(crs: pyproj.CRS | Plane, inverse: bool = False) -> Any:
         return pyproj.Transformer.from_crs(source, target, always_xy=True).transform
     except pyproj.exceptions.ProjError as error:
         raise SGPLError(
-            f"The CRS {crs.name!r} cannot be converted to longitude and latitude ({error}). Set the right one "
-            f"with {_advice.REPLACE_CRS}."
+            message(
+                "The CRS {name!r} cannot be converted to longitude and latitude ({error}). Set the "
+                "right one with {fix}.",
+                name=crs.name,
+                error=error,
+                fix=_advice.REPLACE_CRS,
+            )
         ) from error
 
 
@@ -139,50 +189,46 @@ def _inside(points: tuple[np.ndarray, np.ndarray], area: Any, margin: float) -> 
         )
 
 
-def _count_swapped(x: np.ndarray, y: np.ndarray, transform: Any, area: Any) -> float:
+def _count_swapped(x: np.ndarray, y: np.ndarray, transform: Any, area: Any) -> int:
     """About how many points lie in or near the CRS's area only when x and y change places."""
-    step = max(1, len(x) // 200)
-    x, y = x[::step].copy(), y[::step].copy()
-    given, swapped = transform(x, y), transform(y, x)
-    found = [_inside(swapped, area, margin) & ~_inside(given, area, margin) for margin in (0, 3)]
-    return step * int(np.count_nonzero(found[0] | found[1]))
+    step = max(1, len(x) // _SWAP_SAMPLE)
+    x = x[::step].copy()
+    y = y[::step].copy()
+    given = transform(x, y)
+    swapped = transform(y, x)
+    only_swapped = np.zeros(len(x), bool)
+    for margin in (0, _AREA_MARGIN_DEGREES):
+        only_swapped |= _inside(swapped, area, margin) & ~_inside(given, area, margin)
+    return step * int(np.count_nonzero(only_swapped))
 
 
-def _settle(
-    x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray, elsewhere: float
-) -> list[Any]:
-    """Wrap longitudes and blank impossible positions in place. Returns the counts that `review` reads."""
-    if len(x) and all(
-        -most <= v.min() and v.max() <= most
-        for v, most in ((x, 180), (y, 90), (lon, 180), (lat, 90))
-    ):
-        return [
-            len(x),
-            0,
-            0,
-            elsewhere,
-            len(x),
-            np.count_nonzero(y[x == 0] == 0),
-        ]  # plain degrees, as is usual
-    size_x, size_y = np.abs(x), np.abs(y)
+def _are_plain_degrees(x: np.ndarray, y: np.ndarray) -> bool:
+    x_in_range = x.min() >= -180 and x.max() <= 180
+    return bool(x_in_range and y.min() >= -90 and y.max() <= 90)
+
+
+def _clean_degrees(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> Evidence:
+    """Wrap the longitudes and blank impossible positions, in place, and count what was seen."""
+    n = len(x)
+    if n and _are_plain_degrees(x, y) and _are_plain_degrees(lon, lat):
+        at_origin = int(np.count_nonzero(y[x == 0] == 0))
+        return Evidence(with_coordinates=n, small_as_degrees=n, at_origin=at_origin)
+
+    size_x = np.abs(x)
+    size_y = np.abs(y)
     valid = (np.abs(lon) <= 360) & (np.abs(lat) <= 90)
-    present = np.count_nonzero(valid)
-    wild = mirrored = 0
-    if present < len(x):
-        bad = ~valid & np.isfinite(x) & np.isfinite(y)
-        wild, mirrored = int(bad.sum()), int((bad & (size_x <= 90) & (size_y <= 360)).sum())
-        lon[~valid] = lat[~valid] = np.nan
-    over = np.abs(lon) > 180
-    lon[over] -= np.copysign(360.0, lon[over])
-    small = np.count_nonzero((size_x <= 180) & (size_y <= 90))
-    return [
-        present + wild,
-        wild,
-        mirrored,
-        elsewhere,
-        small,
-        np.count_nonzero(size_x + size_y == 0),
-    ]
+    impossible = ~valid & np.isfinite(x) & np.isfinite(y)
+    lon[~valid] = np.nan
+    lat[~valid] = np.nan
+    beyond = np.abs(lon) > 180
+    lon[beyond] -= np.copysign(360.0, lon[beyond])
+    return Evidence(
+        with_coordinates=int(np.count_nonzero(valid | impossible)),
+        impossible=int(np.count_nonzero(impossible)),
+        possible_if_swapped=int(np.count_nonzero(impossible & (size_x <= 90) & (size_y <= 360))),
+        small_as_degrees=int(np.count_nonzero((size_x <= 180) & (size_y <= 90))),
+        at_origin=int(np.count_nonzero(size_x + size_y == 0)),
+    )
 
 
 def locate(
@@ -192,67 +238,81 @@ def locate(
     _binding.check()
     n = len(source[0] if isinstance(source, tuple) else source)
     transform = transformer(crs)
-    area = (
-        None
-        if transform is None or isinstance(crs, Plane)
-        else crs.area_of_use or _registered_area(crs.to_wkt())
-    )
-    lon, lat, absent = np.empty(n), np.empty(n), np.zeros(n, bool)
+    area = None
+    if transform is not None and not isinstance(crs, Plane):
+        area = crs.area_of_use or _registered_area(crs.to_wkt())
+    lon = np.empty(n)
+    lat = np.empty(n)
+    absent = np.zeros(n, bool)
+    shape_counts: list[int] = []
 
-    shaped: list[int] = []
-
-    def work(part: slice) -> list[int]:
-        x, y = (
-            (source[0][part], source[1][part])
-            if isinstance(source, tuple)
-            else point_coordinates(source[part])
-        )
+    def locate_part(part: slice) -> Evidence:
+        if isinstance(source, tuple):
+            x, y = (coordinates[part] for coordinates in source)
+        else:
+            x, y = point_coordinates(source[part])
         lon[part], lat[part] = (x, y) if transform is None else transform(x, y)
-        other = np.flatnonzero(np.isnan(x) | np.isnan(y))
-        absent[part][other] = True
-        if len(other) and not isinstance(source, tuple):
-            other = other[shapely.get_type_id(source[part][other]) > 0]
-            shapes = source[part][other]
-            absent[part][other] = shapely.is_empty(shapes)
-            shaped.append(len(shapes))
-            x[other], y[other] = shapely.bounds(shapes).T[:2]
-            lon[part][other], lat[part][other] = interior_points.points(shapes, transform)
-        return _settle(
-            x, y, lon[part], lat[part], _count_swapped(x, y, transform, area) if area else 0
-        )
+        not_points = np.flatnonzero(np.isnan(x) | np.isnan(y))
+        absent[part][not_points] = True
+        if len(not_points) and not isinstance(source, tuple):
+            rows = not_points[shapely.get_type_id(source[part][not_points]) > 0]
+            shapes = source[part][rows]
+            absent[part][rows] = shapely.is_empty(shapes)
+            shape_counts.append(len(shapes))
+            # A corner of each shape's bounds is enough to judge its coordinates by.
+            x[rows], y[rows] = shapely.bounds(shapes).T[:2]
+            lon[part][rows], lat[part][rows] = interior_points.points(shapes, transform)
+        swapped = _count_swapped(x, y, transform, area) if area else 0
+        return _clean_degrees(x, y, lon[part], lat[part]) + Evidence(in_area_if_swapped=swapped)
 
-    evidence = np.sum(_threads.each(work, _threads.slices(n)), axis=0)
-    return Locations(lon=lon, lat=lat, absent=absent, evidence=evidence, has_shapes=any(shaped))
+    evidence = sum(_threads.each(locate_part, _threads.slices(n)), Evidence())
+    return Locations(
+        lon=lon, lat=lat, absent=absent, evidence=evidence, has_shapes=any(shape_counts)
+    )
 
 
-def review(evidence: np.ndarray, crs: pyproj.CRS | Plane) -> list[str]:
-    """Refuse coordinates that cannot be what their CRS says, and return warnings about doubtful ones."""
+def review(evidence: Evidence, crs: pyproj.CRS | Plane) -> list[str]:
+    """Refuse coordinates that cannot be in their CRS, and return warnings about doubtful ones."""
     if isinstance(crs, Plane):
         return []
-    n, wild, mirrored, elsewhere, small, origin = (int(count) for count in evidence)
-    swap = _advice.SWAP_AXES
-    if crs.is_geographic and mirrored == wild > 0.01 * n:
+    n = evidence.with_coordinates
+    impossible = evidence.impossible
+    swapping_mends_all = evidence.possible_if_swapped == impossible
+    if crs.is_geographic and swapping_mends_all and impossible > _SWAPPED_DEGREES_SHARE * n:
         raise SGPLError(
-            f"{wild:,} of {n:,} latitudes are beyond 90 degrees: the axes look swapped. {swap}"
+            f"{impossible:,} of {n:,} latitudes are beyond 90 degrees: the axes look swapped. "
+            + _advice.SWAP_AXES
         )
-    if crs.is_geographic and wild > 0.25 * n:
+    if crs.is_geographic and impossible > NOT_DEGREES_SHARE * n:
         raise SGPLError(
-            f"The CRS {crs.name!r} is in degrees, but {wild:,} of {n:,} coordinates are too large for that and "
-            f"look like metres or feet. Name their real CRS with {_advice.REPLACE_CRS}."
+            message(
+                "The CRS {name!r} is in degrees, but {impossible:,} of {n:,} coordinates are too "
+                "large for that and look like metres or feet. Name their real CRS with {fix}.",
+                name=crs.name,
+                impossible=impossible,
+                n=n,
+                fix=_advice.REPLACE_CRS,
+            )
         )
-    found = []
-    if elsewhere > 0.9 * n:
-        found.append(
-            f"The points lie in the area of {crs.name!r} only with their axes swapped. {swap}"
+
+    warnings: list[str] = []
+    if evidence.in_area_if_swapped > _SWAPPED_PROJECTED_SHARE * n:
+        warnings.append(
+            f"The points lie in the area of {crs.name!r} only with their axes swapped. "
+            + _advice.SWAP_AXES
         )
-    if crs.is_projected and small == n > 0:
-        found.append(
-            f"The CRS {crs.name!r} is projected, but every coordinate is small enough to be degrees. "
-            f"If they are, use {_advice.DEGREES_CRS}."
+    if crs.is_projected and n > 0 and evidence.small_as_degrees == n:
+        warnings.append(
+            message(
+                "The CRS {name!r} is projected, but every coordinate is small enough to be "
+                "degrees. If they are, use {fix}.",
+                name=crs.name,
+                fix=_advice.DEGREES_CRS,
+            )
         )
-    if origin >= 3:
-        found.append(
-            f"{origin:,} rows lie at exactly (0, 0), which usually marks failed geocoding. They were used as "
-            "they are; remove them if that is not where they belong."
+    if evidence.at_origin >= _MIN_AT_ORIGIN:
+        warnings.append(
+            f"{evidence.at_origin:,} rows lie at exactly (0, 0), which usually marks failed "
+            "geocoding. They were used as they are; remove them if that is not where they belong."
         )
-    return found
+    return warnings

@@ -9,18 +9,25 @@ import numpy as np
 import pandas as pd
 
 from .._errors import SGPLError
+from .._messages import message
 from .columns import columns_of
-from .effects import among, coded
+from .effects import coded, positions_among
 from .formula.factors import MISSING, RowFilter, arrange
 from .locations import Locations
-from .screening import of_labels
+from .screening import label_warnings
 
-_FEWEST_A_PERIOD = 3
+# With fewer rows in the average period, the column is more likely to hold dates than periods.
+_MIN_ROWS_PER_PERIOD = 3
+# With fewer places than this for each row, the places are being followed over time.
+_PANEL_PLACES_PER_ROW = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
 class Periods:
-    """Of every row of the frame, since weights may have been built from rows that the fit drops."""
+    """The period of every row of the frame.
+
+    Dropped rows are included, since the user's weights may have been built from them too.
+    """
 
     name: str
     labels: list[Any]  # in order
@@ -32,39 +39,44 @@ class Periods:
     def of(cls, name: str, column: pd.Series, where: Locations, rows: RowFilter) -> Periods:
         codes, values = coded(column, name)
         rows.drop(codes < 0, MISSING, name)
-        if _FEWEST_A_PERIOD * len(values) > np.count_nonzero(rows.keep) > 0:
+        n_rows = np.count_nonzero(rows.keep)
+        if 0 < n_rows < _MIN_ROWS_PER_PERIOD * len(values):
             raise SGPLError(
-                f"The column {name!r} has {len(values):,} periods for {np.count_nonzero(rows.keep):,} rows, which "
-                "leaves few neighbours in each. For time=, use a column of years or months."
+                message(
+                    "The column {name!r} has {n_periods:,} periods for {n_rows:,} rows, which "
+                    "leaves few neighbours in each. For {option:time=}, use a column of years or "
+                    "months.",
+                    name=name,
+                    n_periods=len(values),
+                    n_rows=n_rows,
+                )
             )
-        labels = arrange(
-            values.tolist(), list(column.cat.categories) if column.dtype == "category" else None
-        )
-        if column.dtype != "category" and all(
-            isinstance(label, str) and label.isdecimal() for label in labels
-        ):
+        declared = list(column.cat.categories) if column.dtype == "category" else None
+        labels = arrange(values.tolist(), declared)
+        all_digits = all(isinstance(label, str) and label.isdecimal() for label in labels)
+        if declared is None and all_digits:
             labels.sort(key=int)
-        position = {label: i for i, label in enumerate(labels)}
-        codes = np.array([*(position[value] for value in values.tolist()), -1], np.int32)[codes]
-        return cls(name=name, labels=labels, codes=codes, lon=where.lon, lat=where.lat)
+        rank = {label: i for i, label in enumerate(labels)}
+        # The code -1, of a missing value, picks the -1 at the end.
+        ranks = np.array([*(rank[value] for value in values.tolist()), -1], np.int32)
+        return cls(name=name, labels=labels, codes=ranks[codes], lon=where.lon, lat=where.lat)
 
     def warnings(self, keep: np.ndarray) -> list[str]:
-        found = of_labels(self.name, pd.Index(self.labels))
+        warnings = label_warnings(self.name, pd.Index(self.labels))
         place, places = pd.factorize(self.lon[keep] + 1j * self.lat[keep])
-        copies = int(pd.Index(place * len(self.labels) + self.codes[keep]).duplicated().sum())
-        if copies and len(places) < 0.6 * (
-            len(place) - copies
-        ):  # and so the places are followed over time
-            found.append(
-                f"Some rows ({copies:,}) have the place and the period of another. Every row was used. If each place "
-                "should come once in a period, drop the duplicates."
+        place_and_period = place * len(self.labels) + self.codes[keep]
+        copies = int(pd.Index(place_and_period).duplicated().sum())
+        if copies and len(places) < _PANEL_PLACES_PER_ROW * (len(place) - copies):
+            warnings.append(
+                f"Some rows ({copies:,}) have the place and the period of another. Every row was "
+                "used. If each place should come once in a period, drop the duplicates."
             )
-        return found
+        return warnings
 
     def of_new(self, frame: pd.DataFrame) -> np.ndarray:
         """The code of each new row's period, or -1."""
         codes, values = coded(columns_of(frame, [self.name])[self.name], self.name)
-        return np.append(among(pd.Index(self.labels), values), -1)[codes]
+        return np.append(positions_among(pd.Index(self.labels), values), -1)[codes]
 
     def named(self, codes: np.ndarray) -> Any:
         return pd.Index(self.labels).to_flat_index().take(codes).array
@@ -80,4 +92,5 @@ def typical(codes: np.ndarray) -> np.ndarray:
     """Whether each row is in the period of median size, where periods count by their rows."""
     counts = np.bincount(codes)
     order = np.argsort(counts, kind="stable")
-    return codes == order[np.searchsorted(np.cumsum(counts[order]), len(codes) / 2)]
+    middle = np.searchsorted(np.cumsum(counts[order]), len(codes) / 2)
+    return codes == order[middle]

@@ -8,10 +8,12 @@ from typing import Any
 import pandas as pd
 
 from .._errors import SGPLError
+from .._messages import message
 from .formula.factors import RowFilter, State, Values, evaluate
 from .formula.parsing import Formula
 from .special_columns import check_response, require_not_negative
 
+# An offset is added on the scale of the link, so a larger one is probably an exposure.
 _LARGEST_OFFSET = 50
 
 
@@ -34,13 +36,12 @@ def _drop_weightless(
 ) -> None:
     name = formula.factors[key].columns[0]
     rows.drop(data[name].isna().to_numpy(), "a missing weight")
-    if found := evaluate(formula, [key], data, rows, {}):
-        require_not_negative(
-            found[key].array,
-            f"A weight in {name!r}",
-            "To leave a row out, give it a weight of zero.",
-        )
-        rows.drop_kept(found[key].array == 0, "a weight of zero")
+    values = evaluate(formula, [key], data, rows, {})
+    if values:
+        weights = values[key].array
+        fix = "To leave a row out, give it a weight of zero."
+        require_not_negative(weights, f"A weight in {name!r}", fix)
+        rows.drop_kept(weights == 0, "a weight of zero")
 
 
 def evaluate_all(
@@ -50,7 +51,7 @@ def evaluate_all(
     state: State,
     stateful: Any = None,
 ) -> dict[str, Values]:
-    """`evaluate` for a fit: every factor, on the rows that can count, with the checks of the family."""
+    """Evaluate every factor on the rows that can count in a fit, and make the family's checks."""
     roles = formula.roles
     for key in roles.keys("weights"):
         _drop_weightless(formula, key, data, rows)
@@ -59,13 +60,20 @@ def evaluate_all(
         return values
     if roles.family is None:
         return values | _carried(formula, data, rows)
-    if (response := values[formula.response]).levels is None:
+    response = values[formula.response]
+    if response.levels is None:
         check_response(roles.family, formula.response, response.array)
     for key in roles.keys("offset"):
-        if (largest := abs(values[key].array).max()) > _LARGEST_OFFSET:
+        largest = abs(values[key].array).max()
+        if largest > _LARGEST_OFFSET:
             raise SGPLError(
-                f"The offset in {roles.offset!r} reaches {largest:g}, yet it is added on the scale of the link, such "
-                "as that of logarithms. For a population or a time at risk, use exposure= in its place."
+                message(
+                    "The offset in {name!r} reaches {largest:g}, yet it is added on the scale of "
+                    "the link, such as that of logarithms. For a population or a time at risk, use "
+                    "{option:exposure=} in its place.",
+                    name=roles.offset,
+                    largest=largest,
+                )
             )
     for key in roles.keys("exposure"):
         exposure = values[key].array
@@ -74,10 +82,12 @@ def evaluate_all(
             f"An exposure in {roles.exposure!r}",
             "Give it as it is, not its logarithm, and make unknown ones missing.",
         )
-        if (counts := response.array[exposure == 0]).any():
+        counts = response.array[exposure == 0]
+        if counts.any():
             raise SGPLError(
-                f"A row has a count of {counts.max():g} and an exposure of zero in {roles.exposure!r}, which is "
-                "impossible. Correct such exposures, or make them missing."
+                f"A row has a count of {counts.max():g} and an exposure of zero in "
+                f"{roles.exposure!r}, which is impossible. Correct such exposures, or make them "
+                "missing."
             )
         if len(counts):
             rows.drop_kept(exposure == 0, "an exposure of zero")

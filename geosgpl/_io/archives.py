@@ -20,7 +20,8 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"BZh91AY": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
 }
-# An archive's data is taken from the first of these groups that it has, so that a readme.txt is no choice.
+# An archive's data is taken from the first of these groups that it has, so that a readme.txt is no
+# choice.
 _KINDS = (
     (".shp",),
     (
@@ -47,9 +48,10 @@ def opened(path: Path) -> IO[bytes]:
         start = file.read(7)
     if start[:3] == b"BZh":  # the fourth byte is the level of compression
         start = b"BZh9" + start[4:]
-    return next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), open)(
-        path, "rb"
-    )
+    for mark, opener in _OPENERS.items():
+        if start.startswith(mark):
+            return opener(path, "rb")
+    return open(path, "rb")
 
 
 def decompress(path: Path, folder: Path) -> Path:
@@ -65,32 +67,46 @@ def _dataset(member: str) -> PurePosixPath:
     return next((parent for parent in path.parents if parent.suffix.lower() == ".gdb"), path)
 
 
+def _candidates(datasets: list[PurePosixPath]) -> list[PurePosixPath]:
+    """The data sets of the first of `_KINDS` that there is any of."""
+    for endings in _KINDS:
+        candidates = [dataset for dataset in datasets if dataset.suffix.lower() in endings]
+        if candidates:
+            return candidates
+    return []
+
+
 def unzip(path: Path, folder: Path, layer: str | None) -> tuple[Path | None, str | None]:
-    """Extract one data set with its companions. Returns it, if there is one, and the layer still to be chosen."""
+    """Extract one data set with its companions.
+
+    Returns it, if there is one, and the layer still to be picked.
+    """
     with zipfile.ZipFile(path) as archive:
         members = [m for m in archive.infolist() if "__MACOSX" not in m.filename and not m.is_dir()]
-        sets = list(dict.fromkeys(_dataset(member.filename) for member in members))
-        found = next(
-            filter(None, ([s for s in sets if s.suffix.lower() in kinds] for kinds in _KINDS)), []
-        )
-        if not found:
+        candidates = _candidates(list(dict.fromkeys(_dataset(m.filename) for m in members)))
+        if not candidates:
             return None, layer
-        chosen = found[0]
-        if len(found) > 1:
-            stems = [candidate.stem for candidate in found]
-            named = {str(c) if stems.count(c.stem) > 1 else c.stem: c for c in found}
-            chosen, layer = named[pick_layer(path.name, list(named), layer)], None
-        start = f"{chosen.with_suffix('')}."
+        dataset = candidates[0]
+        if len(candidates) > 1:
+            stems = [candidate.stem for candidate in candidates]
+            named = {str(c) if stems.count(c.stem) > 1 else c.stem: c for c in candidates}
+            dataset = named[pick_layer(path.name, list(named), layer)]
+            layer = None
+        start = f"{dataset.with_suffix('')}."
         wanted = [
             member for member in members if str(PurePosixPath(member.filename)).startswith(start)
         ]
-        if (size := sum(member.file_size for member in wanted)) > shutil.disk_usage(folder).free:
+        size = sum(member.file_size for member in wanted)
+        if size > shutil.disk_usage(folder).free:
             raise SGPLError(
-                f"{path.name} unpacks to {size / 1e9:,.1f} GB, more than is free. Unpack it elsewhere."
+                f"{path.name} unpacks to {size / 1e9:,.1f} GB, more than is free. Unpack it "
+                "elsewhere."
             )
         if any(member.flag_bits & 1 for member in wanted):
             raise SGPLError(f"{path.name} is protected by a password. Unpack it first.")
         files = {
             _dataset(member.filename): Path(archive.extract(member, folder)) for member in wanted
         }
-    return files[chosen].parent if chosen.suffix.lower() == ".gdb" else files[chosen], layer
+    if dataset.suffix.lower() == ".gdb":
+        return files[dataset].parent, layer
+    return files[dataset], layer

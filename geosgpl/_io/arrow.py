@@ -54,10 +54,8 @@ def find_geometry(schema: pa.Schema, parquet: pq.ParquetFile | None = None) -> G
         for column in parquet.schema:
             stated = json.loads(column.logical_type.to_json())
             if stated["Type"] in ("Geometry", "Geography"):
-                return Geometry(
-                    column.path,
-                    _crs(stated.get("crs") or _DEFAULT_CRS, parquet.metadata.metadata or {}),
-                )
+                crs = _crs(stated.get("crs") or _DEFAULT_CRS, parquet.metadata.metadata or {})
+                return Geometry(column.path, crs)
     for field in schema:
         marks = field.metadata or {}
         name = (
@@ -80,26 +78,21 @@ def _shapes(column: pa.ChunkedArray, geometry: Geometry) -> Any:
             [chunk.storage for chunk in column.chunks], column.type.storage_type
         )
     if geometry.encoding in ("wkb", "wkt"):
-        return gpd.array.from_shapely(
-            parse_shapes(column.to_pandas().rename(geometry.column))[0], geometry.crs
-        )
+        shapes, _ = parse_shapes(column.to_pandas().rename(geometry.column))
+        return gpd.array.from_shapely(shapes, geometry.crs)
     field = pa.field(
         "shapes", column.type, metadata={"ARROW:extension:name": f"geoarrow.{geometry.encoding}"}
     )
-    found = gpd.GeoDataFrame.from_arrow(pa.table([column], schema=pa.schema([field])))
-    return found.set_crs(geometry.crs).geometry.array if geometry.crs else found.geometry.array
+    frame = gpd.GeoDataFrame.from_arrow(pa.table([column], schema=pa.schema([field])))
+    return frame.set_crs(geometry.crs).geometry.array if geometry.crs else frame.geometry.array
 
 
 def _coordinates(
     column: pa.ChunkedArray, geometry: Geometry
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """x and y, if every row is a plain point in little-endian WKB."""
-    if (
-        geometry.encoding != "wkb"
-        or isinstance(column.type, pa.BaseExtensionType)
-        or column.null_count
-        or not len(column)
-    ):
+    is_plain_wkb = geometry.encoding == "wkb" and not isinstance(column.type, pa.BaseExtensionType)
+    if not is_plain_wkb or column.null_count or not len(column):
         return None
     try:
         sized = column.cast(pa.binary(_WKB_POINT.itemsize)).combine_chunks()
@@ -117,22 +110,21 @@ def to_frame(table: pa.Table, geometry: Geometry | None, keep_index: bool) -> pd
     shapes = geometry and _shapes(table[geometry.column], geometry)
     if geometry:
         table = table.drop_columns([geometry.column])
-    frame = table.to_pandas(ignore_metadata=not keep_index) if table.num_columns else None
-    frame = pd.DataFrame(index=pd.RangeIndex(table.num_rows)) if frame is None else frame
-    for name in (
-        name for name in frame.index.names if name in table.column_names and name not in frame
-    ):
-        frame[name] = frame.index.get_level_values(name)
+    if table.num_columns:
+        frame = table.to_pandas(ignore_metadata=not keep_index)
+    else:
+        frame = pd.DataFrame(index=pd.RangeIndex(table.num_rows))
+    for name in frame.index.names:
+        if name in table.column_names and name not in frame:
+            frame[name] = frame.index.get_level_values(name)
     for field, column in zip(table.schema, table.columns):
-        gaps = pa.types.is_integer(field.type) and column.null_count and field.name in frame
-        if (
-            gaps
-            and max(abs(end or 0) for end in pc.min_max(column).as_py().values()) >= EXACT_FLOAT
-        ):
-            whole = (
-                pd.UInt64Dtype() if pa.types.is_unsigned_integer(field.type) else pd.Int64Dtype()
-            )
-            frame[field.name] = whole.__from_arrow__(column)
+        if not (pa.types.is_integer(field.type) and column.null_count and field.name in frame):
+            continue
+        largest = max(abs(end or 0) for end in pc.min_max(column).as_py().values())
+        if largest >= EXACT_FLOAT:
+            unsigned = pa.types.is_unsigned_integer(field.type)
+            nullable = pd.UInt64Dtype() if unsigned else pd.Int64Dtype()
+            frame[field.name] = nullable.__from_arrow__(column)
     if geometry is None:
         return frame
     frame[geometry.column] = shapes
@@ -142,14 +134,12 @@ def to_frame(table: pa.Table, geometry: Geometry | None, keep_index: bool) -> pd
 def wanted(
     names: list[str], geometry: Geometry | None, request: Request
 ) -> tuple[list[str], Geometry | None]:
-    """The columns to read, and the geometry among them unless the user has named other positions."""
+    """The columns to read, and their geometry unless the user has named other positions."""
     if geometry is None or any(request.named):
         return request.with_position(names), None
     hidden = {geometry.column, *geometry.others}
-    return [
-        *request.attributes([name for name in names if name not in hidden]),
-        geometry.column,
-    ], geometry
+    attributes = request.attributes([name for name in names if name not in hidden])
+    return [*attributes, geometry.column], geometry
 
 
 def _index_columns(schema: pa.Schema) -> list[str]:
@@ -169,25 +159,22 @@ def read(path: Path, request: Request, parquet: bool) -> pd.DataFrame:
     with open(path, "rb") as handle:  # so that Arrow reads nothing into the path
         if parquet:
             file = pq.ParquetFile(handle)
-            schema, geometry = file.schema_arrow, find_geometry(file.schema_arrow, file)
+            schema = file.schema_arrow
+            geometry = find_geometry(file.schema_arrow, file)
         else:
             from pyarrow import feather
 
             table = feather.read_table(handle)
-            schema, geometry = table.schema, find_geometry(table.schema)
+            schema = table.schema
+            geometry = find_geometry(table.schema)
         columns, geometry = wanted(visible(schema), geometry, request)
         stored = list(dict.fromkeys([*columns, *_index_columns(schema)]))
         table = file.read(stored) if parquet else table.select(stored)
-    if (
-        request.bare
-        and geometry
-        and geometry.crs
-        and (found := _coordinates(table[geometry.column], geometry))
-    ):
-        request.points, table, geometry = (
-            Coordinates(*found, geometry.crs),
-            table.drop_columns([geometry.column]),
-            None,
-        )
+    if request.bare and geometry and geometry.crs:
+        xy = _coordinates(table[geometry.column], geometry)
+        if xy is not None:
+            request.points = Coordinates(*xy, geometry.crs)
+            table = table.drop_columns([geometry.column])
+            geometry = None
     frame = to_frame(table, geometry, keep_index=True)
     return frame[[name for name in frame.columns if str(name) in columns]]

@@ -23,11 +23,12 @@ def _cleaned(column: pd.Series) -> pd.Series:
         return column.cat.remove_categories(blank)
     column = column.mask(column.isin(blank))
     rest = pd.Series([text for value, text in texts.items() if value not in blank], dtype=object)
-    # <Null> turns a column of numbers into text on its way through a spreadsheet. Codes such as 01234 stay text.
+    # <Null> turns a column of numbers into text on its way through a spreadsheet. Codes such as
+    # 01234 stay text.
     plain = rest.str.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?(e[-+]?\d+)?").all()
-    return (
-        column.astype(object).astype(float) if _ARCGIS_NULL in texts.values() and plain else column
-    )
+    if plain and _ARCGIS_NULL in texts.values():
+        return column.astype(object).astype(float)
+    return column
 
 
 def as_missing(frame: pd.DataFrame) -> pd.DataFrame:

@@ -11,8 +11,9 @@ from collections.abc import Iterable
 import pandas as pd
 
 from .._errors import SGPLError, optional, warn
+from .._messages import message
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -41,10 +42,12 @@ def is_utf8(line: bytes) -> bool:
 def code_page(lines: Iterable[bytes]) -> str:
     """The likeliest encoding of text that is not UTF-8."""
     sample = b"\n".join(lines)
-    # Western text has accents inside words of plain letters, which statistics on a few words often misjudge.
+    # Western text has accents inside words of plain letters, which statistics on a few words often
+    # misjudge.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
         guesses = optional("charset_normalizer").from_bytes(sample, cp_isolation=_PAGES)
-        if best := guesses.best():
+        best = guesses.best()
+        if best:
             return best.encoding
     return "cp1252"
 
@@ -56,17 +59,25 @@ def _legacy(raw: bytes) -> tuple[str, str]:
     if 2 * sum(map(is_utf8, lines)) < len(lines):
         return raw.decode(page), page
     # UTF-8 with some lines pasted in from elsewhere.
-    return "".join(
-        line.decode("utf-8" if is_utf8(line) else page) for line in io.BytesIO(raw)
-    ), page
+    decoded = (line.decode("utf-8" if is_utf8(line) else page) for line in io.BytesIO(raw))
+    return "".join(decoded), page
+
+
+def _evident_encoding(raw: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or UTF-16 if many of the first bytes are zero."""
+    for mark, name in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return name
+    start = raw[:200]
+    if start.count(0) <= len(start) // 4:
+        return None
+    return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
 
 
 def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str | None]:
     """The text as UTF-8, and the code page if it had to be guessed."""
     guess = None
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    encoding = encoding or _evident_encoding(raw)
     if encoding is not None or not raw.isascii():
         try:
             try:
@@ -77,7 +88,11 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str | None]:
                 text, guess = _legacy(raw)
         except (UnicodeError, LookupError) as error:
             raise SGPLError(
-                f"The text cannot be decoded ({error}). Name its encoding with encoding=."
+                message(
+                    "The text cannot be decoded ({error}). Name its encoding with "
+                    "{option:encoding=}.",
+                    error=error,
+                )
             ) from error
         raw = text.lstrip("\ufeff").encode()
     return raw.rstrip(b"\x1a\x00"), guess
@@ -99,5 +114,11 @@ def words_of(frame: pd.DataFrame) -> list[str]:
 def warn_of_guess(file: str, page: str, words: list[str]) -> None:
     if words:
         warn(
-            f"{file} is not all UTF-8, so {page} was used. If {words[0]!r} looks wrong, pass encoding=."
+            message(
+                "{file} is not all UTF-8, so {page} was used. If {word!r} looks wrong, pass "
+                "{option:encoding=}.",
+                file=file,
+                page=page,
+                word=words[0],
+            )
         )

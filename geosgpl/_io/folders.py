@@ -1,4 +1,4 @@
-"""A folder or glob of Parquet files as one table: the same columns, types and CRS in every piece of it."""
+"""Many Parquet files as one table, with the same columns, types and CRS in every piece."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ import pyarrow.parquet as pq
 import pyproj
 
 from .._errors import SGPLError, listing
+from .._messages import message
 from . import arrow, blanks, paths
 from .request import Request
 
@@ -34,7 +35,10 @@ def _is_parquet(file: Path) -> bool:
 
 
 def _visible_files(folder: Path, seen: set[Path]) -> Iterator[Path]:
-    """The files under a folder and the folders that it links to. As in Arrow, names from . or _ are hidden."""
+    """The files under a folder and the folders that it links to.
+
+    As in Arrow, names from . or _ are hidden.
+    """
     if folder.resolve() not in seen:
         seen.add(folder.resolve())
         for entry in sorted(entry for entry in folder.iterdir() if entry.name[0] not in "._"):
@@ -42,7 +46,7 @@ def _visible_files(folder: Path, seen: set[Path]) -> Iterator[Path]:
 
 
 def parquet_files(pattern: str | Path) -> list[Path]:
-    """The Parquet files under a folder, or those that a glob matches, with part 2 before part 10."""
+    """The Parquet files under a folder or matching a glob, with part 2 before part 10."""
     root = paths.literal(pattern)
     if root.is_dir():
         files = list(filter(_is_parquet, _visible_files(root, set())))
@@ -83,10 +87,15 @@ class _File:
     @classmethod
     def of(cls, path: Path) -> _File:
         with _opened(path) as file:
-            schema, geometry = file.schema_arrow, arrow.find_geometry(file.schema_arrow, file)
+            schema = file.schema_arrow
+            geometry = arrow.find_geometry(file.schema_arrow, file)
             sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
-        pairs = (map(unquote, part.split("=", 1)) for part in path.parent.parts if "=" in part)
-        keys = {k: None if v in _NULL_KEYS else v for k, v in pairs if k not in schema.names}
+        keys = {}
+        for folder in path.parent.parts:
+            if "=" in folder:
+                name, text = map(unquote, folder.split("=", 1))
+                if name not in schema.names:
+                    keys[name] = None if text in _NULL_KEYS else text
         return cls(path, schema, geometry, sizes, keys)
 
 
@@ -107,7 +116,8 @@ def _key_values(name: str, files: list[_File]) -> dict[str | None, pa.Scalar]:
     return dict(zip(texts, values))
 
 
-def _family(kind: pa.DataType) -> str:
+def _type_in_words(kind: pa.DataType) -> str:
+    """A name that is the same for all the types that can share a column."""
     types = pa.types
     kind = kind.value_type if types.is_dictionary(kind) else kind
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
@@ -116,9 +126,9 @@ def _family(kind: pa.DataType) -> str:
         return "text"
     if types.is_timestamp(kind) or types.is_date(kind):
         return f"times in {kind.tz}" if getattr(kind, "tz", None) else "dates"
-    return (
-        "bytes" if "binary" in str(kind) else "durations" if types.is_duration(kind) else str(kind)
-    )
+    if "binary" in str(kind):
+        return "bytes"
+    return "durations" if types.is_duration(kind) else str(kind)
 
 
 def _check_types(name: str, files: list[_File], keys: dict[str | None, pa.Scalar]) -> None:
@@ -126,7 +136,7 @@ def _check_types(name: str, files: list[_File], keys: dict[str | None, pa.Scalar
     for file in files:
         kind = keys[file.keys[name]].type if name in file.keys else file.schema.field(name).type
         if not pa.types.is_null(kind) and any(file.sizes):
-            seen.setdefault(_family(kind), file.path)
+            seen.setdefault(_type_in_words(kind), file.path)
     if len(seen) > 1:
         kinds = " but ".join(f"{kind} in {path}" for kind, path in seen.items())
         raise SGPLError(f"The column {name!r} holds {kinds}. Give it one type in all the files.")
@@ -146,8 +156,13 @@ def _common_crs(files: list[_File], asked: Any) -> pyproj.CRS | None:
     silent = [file.path for file in files if not (file.geometry and file.geometry.crs)]
     if silent and not (asked and crs.equals(asked, ignore_axis_order=True)):
         raise SGPLError(
-            f"{silent[0]} names no CRS, and {first} is in {crs.name!r}. If all the files are in that, name it with "
-            "crs=. Otherwise convert them to one CRS."
+            message(
+                "{silent} names no CRS, and {first} is in {name!r}. If all the files are in that, "
+                "name it with {option:crs=}. Otherwise convert them to one CRS.",
+                silent=silent[0],
+                first=first,
+                name=crs.name,
+            )
         )
     return crs
 
@@ -174,48 +189,52 @@ class Piece:
         return frame[self.columns]
 
 
-def pieces(found: list[Path], request: Request) -> list[Piece]:
+def pieces(file_paths: list[Path], request: Request) -> list[Piece]:
     """The files in pieces of about a million rows, once all of them are known to agree."""
-    files = [_File.of(path) for path in found]
+    files = [_File.of(path) for path in file_paths]
     first = next((file for file in files if file.geometry), files[0])
     names = dict.fromkeys(
         name for file in files for name in (*arrow.visible(file.schema), *file.keys)
     )
     columns, geometry = arrow.wanted(list(names), first.geometry, request)
     for file in files:
-        if absent := set(columns) - {*file.schema.names, *file.keys}:
+        absent = set(columns) - {*file.schema.names, *file.keys}
+        if absent:
             raise SGPLError(
-                f"{file.path} lacks the columns {listing(sorted(absent))} that other files have. Move it away."
+                f"{file.path} lacks the columns {listing(sorted(absent))} that other files have. "
+                "Move it away."
             )
     attributes = [name for name in columns if geometry is None or name != geometry.column]
     keys = {name: _key_values(name, files) for name in attributes}
     for name in attributes:
         _check_types(name, files, keys[name])
     crs = _common_crs(files, request.crs) if geometry else None
-    out, start = [], 0
+
+    result = []
+    first_row = 0
     for file in files:
-        own = geometry and arrow.Geometry(
-            geometry.column, crs, file.geometry.encoding if file.geometry else "wkb"
-        )
+        file_geometry = None
+        if geometry:
+            encoding = file.geometry.encoding if file.geometry else "wkb"
+            file_geometry = arrow.Geometry(geometry.column, crs, encoding)
         values = {name: keys[name][text] for name, text in file.keys.items() if name in columns}
-        step = max(1, _PIECE_ROWS // max(*file.sizes, 1, 1))
-        for at in range(0, len(file.sizes), step):
-            sizes = file.sizes[at : at + step]
+        largest_group = max([1, *file.sizes])
+        groups_per_piece = max(1, _PIECE_ROWS // largest_group)
+        for first_group in range(0, len(file.sizes), groups_per_piece):
+            sizes = file.sizes[first_group : first_group + groups_per_piece]
             if sum(sizes):
-                out.append(
-                    Piece(file.path, list(range(at, at + len(sizes))), start, columns, values, own)
-                )
-            start += sum(sizes)
-    if not out:
+                groups = list(range(first_group, first_group + len(sizes)))
+                result.append(Piece(file.path, groups, first_row, columns, values, file_geometry))
+            first_row += sum(sizes)
+    if not result:
         raise SGPLError(f"The Parquet files of {request.name} hold no rows. Check the path.")
-    return out
+    return result
 
 
-def read(found: list[Path], request: Request) -> pd.DataFrame:
-    frames = [piece.read() for piece in pieces(found, request)]
-    for name in frames[
-        0
-    ].columns:  # or floats in one piece would make floats of another's long integers
+def read(file_paths: list[Path], request: Request) -> pd.DataFrame:
+    frames = [piece.read() for piece in pieces(file_paths, request)]
+    # Floats in one piece would otherwise make floats of another piece's long integers.
+    for name in frames[0].columns:
         kinds = {frame[name].dtype.kind for frame in frames}
         if kinds >= {"i", "f"} and all((frame[name].dropna() % 1 == 0).all() for frame in frames):
             for frame in frames:

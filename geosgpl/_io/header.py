@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -13,14 +13,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._errors import SGPLError, listing
+from .._messages import message
 from . import numbers
 from .request import Request
 
 HEAD_ROWS = 60
 _UNNAMED = "unnamed_"
+# A header fills over this share of the cells that the usual row fills.
+_HEADER_FULLNESS = 0.7
+# At most this many of the columns that are not read are examined for their decimal marks.
+_MOST_OTHER_COLUMNS = 200
 
 
 def filled(row: Sequence[Any]) -> int:
+    """How many cells are not blank."""
     return sum(bool(str(cell).strip()) for cell in row)
 
 
@@ -28,23 +34,31 @@ def header_row(rows: Sequence[Sequence[str]], skiprows: int | None) -> int:
     """The first row that is about as full as the fullest: titles and notes above it are shorter."""
     if skiprows is not None:
         if skiprows >= len(rows):
-            raise SGPLError(f"skiprows={skiprows} leaves no header row. Lower it.")
+            raise SGPLError(
+                message(
+                    "{option:skiprows={skiprows}} leaves no header row. Lower it.",
+                    skiprows=skiprows,
+                )
+            )
         return skiprows
-    data = [(i, filled(row)) for i, row in enumerate(rows) if filled(row)]
-    if not data:
+    counts = {i: filled(row) for i, row in enumerate(rows) if filled(row)}
+    if not counts:
         raise SGPLError("The table is empty. It needs a header row and data.")
-    usual = Counter(count for _, count in data).most_common(1)[0][0]
-    comments = {
-        i for i, _ in data if rows[i][0].startswith("#") and len(rows[i]) != len(rows[data[-1][0]])
-    }
-    return next(
-        (i for i, count in data if count > max(1, 0.7 * usual) and i not in comments), data[0][0]
-    )
+    [(usual, _)] = Counter(counts.values()).most_common(1)
+    last_width = len(rows[max(counts)])
+    for i, count in counts.items():
+        is_comment = rows[i][0].startswith("#") and len(rows[i]) != last_width
+        if count > max(1, _HEADER_FULLNESS * usual) and not is_comment:
+            return i
+    return min(counts)
 
 
 @dataclass(frozen=True)
 class Header:
-    """Where the wanted columns are, and some rows of the others, which may show how numbers are written."""
+    """The header's row, and the positions of the wanted columns.
+
+    `others` holds some rows of the other columns, which may show how numbers are written.
+    """
 
     row: int
     places: dict[str, int]
@@ -52,26 +66,24 @@ class Header:
 
     @classmethod
     def find(cls, rows: Sequence[Sequence[str]], request: Request) -> Header:
-        at = header_row(rows, request.dialect.skiprows)
-        names = [name.strip().strip("\u200b") for name in rows[at]]
+        position = header_row(rows, request.dialect.skiprows)
+        names = [name.strip().strip("\u200b") for name in rows[position]]
         if request.verbatim:  # R and pandas write their row labels under no name
-            used = (
-                any(row[j : j + 1] and row[j].strip() for row in rows[at + 1 :])
-                for j in range(len(names))
-            )
-            names = [
-                name or (f"{_UNNAMED}{j + 1}" if holds else "")
-                for j, (name, holds) in enumerate(zip(names, used))
-            ]
+            for j, name in enumerate(names):
+                if not name and any(
+                    j < len(row) and row[j].strip() for row in rows[position + 1 :]
+                ):
+                    names[j] = f"{_UNNAMED}{j + 1}"
         wanted = request.with_position([name for name in dict.fromkeys(names) if name])
-        if twice := [name for name in wanted if names.count(name) > 1]:
+        twice = [name for name in wanted if names.count(name) > 1]
+        if twice:
             raise SGPLError(
                 f"More than one column is named {listing(twice)}. Rename the copies in the file."
             )
-        below = [row for row in rows[at + 1 :] if len(row) >= len(names)]
-        unwanted = [j for j, name in enumerate(names) if name not in wanted][:200]
+        below = [row for row in rows[position + 1 :] if len(row) >= len(names)]
+        unwanted = [j for j, name in enumerate(names) if name not in wanted][:_MOST_OTHER_COLUMNS]
         others = [pa.array([row[j] for row in below], pa.string()) for j in unwanted]
-        return cls(at, {name: names.index(name) for name in wanted}, others)
+        return cls(position, {name: names.index(name) for name in wanted}, others)
 
     def typed(
         self,
@@ -80,32 +92,39 @@ class Header:
         semicolons: bool = False,
         verbatim: bool = False,
     ) -> pd.DataFrame:
-        texts = {name: body[at] for name, at in self.places.items()}
-        again = (
-            pc.equal(pc.utf8_trim_whitespace(text), name)
-            for name, text in texts.items()
-            if not name.startswith(_UNNAMED)
+        """The wanted columns, as numbers where they are that. `body` has them by position."""
+        texts = _without_repeated_header(
+            {name: body[position] for name, position in self.places.items()}
         )
-        if pc.any(
-            repeated := next(again, pa.array([False]))
-        ).as_py():  # files joined end to end repeat their header
-            keep = pc.invert(reduce(pc.and_, again, repeated))
-            texts = {name: text.filter(keep) for name, text in texts.items()}
-        coordinates, dialect = request.position.columns if request.position else (), request.dialect
+        coordinates = request.position.columns if request.position else ()
+        convert = partial(
+            numbers.convert,
+            coordinates=coordinates,
+            decimal=request.dialect.decimal,
+            thousands=request.dialect.thousands,
+            semicolons=semicolons,
+        )
         if not verbatim:
-            return numbers.convert(
-                texts, self.others, coordinates, dialect.decimal, dialect.thousands, semicolons
-            )
-        own, rest = (
-            {name: texts[name] for name in coordinates},
-            [texts[name] for name in texts if name not in coordinates],
-        )
-        places = numbers.convert(
-            own, rest, coordinates, dialect.decimal, dialect.thousands, semicolons
-        )
-        return pd.DataFrame(
-            {
-                name: places[name] if name in own else numbers.unchanged(texts[name])
-                for name in texts
-            }
-        )
+            return convert(texts, self.others)
+
+        attributes = [text for name, text in texts.items() if name not in coordinates]
+        positions = convert({name: texts[name] for name in coordinates}, attributes)
+        columns = {}
+        for name, text in texts.items():
+            columns[name] = positions[name] if name in coordinates else numbers.unchanged(text)
+        return pd.DataFrame(columns)
+
+
+def _without_repeated_header(texts: dict[str, pa.Array]) -> dict[str, pa.Array]:
+    """Files that were joined end to end repeat their header."""
+    is_header = None
+    for name, text in texts.items():
+        if name.startswith(_UNNAMED):
+            continue
+        matches = pc.equal(pc.utf8_trim_whitespace(text), name)
+        is_header = matches if is_header is None else pc.and_(is_header, matches)
+        if not pc.any(is_header).as_py():
+            return texts
+    if is_header is None:
+        return texts
+    return {name: text.filter(pc.invert(is_header)) for name, text in texts.items()}

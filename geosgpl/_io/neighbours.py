@@ -1,6 +1,7 @@
 """GAL and GWT files, as GeoDa, PySAL and R write them.
 
-libpysal's readers build Python objects for every link, need the .dbf that a GWT names, and fail on a byte-order mark.
+libpysal's readers build Python objects for every link, need the .dbf that a GWT names, and fail on
+a byte-order mark.
 """
 
 from __future__ import annotations
@@ -21,9 +22,8 @@ ENDINGS = (".gal", ".gwt")
 
 @dataclass(frozen=True, kw_only=True)
 class Links:
-    ids: (
-        pd.Index
-    )  # as text. A GWT file has no line for an island, so there may be fewer than `count`.
+    # As text. A GWT file has no line for an island, so there may be fewer ids than `count`.
+    ids: pd.Index
     count: int
     field: str | None  # the id column, if the header names one
     source: np.ndarray  # positions in `ids`
@@ -39,18 +39,22 @@ def _faulty(path: Path, problem: str) -> SGPLError:
 
 def _gal(path: Path, words: list[str], count: int) -> tuple[list[str], list[str], list[str]]:
     """Each row is its id, how many neighbours it has, and their ids."""
-    ids, source, target, at = [], [], [], 0
-    while at < len(words):
-        size = words[at + 1] if at + 1 < len(words) else ""
-        if not size.isdecimal() or at + 2 + int(size) > len(words):
+    ids = []
+    source = []
+    target = []
+    position = 0
+    while position < len(words):
+        size = words[position + 1] if position + 1 < len(words) else ""
+        if not size.isdecimal() or position + 2 + int(size) > len(words):
             raise _faulty(
                 path,
-                f"the entry of {words[at]!r} does not give a count and then that many neighbours",
+                f"the entry of {words[position]!r} does not give a count and then that many "
+                "neighbours",
             )
-        ids.append(words[at])
-        source += [words[at]] * int(size)
-        target += words[at + 2 : at + 2 + int(size)]
-        at += 2 + int(size)
+        ids.append(words[position])
+        source += [words[position]] * int(size)
+        target += words[position + 2 : position + 2 + int(size)]
+        position += 2 + int(size)
     if len(ids) != count or len(set(ids)) != count:
         raise _faulty(
             path, f"its header promises {count:,} rows, and it has {len(set(ids)):,} different ones"
@@ -60,14 +64,15 @@ def _gal(path: Path, words: list[str], count: int) -> tuple[list[str], list[str]
 
 def _gwt_values(path: Path, body: str, words: list[str]) -> np.ndarray:
     """Each line is two ids and a number."""
-    if odd := re.search(r"(?m)^(?![ \t]*(\S+[ \t]+\S+[ \t]+\S+)?[ \t]*$).*", body):
-        raise _faulty(path, f"the line {odd[0][:40]!r} is not two ids and a weight")
-    values = pd.to_numeric(pd.Series(words[2::3], dtype=object), errors="coerce").to_numpy(
-        dtype=float
-    )
-    if not (usable := np.isfinite(values) & (values >= 0)).all():
+    bad_line = re.search(r"(?m)^(?![ \t]*(\S+[ \t]+\S+[ \t]+\S+)?[ \t]*$).*", body)
+    if bad_line:
+        raise _faulty(path, f"the line {bad_line[0][:40]!r} is not two ids and a weight")
+    texts = words[2::3]
+    values = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy(dtype=float)
+    usable = np.isfinite(values) & (values >= 0)
+    if not usable.all():
         raise _faulty(
-            path, f"the weight {words[2::3][usable.argmin()]!r} is not a number of zero or more"
+            path, f"the weight {texts[usable.argmin()]!r} is not a number of zero or more"
         )
     return values
 
@@ -78,8 +83,9 @@ def read(name: str | os.PathLike[str]) -> Links:
         raise SGPLError(f"There is no file {path}. Check the name and the folder.")
     text = encodings.to_utf8(path.read_bytes(), None)[0].decode()
     first, _, body = "\n".join(text.strip().splitlines()).partition("\n")
-    header, words = first.split(), body.split()
-    size = header[0] if len(header) == 1 else header[1] if header else ""
+    header = first.split()
+    words = body.split()
+    size = header[1] if len(header) > 1 else first.strip()
     if not size.isdecimal() or (len(header) > 1 and header[0] not in ("0", "1")):
         raise _faulty(
             path,
@@ -89,10 +95,13 @@ def read(name: str | os.PathLike[str]) -> Links:
         ids, source, target = _gal(path, words, int(size))
         values = np.ones(len(source))
     else:
-        values, source, target = _gwt_values(path, body, words), words[::3], words[1::3]
+        values = _gwt_values(path, body, words)
+        source = words[::3]
+        target = words[1::3]
         ids = list(dict.fromkeys(source + target))
     index = pd.Index(ids, dtype=object)
-    rows, columns = index.get_indexer(source), index.get_indexer(target)
+    rows = index.get_indexer(source)
+    columns = index.get_indexer(target)
     if (columns < 0).any():
         raise _faulty(path, f"the neighbour {target[columns.argmin()]!r} has no entry of its own")
     if len(ids) > int(size):

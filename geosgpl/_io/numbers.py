@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from .. import _threads
 from .._data.columns import EXACT_FLOAT
 from .._errors import SGPLError, warn
+from .._messages import message
 
 _MISSING = [
     "",
@@ -33,26 +34,37 @@ _MISSING = [
     "\\n",
 ]
 _MISSING += ["#n/a", "#na", "#value!", "#div/0!", "#num!", "#ref!", "#null!"]
+# Spaces and apostrophes, which may separate thousands.
 _GAPS = " \u00a0\u202f\u2009'’"
-_OTHER = {".": ",", ",": "."}
-_UNIT = r"%|[A-Z]{0,3}\p{Sc}|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|BRL|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč|Ft"
+_OTHER_MARK = {".": ",", ",": "."}
+_UNIT = (
+    r"%|[A-Z]{0,3}\p{Sc}"
+    r"|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|BRL|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč|Ft"
+)
 _SPACE = "[ \u00a0\u202f]*"
 _SAMPLE = 200
 _LABEL = "^(0[0-9]+|[0-9]{19,})$"  # digits that are no number, such as 01234
 
 
 def _class(characters: str) -> str:
+    """A pattern for Arrow that matches any one of the characters."""
     return "[" + "".join(f"\\x{{{ord(character):x}}}" for character in characters) + "]"
 
 
 def _pattern(decimal: str, thousands: str | None) -> str:
-    group, point = _class(thousands or _GAPS + _OTHER[decimal]), re.escape(decimal)
+    """A pattern for a number with these marks."""
+    group = _class(thousands or _GAPS + _OTHER_MARK[decimal])
+    point = re.escape(decimal)
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{2,3}})*{group}[0-9]{{3}})"
-    return rf"^[-+−]?(?:(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)$"
+    mantissa = rf"(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)"
+    return rf"^[-+−]?(?:{mantissa}(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)$"
 
 
 def _all_match(text: pa.Array, pattern: str) -> bool:
-    """Of the values that are not null. Most columns that fail do so in their first rows."""
+    """Whether all the values that are not null match.
+
+    Most columns that fail do so in their first rows.
+    """
     return all(
         pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py()
         for part in (text[:_SAMPLE], text)
@@ -61,26 +73,28 @@ def _all_match(text: pa.Array, pattern: str) -> bool:
 
 def _first(text: pa.Array, pattern: str) -> str | None:
     for part in (text[:_SAMPLE], text):
-        if (at := pc.index(pc.match_substring_regex(part, pattern), True).as_py()) >= 0:
-            return part[at].as_py()
+        position = pc.index(pc.match_substring_regex(part, pattern), True).as_py()
+        if position >= 0:
+            return part[position].as_py()
     return None
 
 
 def _without(text: pa.Array, unwanted: pa.Array) -> pa.Array:
-    return (
-        pc.if_else(unwanted, pa.scalar(None, text.type), text) if pc.any(unwanted).as_py() else text
-    )
+    """The texts with nulls in place of the unwanted ones."""
+    if not pc.any(unwanted).as_py():
+        return text
+    return pc.if_else(unwanted, pa.scalar(None, text.type), text)
 
 
 def _without_unit(text: pa.Array) -> tuple[pa.Array, str]:
-    """Amounts without their currency or per cent sign, and that sign, if the column has just one."""
+    """The amounts without their currency or per cent sign, and that sign, if there is just one."""
     sample = pc.drop_null(text)[:_SAMPLE]
     if not _all_match(sample, rf"^(?:[-+−(){_GAPS}.,0-9eE]|{_UNIT})+$"):
         return text, ""
     units = pc.extract_regex(text, f"(?P<unit>{_UNIT})")
-    found = pc.unique(pc.drop_null(units).field("unit")).to_pylist()
+    signs = pc.unique(pc.drop_null(units).field("unit")).to_pylist()
     # Beside per cent signs, a bare 0.5 could be a half or half a per cent.
-    if len(found) != 1 or (found == ["%"] and units.null_count > text.null_count):
+    if len(signs) != 1 or (signs == ["%"] and units.null_count > text.null_count):
         return text, ""
     replace = pc.replace_substring_regex
     bare = replace(
@@ -90,15 +104,14 @@ def _without_unit(text: pa.Array) -> tuple[pa.Array, str]:
         max_replacements=1,
     )
     bare = replace(bare, r"^\((.*)\)$", r"-\1")  # accountants' negatives
-    return replace(bare, "^-$", "0"), found[0]  # and their zero
+    return replace(bare, "^-$", "0"), signs[0]  # and their zero
 
 
 def _whole_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
     whole = text.cast(pa.int64())
     small = max(abs(end) for end in pc.min_max(whole).as_py().values()) < EXACT_FLOAT
-    return (
-        whole if small and pc.all(pc.equal(whole.cast(text.type), text)).as_py() else None
-    )  # 01234 is a label
+    # A label such as 01234 does not come back as it was written.
+    return whole if small and pc.all(pc.equal(whole.cast(text.type), text)).as_py() else None
 
 
 def _decimal_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
@@ -108,7 +121,10 @@ def _decimal_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
 
 
 def _as_programs_write(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray | None, set[str]]:
-    """The usual column, of bare numbers and blanks, at the cost of one cast; and the decimal marks that it allows."""
+    """The numbers of a column of bare numbers and blanks, and the decimal marks that it allows.
+
+    This usual case costs just one cast. Any other column gives None.
+    """
     text = _without(text, pc.equal(text, ""))
     first = pc.drop_null(text[:_SAMPLE])
     with suppress(pa.ArrowInvalid):
@@ -131,12 +147,11 @@ class _Column:
         text = pc.utf8_trim_whitespace(_in_one_piece(text if self.bare is None else text[:0]))
         self.text = _without(text, pc.is_in(pc.ascii_lower(text), pa.array(_MISSING)))
         # "None" is a gap among numbers, but an ordinary level among words.
-        self.digits, self.unit, self.thousands = (
-            _without(self.text, pc.equal(text, "None")),
-            "",
-            thousands,
-        )
-        self.marks = self._marks() if self.bare is None else self.marks
+        self.digits = _without(self.text, pc.equal(text, "None"))
+        self.unit = ""
+        self.thousands = thousands
+        if self.bare is None:
+            self.marks = self._marks()
         if not self.marks:
             self.digits, self.unit = _without_unit(self.digits)
             self.marks = self._marks() if self.unit else set()
@@ -148,7 +163,8 @@ class _Column:
     def numbers(self, decimal: str) -> pd.Series:
         if self.bare is not None:
             return self.bare.to_pandas()
-        text, stray = self.digits, _class((self.thousands or "") + _GAPS + _OTHER[decimal])
+        text = self.digits
+        stray = _class((self.thousands or "") + _GAPS + _OTHER_MARK[decimal])
         if decimal == "," or _first(text, f"{stray}|[−+]"):
             text = pc.replace_substring_regex(text, rf"{stray}|^\+", "")
             text = pc.replace_substring(pc.replace_substring(text, "−", "-"), decimal, ".")
@@ -156,14 +172,11 @@ class _Column:
         if self.unit == "%":
             return floats.to_pandas() / 100
         largest = pc.max(pc.abs(floats)).as_py() or 0
-        if (
-            (not text.null_count or largest >= EXACT_FLOAT)
-            and largest < 2**63
-            and _all_match(text, "^-?[0-9]+$")
-        ):
-            return text.cast(pa.int64()).to_pandas(
-                types_mapper=lambda _: pd.Int64Dtype() if text.null_count else None
-            )
+        # Whole numbers with gaps become floats, unless floats would round them.
+        needs_integers = not text.null_count or largest >= EXACT_FLOAT
+        if needs_integers and largest < 2**63 and _all_match(text, "^-?[0-9]+$"):
+            nullable = {pa.int64(): pd.Int64Dtype()} if text.null_count else {}
+            return text.cast(pa.int64()).to_pandas(types_mapper=nullable.get)
         return floats.to_pandas()
 
     def words(self) -> pd.Series:
@@ -173,6 +186,7 @@ class _Column:
 
 
 def _certain(columns: Iterable[_Column]) -> set[str]:
+    """The decimal marks of the columns that can be read in only one way."""
     return {min(column.marks) for column in columns if len(column.marks) == 1}
 
 
@@ -184,36 +198,48 @@ def convert(
     thousands: str | None,
     semicolons: bool,
 ) -> pd.DataFrame:
-    """Numbers where a whole column reads as numbers. One that reads both ways follows the rest, and `others`."""
+    """Numbers where a whole column reads as numbers.
+
+    One that reads both ways follows the rest, and `others`.
+    """
     if decimal not in (None, ".", ",") or (decimal and decimal == thousands):
         raise SGPLError(f"decimal must be '.' or ',', and differ from thousands, not {decimal!r}.")
-    decimal = decimal or _OTHER.get(thousands or "")
-    columns = dict(
-        zip(texts, _threads.each(partial(_Column, thousands=thousands), list(texts.values())))
-    )
-    if (
-        len(coordinates) == 1 and columns[min(coordinates)].bare is None
-    ):  # shapes, or both coordinates in one
+    decimal = decimal or _OTHER_MARK.get(thousands or "")
+    analysed = _threads.each(partial(_Column, thousands=thousands), list(texts.values()))
+    columns = dict(zip(texts, analysed))
+    # A single column of positions holds shapes, or both coordinates in one.
+    if len(coordinates) == 1 and columns[min(coordinates)].bare is None:
         columns[min(coordinates)].marks = set()
-    by_place = _certain(column for name, column in columns.items() if name in coordinates)
-    by_rest = _certain(
-        [
-            *(c for name, c in columns.items() if name not in coordinates),
-            *(_Column(t, thousands) for t in others),
-        ]
-    )
-    # A geocoder adds coordinates with decimal points even to a table that has decimal commas.
-    rest = by_rest or by_place - ({"."} if semicolons else set())
+
+    coordinate_marks = _certain(column for name, column in columns.items() if name in coordinates)
+    attribute_marks = _certain(columns[name] for name in columns if name not in coordinates)
+    attribute_marks |= _certain(_Column(text, thousands) for text in others)
+
+    def likely_marks(name: str) -> set[str]:
+        """The decimal marks that the rest of the table suggests for a column."""
+        if decimal:
+            return {decimal}
+        if name in coordinates:
+            return coordinate_marks or attribute_marks
+        if attribute_marks:
+            return attribute_marks
+        # A geocoder adds coordinates with decimal points even to a table that has decimal commas.
+        return coordinate_marks - {"."} if semicolons else coordinate_marks
 
     def typed(name: str) -> pd.Series:
         column = columns[name]
         marks = column.marks
         if len(marks) == 2 and (example := _first(column.digits, "[.,]")):
-            marks = {decimal} if decimal else (by_place or by_rest) if name in coordinates else rest
+            marks = likely_marks(name)
             if len(marks) != 1:
                 raise SGPLError(
-                    f"In the column {name!r}, {example!r} could have a decimal mark or a thousands separator. "
-                    "Say which is the decimal mark: decimal='.' or decimal=','."
+                    message(
+                        "In the column {name!r}, {example!r} could have a decimal mark or a "
+                        "thousands separator. Say which is the decimal mark: {option:decimal='.'} "
+                        "or {option:decimal=','}.",
+                        name=name,
+                        example=example,
+                    )
                 )
         return column.numbers(max(marks)) if marks else column.words()
 
@@ -221,13 +247,17 @@ def convert(
     for name, column in columns.items():
         if column.marks and column.unit == "%":
             warn(
-                f"The percentages of {name!r} were read as fractions, as a spreadsheet holds them: 12% is 0.12."
+                f"The percentages of {name!r} were read as fractions, as a spreadsheet holds them: "
+                "12% is 0.12."
             )
     return frame
 
 
 def unchanged(text: pa.Array) -> pd.Series:
-    """As numbers if those would be written as the same text, apart from a last ".0", and otherwise as that text."""
+    """The column as numbers if that loses nothing, and otherwise as text.
+
+    Nothing is lost if the numbers would be written as the same text, apart from a final ".0".
+    """
     text = pc.if_else(pc.equal(text, ""), pa.scalar(None, text.type), text)
     for kind, mapper in ((pa.int64(), lambda _: pd.Int64Dtype()), (pa.float64(), None)):
         with suppress(pa.ArrowInvalid):

@@ -1,7 +1,8 @@
 """Paths taken literally.
 
-pyogrio reads ``!``, ``;`` and ``?`` in a path as URI syntax, and would open or overwrite another file. So GDAL is
-only ever given a path of ordinary characters, which if need be is a link to the real one.
+pyogrio reads ``!``, ``;`` and ``?`` in a path as URI syntax, and would open or overwrite another
+file. So GDAL is only ever given a path of ordinary characters, which if need be is a link to the
+real one.
 """
 
 from __future__ import annotations
@@ -20,11 +21,14 @@ _ORDINARY = re.compile(r"(?!/vsi|//)[\w ./:,=+()&~'-]*")
 
 
 def literal(path: str | os.PathLike[str]) -> Path:
-    """The absolute path. Only a leading ``~`` is special, and only if it names a home folder and no file."""
+    """The absolute path.
+
+    Only a leading ``~`` is special, and only if it names a home folder and no file.
+    """
     if not isinstance(path, str | os.PathLike):
         raise SGPLError(f"A path must be text or a Path, not {type(path).__name__}.")
     path = Path(path)
-    if path.parts and not (path.parts[0] != "~" and os.path.lexists(path.parts[0])):
+    if path.parts and (path.parts[0] == "~" or not os.path.lexists(path.parts[0])):
         path = Path(os.path.expanduser(path))
     return path.absolute()
 
@@ -39,7 +43,8 @@ def scratch() -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="geosgpl-") as name:
         if not is_ordinary(Path(name)):
             raise SGPLError(
-                f"GDAL cannot work in the temporary folder {name}. Set TMPDIR to one with a plainer name."
+                f"GDAL cannot work in the temporary folder {name}. Set TMPDIR to one with a "
+                "plainer name."
             )
         yield Path(name)
 
@@ -48,7 +53,10 @@ def _link(source: Path, target: Path) -> None:
     try:
         target.symlink_to(source, source.is_dir())
     except OSError:  # Windows allows links only to some users
-        (shutil.copytree if source.is_dir() else shutil.copyfile)(source, target)
+        if source.is_dir():
+            shutil.copytree(source, target)
+        else:
+            shutil.copyfile(source, target)
 
 
 def companions(path: Path) -> list[Path]:

@@ -14,11 +14,12 @@ import pyogrio
 
 from .._data.locations import WGS84
 from .._errors import SGPLError, listing, warn
+from .._messages import message
 from . import paths, targets
-from .write import csv_text, safely, write_layer
+from .write import SHAPEFILE_TEXT_BYTES, csv_text, safely, write_layer
 
 _ADDED = ("fit", "se_fit", "ci_low", "ci_high")
-_SHAPEFILE_NAME, _SHAPEFILE_TEXT = 10, 254  # bytes
+_SHAPEFILE_NAME_BYTES = 10
 
 
 def _fields(path: Path) -> list[str]:
@@ -29,31 +30,28 @@ def _fields(path: Path) -> list[str]:
 
 
 def _names(new: gpd.GeoDataFrame) -> list[str]:
-    """Of the columns to add."""
-    return [_free(name, {str(column).lower() for column in new}) for name in _ADDED]
+    """The names of the columns to add."""
+    return [_unused_name(name, {str(column).lower() for column in new}) for name in _ADDED]
 
 
 def _holds_predictions(path: Path, new: gpd.GeoDataFrame) -> bool:
-    """Whether a file has just the fields that are about to be written, so that nobody has added one."""
-    there, wanted = (
-        {str(csv_text(name)) for name in names} for names in (_fields(path), [*new, *_names(new)])
-    )
-    return there ^ wanted <= {new.geometry.name, "fid"}  # which some formats do not list as fields
+    """Whether a file has just the fields that are about to be written, and none added since."""
+    present = {str(csv_text(name)) for name in _fields(path)}
+    wanted = {str(csv_text(name)) for name in [*new, *_names(new)]}
+    # Some formats do not list the geometry and the ids as fields.
+    return present ^ wanted <= {new.geometry.name, "fid"}
 
 
 def _check_shapefile(new: gpd.GeoDataFrame) -> None:
-    cut = [
-        name
-        for name in new
-        if name != new.geometry.name and len(str(name).encode()) > _SHAPEFILE_NAME
-    ]
-    for name, column in new.items():
-        if name != new.geometry.name and column.dtype.kind == "O":
-            cut += (
-                [name]
-                if any(len(str(text).encode()) > _SHAPEFILE_TEXT for text in column.unique())
-                else []
-            )
+    def too_long(value: object, limit: int) -> bool:
+        return len(str(value).encode()) > limit
+
+    attributes = [(name, column) for name, column in new.items() if name != new.geometry.name]
+    cut = [name for name, _ in attributes if too_long(name, _SHAPEFILE_NAME_BYTES)]
+    for name, column in attributes:
+        texts = column.unique() if column.dtype.kind == "O" else []
+        if any(too_long(text, SHAPEFILE_TEXT_BYTES) for text in texts):
+            cut.append(name)
     if cut:
         raise SGPLError(
             f"A Shapefile would cut the names or the values of {listing(cut)}. Write a .gpkg file."
@@ -63,14 +61,10 @@ def _check_shapefile(new: gpd.GeoDataFrame) -> None:
 def check(
     name: Any, overwrite: bool, new: gpd.GeoDataFrame, inputs: list[gpd.GeoDataFrame]
 ) -> Path:
-    """Refuse, before any work, a target that is an input, or that holds anything but earlier predictions."""
-    source = {
-        "paths": [
-            file
-            for frame in inputs
-            for file in frame.attrs.get("geosgpl_source", {}).get("paths", [])
-        ]
-    }
+    """Refuse a target that is an input, or that holds anything but earlier predictions."""
+    source: dict[str, list[str]] = {"paths": []}
+    for frame in inputs:
+        source["paths"] += frame.attrs.get("geosgpl_source", {}).get("paths", [])
     path = targets.possible(name, source, [*targets.FORMATS, ".csv"])
     old = [file for file in targets.parts_of(path) if not file.is_file() or file.stat().st_size]
     if any(targets.is_source(file, source) for file in old):
@@ -79,13 +73,20 @@ def check(
         )
     if old and not (path.exists() and _holds_predictions(path, new)):
         raise SGPLError(
-            f"{old[0]} exists, and holds other things than predictions for this file. Even overwrite=True keeps "
-            "that. Choose another name, or remove it yourself."
+            message(
+                "{file} exists, and holds other things than predictions for this file. Even "
+                "{option:overwrite=True} keeps that. Choose another name, or remove it yourself.",
+                file=old[0],
+            )
         )
     targets.require_writable(old)
     if old and not overwrite:
         raise SGPLError(
-            f"{path} holds earlier predictions. Pass overwrite=True, or choose another name."
+            message(
+                "{path} holds earlier predictions. Pass {option:overwrite=True}, or choose another "
+                "name.",
+                path=path,
+            )
         )
     if path.suffix.lower() == ".shp":
         _check_shapefile(new)
@@ -93,7 +94,8 @@ def check(
 
 
 def _as_csv(frame: gpd.GeoDataFrame, file: Path) -> None:
-    shapes, table = frame.geometry.name, pd.DataFrame(frame.to_wkt(rounding_precision=-1))
+    shapes = frame.geometry.name
+    table = pd.DataFrame(frame.to_wkt(rounding_precision=-1))
     for name, column in table.items():
         if name != shapes and column.dtype.kind == "O":
             table[name] = column.astype(object).map(csv_text)
@@ -112,17 +114,15 @@ def _has_ids(frame: gpd.GeoDataFrame) -> bool:
 
 
 def _as_layer(frame: gpd.GeoDataFrame, file: Path) -> None:
-    driver, taken = (
-        targets.FORMATS[file.suffix],
-        {str(name).lower() for name in frame if name != frame.geometry.name},
-    )
+    driver = targets.FORMATS[file.suffix]
+    taken = {str(name).lower() for name in frame if name != frame.geometry.name}
     options: dict[str, Any] = {"layer": "predictions", "driver": driver, "promote_to_multi": False}
     if driver == "GPKG":  # its own two fields must not take the place of the user's
-        own = {
-            "FID": "fid" if _has_ids(frame) else _free("fid", taken),
-            "GEOMETRY_NAME": _free("geom", taken),
+        names = {
+            "FID": "fid" if _has_ids(frame) else _unused_name("fid", taken),
+            "GEOMETRY_NAME": _unused_name("geom", taken),
         }
-        options |= {"layer_options": own, "dataset_options": {"VERSION": "1.2"}}
+        options |= {"layer_options": names, "dataset_options": {"VERSION": "1.2"}}
     elif driver == "GeoJSON":
         frame = frame.to_crs(WGS84)
     else:
@@ -140,7 +140,7 @@ def _as_layer(frame: gpd.GeoDataFrame, file: Path) -> None:
         raise OSError(f"{file.name} is incomplete")
 
 
-def _free(name: str, taken: set[str]) -> str:
+def _unused_name(name: str, taken: set[str]) -> str:
     while name in taken:
         name += "_"
     return name
@@ -160,14 +160,17 @@ def _stage(frame: gpd.GeoDataFrame, path: Path, folder: Path) -> dict[Path, Path
     }
 
 
-def write(new: gpd.GeoDataFrame, found: pd.DataFrame, path: Path) -> list[Path]:
-    """`found` has a row for each of `new`. `path` is from `check`."""
-    frame, taken = new.copy(), {str(name).lower() for name in new}
+def write(new: gpd.GeoDataFrame, predictions: pd.DataFrame, path: Path) -> list[Path]:
+    """`predictions` has a row for each of `new`. `path` is from `check`."""
+    frame = new.copy()
+    taken = {str(name).lower() for name in new}
     frame.attrs = {}
-    frame[_names(new)] = found[list(_ADDED)].to_numpy()
-    if clashes := [name for name in _ADDED if name in taken]:
-        renamed = listing(_free(name, taken) for name in clashes)
+    frame[_names(new)] = predictions[list(_ADDED)].to_numpy()
+    clashes = [name for name in _ADDED if name in taken]
+    if clashes:
+        renamed = listing(_unused_name(name, taken) for name in clashes)
         warn(
-            f"The new file has its own {listing(clashes)}, so those of the prediction are named {renamed}."
+            f"The new file has its own {listing(clashes)}, so those of the prediction are named "
+            f"{renamed}."
         )
     return safely(path, partial(_stage, frame, path), targets.parts_of(path))

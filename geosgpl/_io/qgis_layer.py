@@ -27,13 +27,10 @@ def _value(value: Any) -> Any:
     if isinstance(value, QVariant):  # NULL, on Qt5
         return None if value.isNull() else value.value()
     if isinstance(value, QDate | QDateTime):
-        return (
-            None
-            if value.isNull()
-            else value.toString(
-                "yyyy-MM-dd HH:mm:ss" if isinstance(value, QDateTime) else "yyyy-MM-dd"
-            )
-        )
+        if value.isNull():
+            return None
+        has_time = isinstance(value, QDateTime)
+        return value.toString("yyyy-MM-dd HH:mm:ss" if has_time else "yyyy-MM-dd")
     return value
 
 
@@ -49,7 +46,7 @@ def _wkb(geometry: Any) -> bytes | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Snapshot:
-    """A layer as it was when it was read, so that later edits cannot part a residual from its feature."""
+    """A layer as it was read, so that later edits cannot part a residual from its feature."""
 
     features: dict[int, Any]  # by id
     fields: Any
@@ -64,9 +61,9 @@ class Snapshot:
         request = QgsFeatureRequest()
         if ids is not None:
             request.setFilterFids(ids)
-        found = {feature.id(): feature for feature in (reader or source.getFeatures)(request)}
+        by_id = {feature.id(): feature for feature in (reader or source.getFeatures)(request)}
         # Selections come back in no fixed order. Unsaved features count down from -1, and go last.
-        features = {fid: found[fid] for fid in sorted(found, key=lambda fid: (fid < 0, abs(fid)))}
+        features = {fid: by_id[fid] for fid in sorted(by_id, key=lambda fid: (fid < 0, abs(fid)))}
         return cls(
             features=features,
             fields=source.fields(),
@@ -75,14 +72,13 @@ class Snapshot:
         )
 
     def table(self, names: list[str]) -> Table:
-        features, places = (
-            self.features.values(),
-            {name: self.fields.indexOf(name) for name in names},
-        )
+        features = self.features.values()
+        places = {name: self.fields.indexOf(name) for name in names}
         placed = self.wkb_type != QgsWkbTypes.Type.NoGeometry
         return Table(
             columns={
-                name: [_value(feature[at]) for feature in features] for name, at in places.items()
+                name: [_value(feature[position]) for feature in features]
+                for name, position in places.items()
             },
             wkb=[_wkb(feature.geometry()) for feature in features] if placed else None,
             crs=self.crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED),
@@ -91,7 +87,10 @@ class Snapshot:
 
 
 def to_predict(source: Any, formula: Formula) -> list[str]:
-    """The fields that a prediction needs; or all if one is lacking, so that the error can offer the nearest."""
+    """The fields that a prediction needs.
+
+    If one is lacking they are all returned, so that the message can offer the nearest name.
+    """
     names = source.fields().names()
     if set(formula.columns(formula.predictors)) <= set(names):
         return [name for name in formula.columns() if name in names]

@@ -25,34 +25,39 @@ from .._checks import whole
 from .._data import dates
 from .._data.locations import Coordinates, earth_crs
 from .._errors import SGPLError, SGPLWarning, optional
+from .._messages import message
+from .._types import CRSLike
 from . import archives, arrow, blanks, folders, paths, text, vector
 from .request import Dialect, Request
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls")
 _FEATHER = (".feather", ".arrow", ".ipc")
+# What the readers raise for a file that is cut short or is not of the format that its name says.
 _DAMAGE = (
-    *(OSError, EOFError, ValueError, KeyError, NotImplementedError, csv.Error, struct.error),
-    *(
-        zipfile.BadZipFile,
-        zlib.error,
-        lzma.LZMAError,
-        DataLayerError,
-        DataSourceError,
-        pyproj.exceptions.CRSError,
-    ),
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    NotImplementedError,
+    csv.Error,
+    struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    DataLayerError,
+    DataSourceError,
+    pyproj.exceptions.CRSError,
 )
 
 
-def _ending(path: Path) -> str:
-    """The ending that tells the format, before any that tells the compression."""
-    return (
-        path.with_suffix("") if path.suffix.lower() in archives.COMPRESSED else path
-    ).suffix.lower()
+def _uncompressed_name(path: Path) -> Path:
+    """The path without any ending that tells the compression."""
+    return path.with_suffix("") if path.suffix.lower() in archives.COMPRESSED else path
 
 
 def _is_text(path: Path) -> bool:
-    ending = _ending(path)
+    ending = _uncompressed_name(path).suffix.lower()
     if ending not in (*_TEXT, ".xls") or path.is_dir():
         return False
     with archives.opened(path) as file:
@@ -75,25 +80,30 @@ def _stata(path: Path, request: Request) -> pd.DataFrame:
         except ValueError:  # labels that repeat
             return frame
     for name, column in labelled.select_dtypes("category").items():
-        if all(
-            isinstance(level, str) for level in column.cat.categories
-        ):  # a few labelled values leave it numbers
+        # A column in which only a few values have labels stays a column of numbers.
+        if all(isinstance(level, str) for level in column.cat.categories):
             frame[name] = column
     return frame
 
 
 def _prj_beside(path: Path) -> pyproj.CRS | None:
-    table = path.with_suffix("") if path.suffix.lower() in archives.COMPRESSED else path
+    table = _uncompressed_name(path)
     for file in (table.with_suffix(".prj"), table.with_suffix(".PRJ")):
-        if file.is_file() and (
-            wkt := file.read_text(encoding="utf-8-sig", errors="replace").strip()
-        ):
-            try:
-                return pyproj.CRS.from_user_input(wkt)
-            except pyproj.exceptions.CRSError as error:
-                raise SGPLError(
-                    f"{file.name} does not describe a CRS. Remove it, or name the CRS with crs=."
-                ) from error
+        if not file.is_file():
+            continue
+        wkt = file.read_text(encoding="utf-8-sig", errors="replace").strip()
+        if not wkt:
+            continue
+        try:
+            return pyproj.CRS.from_user_input(wkt)
+        except pyproj.exceptions.CRSError as error:
+            raise SGPLError(
+                message(
+                    "{name} does not describe a CRS. Remove it, or name the CRS with "
+                    "{option:crs=}.",
+                    name=file.name,
+                )
+            ) from error
     return None
 
 
@@ -110,20 +120,19 @@ def folder_files(path: Path) -> list[Path]:
 
 def _read(path: Path, request: Request, stack: ExitStack) -> pd.DataFrame:
     ending = path.suffix.lower()
-    if files := folder_files(path):
+    files = folder_files(path)
+    if files:
         return request.place(folders.read(files, request))
     if _is_text(path):
         with archives.opened(path) as file:
             frame = text.read(file.read(), request)
         return request.place(frame, None if request.crs else _prj_beside(path))
     if ending in archives.COMPRESSED and path.is_file():
-        return _read(
-            archives.decompress(path, stack.enter_context(paths.scratch())), request, stack
-        )
+        folder = stack.enter_context(paths.scratch())
+        return _read(archives.decompress(path, folder), request, stack)
     if ending == ".zip" and path.is_file():
-        inner, request.layer = archives.unzip(
-            path, stack.enter_context(paths.scratch()), request.layer
-        )
+        folder = stack.enter_context(paths.scratch())
+        inner, request.layer = archives.unzip(path, folder, request.layer)
         if inner is not None:
             return _read(inner, request, stack)
     if ending in _WORKBOOKS:
@@ -133,8 +142,10 @@ def _read(path: Path, request: Request, stack: ExitStack) -> pd.DataFrame:
         return request.place(workbooks.read(path, request))
     if ending in folders.PARQUET + _FEATHER:
         frame = arrow.read(path, request, parquet=ending in folders.PARQUET)
+    elif ending == ".dta":
+        frame = _stata(path, request)
     else:
-        frame = _stata(path, request) if ending == ".dta" else vector.read(path, request)
+        frame = vector.read(path, request)
     return request.place(frame if request.verbatim else blanks.as_missing(frame))
 
 
@@ -146,11 +157,15 @@ def _checked(path: Path, request: Request) -> pd.DataFrame:
         raise
     except UnicodeError as error:
         raise SGPLError(
-            f"The text in {path} is not UTF-8. Save it as that, or pass encoding=."
+            message(
+                "The text in {path} is not UTF-8. Save it as that, or pass {option:encoding=}.",
+                path=path,
+            )
         ) from error
     except _DAMAGE as error:
         raise SGPLError(
-            f"{path} cannot be read ({error}). Check that it is whole and that its name ends as its format does."
+            f"{path} cannot be read ({error}). Check that it is whole and that its name ends as "
+            "its format does."
         ) from error
 
 
@@ -160,7 +175,7 @@ def read(
     *,
     columns: Sequence[str] = (),
     layer: str | None = None,
-    crs: Any = None,
+    crs: CRSLike = None,
     x: str | None = None,
     y: str | None = None,
     wkt: str | None = None,
@@ -171,45 +186,75 @@ def read(
     skiprows: int | None = None,
     dayfirst: bool | None = None,
 ) -> gpd.GeoDataFrame:
-    """Read a GIS file, a table, or a folder of Parquet files. With `formula`, only the columns that it needs.
+    """Read a GIS file, a table, or a folder of Parquet files as a GeoDataFrame.
 
     Parameters
     ----------
-    columns
-        Further columns to keep beside those of `formula`, such as one of weights.
-    layer
-        The layer or sheet, if there are several.
-    crs
-        The CRS that the coordinates are in. It replaces the file's own, and reprojects nothing.
-    x, y, wkt
-        The columns with the positions, if they do not have the usual names.
-    encoding, sep, decimal, thousands, skiprows
-        How a table is written, and how many rows stand above its header. Each is detected if left out.
-    dayfirst
-        Whether 01/02/2023 is the first of February. If given, text that spells dates is returned as timestamps.
+    path : str or path-like
+        The file, which may be compressed or in a zip archive, or a folder or glob of Parquet files.
+    formula : str, optional
+        If given, only the columns that this formula uses are read, with those of the positions.
+    columns : sequence of str, optional
+        Further columns to keep beside those of `formula`, such as a column of weights.
+    layer : str, optional
+        The layer or sheet to read, if the file has several.
+    crs : str, int or pyproj.CRS, optional
+        The CRS that the coordinates are in. It replaces the file's own CRS, and nothing is
+        reprojected. Columns named longitude and latitude are taken to be in EPSG:4326.
+    x, y : str, optional
+        The columns of longitudes or eastings and of latitudes or northings, if they do not have
+        the usual names.
+    wkt : str, optional
+        The column of geometries as WKT or WKB, if it does not have a usual name.
+    encoding : str, optional
+        The text encoding, such as ``"cp1252"``. By default it is detected.
+    sep : str, optional
+        The character between the fields of a table. By default it is detected.
+    decimal, thousands : str, optional
+        The decimal mark and the thousands separator. By default they are detected.
+    skiprows : int, optional
+        The number of rows above a table's header. By default it is detected.
+    dayfirst : bool, optional
+        Whether 01/02/2023 is the first of February. If this is given, text that spells dates is
+        returned as timestamps.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        One row for each row or feature of the file.
+
+    Examples
+    --------
+    >>> sales = pd.DataFrame({"lon": [-122.3, -122.2], "lat": [47.6, 47.5], "price": [510, 385]})
+    >>> sales.to_csv("sales.csv", index=False)
+    >>> frame = geosgpl.read("sales.csv")
+    >>> list(frame.columns)
+    ['lon', 'lat', 'price', 'geometry']
+    >>> frame.crs.to_string()
+    'EPSG:4326'
     """
-    dialect = {
-        "encoding": encoding,
-        "sep": sep,
-        "decimal": decimal,
-        "thousands": thousands,
-        "skiprows": skiprows,
-    }
     options = {
         "layer": layer,
         "crs": crs,
         "x": x,
         "y": y,
         "wkt": wkt,
+        "encoding": encoding,
+        "sep": sep,
+        "decimal": decimal,
+        "thousands": thousands,
+        "skiprows": skiprows,
         "dayfirst": dayfirst,
-        **dialect,
     }
-    return rows(path, formula, [columns] if isinstance(columns, str) else list(columns), options)[0]
+    further_columns = [columns] if isinstance(columns, str) else list(columns)
+    frame, _ = rows(path, formula, further_columns, options)
+    return frame
 
 
 def _request(path: Path, options: Mapping[str, Any], **more: Any) -> Request:
     """`options` are those of `read`."""
-    crs, encoding = options.get("crs"), options.get("encoding")
+    crs = options.get("crs")
+    encoding = options.get("encoding")
     try:
         codecs.lookup(encoding or "utf-8")
     except LookupError as error:
@@ -239,22 +284,29 @@ def rows(
     options: Mapping[str, Any],
     bare: bool = False,
 ) -> tuple[pd.DataFrame, Coordinates | None]:
-    """What `read` gives. If they may be `bare`, points may come beside a plain frame."""
-    path, dayfirst = paths.literal(name), options.get("dayfirst")
+    """What `read` gives. With `bare`, points may come as coordinates beside a plain frame."""
+    path = paths.literal(name)
+    dayfirst = options.get("dayfirst")
     if not (path.exists() or folder_files(path)):
         raise SGPLError(f"There is no file {path}. Check the name and the folder.")
     if not isinstance(dayfirst, bool | None):
         raise SGPLError(f"dayfirst must be True or False, not {dayfirst!r}.")
     request = _request(path, options, formula=formula, also=columns, bare=bare)
     frame = dates.converted(_checked(path, request), dayfirst)
-    files = [path, *(folder_files(path) or (path.iterdir() if path.is_dir() else []))]
-    source = {"paths": [str(file.resolve()) for file in files], "layer": request.layer}
-    frame.attrs["geosgpl_source"] = source | {"rows": len(frame), "unread": request.unread}
+    inner_files = folder_files(path)
+    if not inner_files and path.is_dir():
+        inner_files = list(path.iterdir())
+    frame.attrs["geosgpl_source"] = {
+        "paths": [str(file.resolve()) for file in (path, *inner_files)],
+        "layer": request.layer,
+        "rows": len(frame),
+        "unread": request.unread,
+    }
     return frame, request.points
 
 
 def verbatim(path: str | os.PathLike[str], options: Mapping[str, Any]) -> gpd.GeoDataFrame:
-    """The rows that `read` gave with these options, with every column, and no value changed to suit a formula."""
+    """The rows that `read` gave with these options, with every column and no value changed."""
     path = paths.literal(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SGPLWarning)  # `read` has said it all

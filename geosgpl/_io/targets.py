@@ -1,4 +1,4 @@
-"""Where a fit may be written: never over the data that it came from, nor over anything that no fit wrote."""
+"""Where a fit may be written: never over its own data, nor over anything that no fit wrote."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from .._errors import SGPLError, listing
+from .._messages import message
 from . import paths
 
 FORMATS = {
@@ -60,9 +61,8 @@ Source = Mapping[str, Any] | None  # the files and the layer that a fit's data w
 @dataclass(frozen=True)
 class Target:
     path: Path
-    earlier: list[
-        str
-    ]  # the layers of a GeoPackage, or else the names of the files, that an earlier fit left there
+    # What an earlier fit left there: the layers of a GeoPackage, or else the names of files.
+    earlier: list[str]
 
 
 class Occupied(SGPLError):
@@ -84,37 +84,33 @@ def side_files(path: Path) -> tuple[Path, Path]:
 
 
 def parts_of(file: Path) -> list[Path]:
-    """Those of a layer's files that exist."""
-    parts = (
-        [file.with_suffix(part) for part in _SHAPEFILE_PARTS]
-        if file.suffix.lower() == ".shp"
-        else [file]
-    )
+    """The files of a layer that exist. A Shapefile has several."""
+    parts = [file]
+    if file.suffix.lower() == ".shp":
+        parts = [file.with_suffix(ending) for ending in _SHAPEFILE_PARTS]
     return [part for part in parts if os.path.lexists(part)]
 
 
 def fields_of(file: Path) -> list[str]:
-    """Those of a file's one layer; none if it cannot be read, or has several."""
+    """The fields of a file's one layer; none if it cannot be read, or has several."""
     try:
         if FORMATS[file.suffix.lower()] == "Parquet":
             import pyarrow.parquet as pq
 
             with open(file, "rb") as handle:
                 return [name for name in pq.read_schema(handle).names if name != "geometry"]
-        with paths.for_gdal(
-            file.with_suffix(".shp") if file.suffix.lower() == ".shp" else file
-        ) as where:
-            return (
-                list(pyogrio.read_info(where)["fields"])
-                if len(pyogrio.list_layers(where)) == 1
-                else []
-            )
+        if file.suffix.lower() == ".shp":
+            file = file.with_suffix(".shp")
+        with paths.for_gdal(file) as gdal_path:
+            if len(pyogrio.list_layers(gdal_path)) != 1:
+                return []
+            return list(pyogrio.read_info(gdal_path)["fields"])
     except UNREADABLE:
         return []
 
 
-def _usual(fields: list[str]) -> list[str]:
-    """Without the one that a panel's layers end with."""
+def _without_period(fields: list[str]) -> list[str]:
+    """The fields without the one that a panel's layers end with."""
     return fields[:-1] if fields[-1:] == ["period"] else fields
 
 
@@ -130,18 +126,14 @@ def _earlier_files(path: Path) -> list[Path]:
         path,
         *(layer_file(path, name, False) for name in ("cells", "observations", "features")),
     ]
-    found = [
-        part
-        for file in files
-        if parts_of(file) and _usual(fields_of(file)) in FIELDS.values()
-        for part in parts_of(file)
-    ]
-    if (
-        table.is_file()
-        and table.read_bytes().split(b"\n")[0].strip() == ",".join(FIELDS["estimates"]).encode()
-    ):
-        found.append(table)
-    return [*found, record]
+    earlier = []
+    for file in files:
+        if parts_of(file) and _without_period(fields_of(file)) in FIELDS.values():
+            earlier += parts_of(file)
+    header = ",".join(FIELDS["estimates"]).encode()
+    if table.is_file() and table.read_bytes().split(b"\n")[0].strip() == header:
+        earlier.append(table)
+    return [*earlier, record]
 
 
 def _tables_in(path: Path) -> dict[str, bool]:
@@ -151,29 +143,25 @@ def _tables_in(path: Path) -> dict[str, bool]:
     try:
         with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro&immutable=1", uri=True)) as db:
             db.execute("SELECT 1 FROM gpkg_contents")
-            names = [
-                name
-                for (name,) in db.execute(
-                    "SELECT name FROM sqlite_master WHERE type IN ('table', 'view')"
-                )
-            ]
+            query = "SELECT name FROM sqlite_master WHERE type IN ('table', 'view')"
+            names = [name for (name,) in db.execute(query)]
     except sqlite3.Error as error:
         raise SGPLError(
             f"{path} exists and is not a readable GeoPackage. Choose another name."
         ) from error
 
-    def ours(where: Path, name: str) -> bool:
+    def from_a_fit(gdal_path: Path, name: str) -> bool:
         try:
-            info = pyogrio.read_info(where, layer=name)
+            info = pyogrio.read_info(gdal_path, layer=name)
         except UNREADABLE:
             return False
         return (
             RECORD_KEY in (info["layer_metadata"] or {})
-            and _usual(list(info["fields"])) == FIELDS[name]
+            and _without_period(list(info["fields"])) == FIELDS[name]
         )
 
-    with paths.for_gdal(path) as where:
-        return {name: name in FIELDS and ours(where, name) for name in names}
+    with paths.for_gdal(path) as gdal_path:
+        return {name: name in FIELDS and from_a_fit(gdal_path, name) for name in names}
 
 
 def possible(name: Any, source: Source, endings: Collection[str] = FORMATS) -> Path:
@@ -185,12 +173,12 @@ def possible(name: Any, source: Source, endings: Collection[str] = FORMATS) -> P
         )
     if not path.parent.is_dir() or path.is_dir():
         raise SGPLError(
-            f"Cannot write {path}: it must be a file in a folder that exists. Create the folder first."
+            f"Cannot write {path}: it must be a file in a folder that exists. Create the folder "
+            "first."
         )
     folders = [Path(name) for name in (source["paths"] if source else []) if os.path.isdir(name)]
-    if FORMATS.get(path.suffix.lower()) == "Parquet" and any(
-        folder in path.parents for folder in folders
-    ):
+    in_source_folder = any(folder in path.parents for folder in folders)
+    if in_source_folder and FORMATS.get(path.suffix.lower()) == "Parquet":
         raise SGPLError(
             f"{path} would be read as part of the data in its folder. Write it to another folder."
         )
@@ -207,48 +195,81 @@ def require_writable(files: list[Path]) -> None:
             raise SGPLError(f"{file} is read-only. Choose another name, or make it writable.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class _InTheWay:
+    """What is already at a target."""
+
+    replaced: list[str]  # the names of the layers or files that writing would replace
+    earlier: list[str]  # as in `Target`
+    foreign: list[str]  # those that would be replaced and that no fit wrote, in words
+    files: list[Path]  # which have to be writable
+    is_source: bool  # whether the data of the fit would be replaced
+
+
+def _in_package(path: Path, source: Source, layers: Collection[str]) -> _InTheWay:
+    tables = _tables_in(path)
+    source_layer = source["layer"] if source and is_source(path, source) else None
+    replaced = [name for name in tables if name.lower() in {*layers, "estimates"}]
+    earlier = [name for name, from_a_fit in tables.items() if from_a_fit and name != source_layer]
+    return _InTheWay(
+        replaced=replaced,
+        earlier=earlier,
+        foreign=[f"the layer {name!r}" for name in replaced if name not in earlier],
+        files=[path] if path.exists() else [],
+        is_source=source_layer in replaced,
+    )
+
+
+def _in_folder(path: Path, source: Source, layers: Collection[str]) -> _InTheWay:
+    def is_empty(file: Path) -> bool:
+        return file.is_file() and file.stat().st_size == 0
+
+    existing = []
+    for i, name in enumerate(layers):
+        existing += parts_of(layer_file(path, name, first=i == 0))
+    existing += [file for file in side_files(path) if os.path.lexists(file)]
+    earlier = _earlier_files(path)
+    files = list(dict.fromkeys(existing + earlier))
+    foreign = [file for file in existing if file not in earlier and not is_empty(file)]
+    return _InTheWay(
+        replaced=[file.name for file in files],
+        earlier=[file.name for file in earlier],
+        foreign=[repr(file.name) for file in foreign],
+        files=files,
+        is_source=any(is_source(file, source) for file in files),
+    )
+
+
 def check(name: Any, overwrite: bool, source: Source, layers: Collection[str]) -> Target:
     """Refuse, before any work, a target that cannot or may not take these layers."""
     path = possible(name, source)
     if path.suffix.lower() == ".gpkg":
-        tables, read_from = (
-            _tables_in(path),
-            source["layer"] if source and is_source(path, source) else None,
-        )
-        taken = [name for name in tables if name.lower() in {*layers, "estimates"}]
-        earlier = [name for name, ours in tables.items() if ours and name != read_from]
-        destroys, touched = read_from in taken, [path] if path.exists() else []
-        foreign = [f"the layer {name!r}" for name in taken if name not in earlier]
+        in_the_way = _in_package(path, source, layers)
     else:
-        wanted = [
-            part
-            for i, name in enumerate(layers)
-            for part in parts_of(layer_file(path, name, i == 0))
-        ]
-        wanted += [file for file in side_files(path) if os.path.lexists(file)]
-        old = _earlier_files(path)
-        touched, earlier = list(dict.fromkeys(wanted + old)), [file.name for file in old]
-        taken, destroys = (
-            [file.name for file in touched],
-            any(is_source(file, source) for file in touched),
-        )
-        foreign = [
-            repr(f.name)
-            for f in wanted
-            if f not in old and not (f.is_file() and f.stat().st_size == 0)
-        ]
-    if destroys:
+        in_the_way = _in_folder(path, source, layers)
+    if in_the_way.is_source:
         raise Occupied(
-            f"Writing {path} would replace the data that the fit was read from. Choose another name."
+            f"Writing {path} would replace the data that the fit was read from. Choose another "
+            "name."
         )
-    if foreign:
+    if in_the_way.foreign:
         raise Occupied(
-            f"Writing {path} would replace {foreign[0]}, which no fit wrote, or which has been changed since. Even "
-            "overwrite=True keeps that. Choose another name, or remove it yourself."
+            message(
+                "Writing {path} would replace {foreign}, which no fit wrote, or which has been "
+                "changed since. Even {option:overwrite=True} keeps that. Choose another name, or "
+                "remove it yourself.",
+                path=path,
+                foreign=in_the_way.foreign[0],
+            )
         )
-    require_writable(touched)
-    if taken and not overwrite:
+    require_writable(in_the_way.files)
+    if in_the_way.replaced and not overwrite:
         raise SGPLError(
-            f"Writing {path} would replace {listing(taken)}. Pass overwrite=True, or choose another name."
+            message(
+                "Writing {path} would replace {names}. Pass {option:overwrite=True}, or choose "
+                "another name.",
+                path=path,
+                names=listing(in_the_way.replaced),
+            )
         )
-    return Target(path, earlier)
+    return Target(path, in_the_way.earlier)

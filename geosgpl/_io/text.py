@@ -1,4 +1,7 @@
-"""CSV and TSV as people save them. The dialect comes from the first rows, and Arrow reads the rest."""
+"""CSV and TSV as people save them.
+
+The dialect comes from the first rows, and Arrow reads the rest.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +22,18 @@ from pyarrow import csv as arrow_csv
 from .. import _threads
 from .._data.columns import is_number
 from .._errors import SGPLError, warn
+from .._messages import message
 from . import encodings
 from .header import HEAD_ROWS, Header, filled, header_row
 from .request import Request
 
 _NO_SEPARATOR = "\x1f"
 _HEAD_BYTES = 1 << 22
+_ONE_COLUMN_OF_WKT = re.compile(r'\s*"?\w+"?\n"?(SRID=\d+;)?[A-Za-z ]+\([-\d(. ,)eE+]+\)"?\n')
+# A separator fits if over this share of the rows have the header's width, give or take a field.
+_ROWS_THAT_AGREE = 0.7
+# A line looks like a row of data if this share of the columns of numbers hold a number or nothing.
+_NUMBERS_IN_PLACE = 0.75
 
 
 def _rows(text: str, sep: str) -> Any:
@@ -41,14 +50,14 @@ def _separator(text: str, count: int) -> str:
             return False, 0
         if not rows:
             return False, 0
-        at = header_row(rows, None)
-        width = len(rows[at])
-        agree = sum(abs(len(row) - width) <= 1 for row in rows[at:]) > 0.7 * len(rows[at:])
-        return agree and width > 1, sum(any(map(str.isalpha, cell)) for cell in rows[at])
+        rows = rows[header_row(rows, None) :]
+        header = rows[0]
+        n_agreeing = sum(abs(len(row) - len(header)) <= 1 for row in rows)
+        fits = len(header) > 1 and n_agreeing > _ROWS_THAT_AGREE * len(rows)
+        n_names = sum(any(map(str.isalpha, cell)) for cell in header)
+        return fits, n_names
 
-    if re.match(
-        r'\s*"?\w+"?\n"?(SRID=\d+;)?[A-Za-z ]+\([-\d(. ,)eE+]+\)"?\n', text
-    ):  # one column, of WKT
+    if _ONE_COLUMN_OF_WKT.match(text):
         return _NO_SEPARATOR
     return max(",;\t|", key=merit)
 
@@ -64,48 +73,62 @@ class _Shape:
 
     @classmethod
     def of(cls, head: Sequence[Sequence[str]], sep: str) -> _Shape:
-        names, rows = head[0], [row for row in head[1:] if len(row) >= len(head[0])]
-        numeric = [
-            j for j in range(len(names)) if 2 * sum(is_number(row[j]) for row in rows) > len(rows)
-        ]
-        return cls(
-            sep, len(names), max(i for i, name in enumerate(names) if name.strip()) + 1, numeric
-        )
+        names = head[0]
+        rows = [row for row in head[1:] if len(row) >= len(head[0])]
+        numeric = []
+        for j in range(len(names)):
+            if 2 * sum(is_number(row[j]) for row in rows) > len(rows):
+                numeric.append(j)
+        last_named = max(j for j, name in enumerate(names) if name.strip())
+        return cls(sep=sep, width=len(names), named=last_named + 1, numeric=numeric)
 
     def is_note(self, row: Sequence[str]) -> bool:
         """An empty row, or a remark above, between or under the data."""
-        return not filled(row) or (
-            len(row) < self.named and filled(row) == 1 and not is_number("".join(row))
-        )
+        if not filled(row):
+            return True
+        return len(row) < self.named and filled(row) == 1 and not is_number("".join(row))
 
     def swallows(self, row: Sequence[str]) -> bool:
-        """Whether a record of several lines is really several rows, joined by a stray quotation mark."""
+        """Whether a stray quotation mark has joined several rows into this record."""
 
         def is_row(line: str) -> bool:
             cells = line.split(self.sep)
             if not self.width <= len(cells) <= self.width + line.count('"'):
                 return False
-            return 2 * sum(
-                is_number(cells[j]) or not cells[j].strip() for j in self.numeric
-            ) >= 1.5 * len(self.numeric)
+            in_place = sum(is_number(cells[j]) or not cells[j].strip() for j in self.numeric)
+            return in_place >= _NUMBERS_IN_PLACE * len(self.numeric)
 
         lines = self.sep.join(row).rstrip("\n").split("\n")
         return len(lines) > 1 and 2 * sum(map(is_row, lines)) > len(lines)
 
 
-def _careful(text: str, shape: _Shape, line: int) -> Iterator[list[str]]:
-    """Every row by the csv module, which can say on which line a fault is. `line` lines come before the text."""
-    reader, short, above = _rows(text, shape.sep), None, line
+def _by_csv_module(text: str, shape: _Shape, line: int) -> Iterator[list[str]]:
+    """Every row by the csv module, which can say on which line a fault is.
+
+    `line` lines come before the text.
+    """
+    reader = _rows(text, shape.sep)
+    short = None
+    above = line
     for row in reader:
-        first, line = line + 1, above + reader.line_num
+        first = line + 1
+        line = above + reader.line_num
         if line > first and shape.swallows(row):
             raise SGPLError(
-                f"A stray quotation mark in line {first} swallows the rows up to line {line}. Remove it."
+                f"A stray quotation mark in line {first} swallows the rows up to line {line}. "
+                "Remove it."
             )
         if len(row) > shape.width and filled(row[shape.width :]):
             raise SGPLError(
-                f"Line {line} has {len(row)} fields where the header has {shape.width}. Put quotes round "
-                f"values that hold {shape.sep!r}, or name the separator or the header row with sep= or skiprows=."
+                message(
+                    "Line {line} has {count} fields where the header has {width}. Put quotes round "
+                    "values that hold {sep!r}, or name the separator or the header row with "
+                    "{option:sep=} or {option:skiprows=}.",
+                    line=line,
+                    count=len(row),
+                    width=shape.width,
+                    sep=shape.sep,
+                )
             )
         if len(row) < shape.named:
             if shape.is_note(row):
@@ -125,39 +148,38 @@ def _marks(body: memoryview) -> tuple[int, int, int]:
     def count(part: slice) -> np.ndarray:
         quotes = part.start + np.flatnonzero(values[part] == ord('"'))
         padded = values.take(quotes - 1, mode="clip") == ord(" ")
-        return np.array(
-            [np.count_nonzero(values[part] == ord("\n")), len(quotes), np.count_nonzero(padded)]
-        )
+        n_ends = np.count_nonzero(values[part] == ord("\n"))
+        return np.array([n_ends, len(quotes), np.count_nonzero(padded)])
 
     ends, quotes, padded = _threads.total(count, _threads.slices(len(values), 1 << 20)).tolist()
     return ends, quotes, padded
 
 
-def _quick(
+def _by_arrow(
     body: memoryview, shape: _Shape, width: int, picks: list[int]
 ) -> dict[int, pa.ChunkedArray] | None:
-    """The columns by Arrow, for rows of `width` fields. None if any row needs `_careful`."""
-    (line_ends, quoted, padded), skipped = _marks(body), []
+    """The columns by Arrow, for rows of `width` fields. None if any row needs `_by_csv_module`."""
+    line_ends, quoted, padded = _marks(body)
+    skipped = []  # the number of lines in each row that has another width
     if padded and re.search(b"(^|[" + re.escape(shape.sep.encode()) + b'\n]) +"', body):
         return None  # Arrow would keep the quotes round a padded value
 
-    def odd(row: Any) -> str:
+    def skip_notes(row: Any) -> str:
         skipped.append(row.text.count("\n") + 1)
-        return (
-            "skip"
-            if "\n" not in row.text and shape.is_note(next(_rows(row.text, shape.sep), []))
-            else "error"
-        )
+        if "\n" in row.text:
+            return "error"
+        cells: list[str] = next(_rows(row.text, shape.sep), [])
+        return "skip" if shape.is_note(cells) else "error"
 
     def columns(wanted: Sequence[int]) -> pa.Table:
         skipped.clear()
         try:
             return parsed(wanted, None)
         except pa.ArrowInvalid:
-            return parsed(wanted, odd)
+            return parsed(wanted, skip_notes)
 
     def parsed(wanted: Sequence[int], handler: Any) -> pa.Table:
-        """Arrow's threads cannot safely call Python."""
+        # Arrow's threads cannot safely call a handler in Python.
         threads = handler is None and _threads.count() > 1 and len(body) > 1 << 24
         names = [str(j) for j in range(width)]
         return arrow_csv.read_csv(
@@ -181,16 +203,19 @@ def _quick(
         )
 
     def blank(table: pa.Table, names: Sequence[int]) -> Any:
-        found = pa.repeat(True, table.num_rows)
+        """Whether each row has nothing in these columns."""
+        all_blank = pa.repeat(True, table.num_rows)
         for j in names:
-            found = pc.and_(found, pc.equal(pc.utf8_trim_whitespace(table[str(j)]), ""))
-            if not pc.any(found).as_py():
+            all_blank = pc.and_(all_blank, pc.equal(pc.utf8_trim_whitespace(table[str(j)]), ""))
+            if not pc.any(all_blank).as_py():
                 break
-        return found
+        return all_blank
 
     try:
         table = columns([*picks, *range(shape.width, width)])
-        spanning = quoted and table.num_rows + sum(skipped) != line_ends + (body[-1:] != b"\n")
+        n_lines = line_ends + (body[-1:] != b"\n")
+        spanning = quoted and table.num_rows + sum(skipped) != n_lines
+        # Only all of the columns can show a stray quotation mark, or that a row is empty.
         if spanning or (pc.any(blank(table, picks)).as_py() and table.num_columns < width):
             table = columns(range(width))
     except pa.ArrowInvalid:
@@ -199,8 +224,10 @@ def _quick(
         return None
     if spanning and any(map(shape.swallows, _of_several_lines(table))):
         return None
-    if table.num_columns == width and pc.any(empty := blank(table, range(width))).as_py():
-        table = table.filter(pc.invert(empty))
+    if table.num_columns == width:
+        empty = blank(table, range(width))
+        if pc.any(empty).as_py():
+            table = table.filter(pc.invert(empty))
     return {j: table[str(j)] for j in picks}
 
 
@@ -218,8 +245,10 @@ def read(raw: bytes, request: Request) -> pd.DataFrame:
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     sep = "\t" if dialect.sep in ("\\t", "tab") else dialect.sep
-    if hint := re.match(rb'"?sep=(.)"?\n', raw):  # Excel's own note
-        sep, raw = sep or hint[1].decode(), raw[hint.end() :]
+    hint = re.match(rb'"?sep=(.)"?\n', raw)  # Excel's own note
+    if hint:
+        sep = sep or hint[1].decode()
+        raw = raw[hint.end() :]
     if sep is not None and len(sep) != 1:
         raise SGPLError(f"sep must be one character, not {sep!r}.")
     count = HEAD_ROWS + (dialect.skiprows or 0)
@@ -230,20 +259,20 @@ def read(raw: bytes, request: Request) -> pd.DataFrame:
     head = [(row, reader.line_num) for row in itertools.islice(reader, count)]
     rows = [row for row, _ in head]
     header = Header.find(rows, request)
-    shape, picks, above = (
-        _Shape.of(rows[header.row :], sep),
-        list(header.places.values()),
-        head[header.row][1],
-    )
+    shape = _Shape.of(rows[header.row :], sep)
+    picks = list(header.places.values())
+    _, above = head[header.row]  # the lines down to the end of the header
     start = 0
     for _ in range(above):
         start = raw.find(b"\n", start) + 1 or len(raw)
     body = memoryview(raw)[start:]
     # Some programs end every row but the header with a separator.
     width = max(shape.named, len(rows[(header.row + len(rows)) // 2]))
-    columns = _quick(body, shape, width, picks) if sep.isascii() and sep != " " else None
+    columns = _by_arrow(body, shape, width, picks) if sep.isascii() and sep != " " else None
     if columns is None:
-        cells = [[row[j] for j in picks] for row in _careful(str(body, "utf-8"), shape, above)]
+        cells = [
+            [row[j] for j in picks] for row in _by_csv_module(str(body, "utf-8"), shape, above)
+        ]
         columns = {
             j: pa.array([row[i] for row in cells], pa.large_string()) for i, j in enumerate(picks)
         }

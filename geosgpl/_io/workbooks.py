@@ -1,4 +1,7 @@
-"""Excel workbooks, by calamine. Their cells are typed as a CSV's are, since numbers often come as text."""
+"""Excel workbooks, by calamine.
+
+Their cells are typed as a CSV's are, since numbers often come as text.
+"""
 
 from __future__ import annotations
 
@@ -23,15 +26,16 @@ def _label(cell: Any) -> str:
 
 
 def _text(cell: Any) -> str:
-    """A true number is written with no decimal mark, so that 1.234 cannot be taken for a thousand and more."""
-    if (
-        isinstance(cell, float)
-        and math.isfinite(cell)
-        and not (cell.is_integer() and abs(cell) < 1e18)
-    ):
-        digits, exponent = f"{cell:.16e}".split("e")
-        return f"{digits.replace('.', '')}e{int(exponent) - 16}"
-    return _label(cell)
+    """A cell as text.
+
+    A true number is written with no decimal mark, so that 1.234 cannot be taken for 1234.
+    """
+    if not (isinstance(cell, float) and math.isfinite(cell)):
+        return _label(cell)
+    if cell.is_integer() and abs(cell) < 1e18:
+        return _label(cell)
+    digits, exponent = f"{cell:.16e}".split("e")
+    return f"{digits.replace('.', '')}e{int(exponent) - 16}"
 
 
 def read(path: Path, request: Request) -> pd.DataFrame:
@@ -48,30 +52,29 @@ def read(path: Path, request: Request) -> pd.DataFrame:
         ) from error
     sheets = {name: rows for name, rows in sheets.items() if rows} or sheets
 
-    def header(name: str) -> Header:
+    def header_of(name: str) -> Header:
         top = sheets[name][: HEAD_ROWS + (request.dialect.skiprows or 0)]
         return Header.find([list(map(_text, row)) for row in top], request)
 
     def fits(name: str) -> bool:
         try:
-            return bool(header(name))
+            return bool(header_of(name))
         except SGPLError:
             return False
 
-    usable = [
-        name for name in sheets if request.layer is None and fits(name)
-    ]  # a sheet of notes is no choice
+    # A sheet of notes is not offered as a choice.
+    usable = [name for name in sheets if request.layer is None and fits(name)]
     sheet = pick_layer(request.name, usable or list(sheets), request.layer, "sheet")
-    found = header(sheet)
-    body = [row for row in sheets[sheet][found.row + 1 :] if any(cell != "" for cell in row)]
+    header = header_of(sheet)
+    body = [row for row in sheets[sheet][header.row + 1 :] if any(cell != "" for cell in row)]
     columns = {
-        at: pa.array([_text(row[at]) for row in body], pa.string()) for at in found.places.values()
+        position: pa.array([_text(row[position]) for row in body], pa.string())
+        for position in header.places.values()
     }
-    frame = found.typed(columns, request)
-    for name, at in found.places.items():
-        if (
-            frame[name].dtype.kind == "O"
-        ):  # numbers among words are labels, and keep their usual form
-            floats = {row[at] for row in body if isinstance(row[at], float)}
+    frame = header.typed(columns, request)
+    for name, position in header.places.items():
+        # Numbers among words are labels, and keep their usual form.
+        if frame[name].dtype.kind == "O":
+            floats = {row[position] for row in body if isinstance(row[position], float)}
             frame[name] = frame[name].replace({_text(value): _label(value) for value in floats})
     return frame

@@ -37,15 +37,17 @@ _AS_IN_SHAPEFILES = {
     "LinearRing": "LineString",
 }
 _MOST_DIGITS = 18  # GDAL can read a longer integer in GeoJSON or a Shapefile back as a float
+SHAPEFILE_TEXT_BYTES = 254
+# A format has lost digits if a value comes back changed by this share of its column's largest.
+_LOST_DIGITS = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
 class Content:
     """What there is to write of a fit."""
 
-    layers: Mapping[
-        str, Callable[[pyproj.CRS | None], gpd.GeoDataFrame]
-    ]  # each is made in a CRS, or in its own
+    # Each layer is made in the CRS that it is given, or else in the data's.
+    layers: Mapping[str, Callable[[pyproj.CRS | None], gpd.GeoDataFrame]]
     estimates: pd.DataFrame
     record: dict[str, Any]
     source: targets.Source
@@ -53,9 +55,9 @@ class Content:
 
 def csv_text(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return (
-        "'" + value if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value) else value
-    )
+    if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value):
+        return "'" + value
+    return value
 
 
 def write_layer(frame: pd.DataFrame, path: Path, **options: Any) -> None:
@@ -71,7 +73,7 @@ def _suits_arrow(frame: pd.DataFrame) -> bool:
 
 
 def _drop_layer(path: Path, name: str) -> None:
-    """pyogrio cannot delete a layer, so remove its table and its entries in the GeoPackage's catalogues."""
+    """Remove a layer's table and its entries in the catalogues, which pyogrio cannot do."""
     with closing(sqlite3.connect(path)) as db, db:
         tables = [
             table for (table,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
@@ -99,7 +101,8 @@ def _list_in_order(path: Path, names: list[str]) -> None:
     with closing(sqlite3.connect(path)) as db, db:
         for name, table in itertools.product(names, ("gpkg_contents", "gpkg_geometry_columns")):
             db.execute(
-                f"UPDATE {table} SET rowid = (SELECT max(rowid) + 1 FROM {table}) WHERE table_name = ?",
+                f"UPDATE {table} SET rowid = (SELECT max(rowid) + 1 FROM {table}) WHERE table_name "
+                "= ?",
                 [name],
             )
 
@@ -110,16 +113,14 @@ def _check_package(staged: Path, written: dict[str, pd.DataFrame]) -> None:
         for name, frame in written.items():
             counts = {name: len(frame)}
             if isinstance(frame, gpd.GeoDataFrame):
-                counts[f"rtree_{name}_geom"] = int(
-                    np.count_nonzero(~frame.geometry.is_empty & frame.geometry.notna())
-                )
+                indexed = ~frame.geometry.is_empty & frame.geometry.notna()
+                counts[f"rtree_{name}_geom"] = int(np.count_nonzero(indexed))
             for table, count in counts.items():
                 if db.execute(f'SELECT count(*) FROM "{table}"').fetchone() != (count,):
                     raise OSError(f"the table {table} is incomplete")
     for name in written:
-        if targets.RECORD_KEY not in (
-            pyogrio.read_info(staged, layer=name)["layer_metadata"] or {}
-        ):
+        metadata = pyogrio.read_info(staged, layer=name)["layer_metadata"] or {}
+        if targets.RECORD_KEY not in metadata:
             raise OSError(f"the layer {name} lacks its record")
 
 
@@ -131,14 +132,12 @@ def _stage_package(
     frames["estimates"] = content.estimates.replace({"df": {float("inf"): float("nan")}})
     if target.path.exists() and target.path.stat().st_size:
         shutil.copyfile(target.path, staged)
-        for name in set(target.earlier) - set(
-            frames
-        ):  # of another method; it would be read as part of this fit
+        # A layer of another method would be read as part of this fit.
+        for name in set(target.earlier) - set(frames):
             _drop_layer(staged, name)
     # GDAL builds the spatial index on a second core, but only for a file's first layer.
-    for name, frame in sorted(
-        frames.items(), key=lambda item: (item[0] == "estimates", -len(item[1]))
-    ):
+    for name in sorted(frames, key=lambda name: (name == "estimates", -len(frames[name]))):
+        frame = frames[name]
         write_layer(
             frame,
             staged,
@@ -154,45 +153,50 @@ def _stage_package(
 
 
 def _check_file(frame: gpd.GeoDataFrame, file: Path) -> None:
-    """Read a layer back. GDAL cuts values to fit a Shapefile's fields, and misses a disk that fills on closing."""
+    """Read a layer back.
+
+    GDAL cuts values to fit a Shapefile's fields, and misses a disk that fills on closing.
+    """
     back = pyogrio.read_dataframe(file)
-    parts = [
-        file.with_suffix(end)
-        for end in ((".cpg", ".prj") if frame.crs else (".cpg",))
-        if file.suffix == ".shp"
-    ]
-    if (
-        back.shape != frame.shape
-        or back.geometry.isna().any()
-        or not all(part.stat().st_size for part in parts)
-    ):
+    endings = []
+    if file.suffix == ".shp":
+        endings = [".cpg", ".prj"] if frame.crs else [".cpg"]
+    all_rows = back.shape == frame.shape and not back.geometry.isna().any()
+    if not (all_rows and all(file.with_suffix(ending).stat().st_size for ending in endings)):
         raise OSError(f"{file.name} is incomplete")
     for name, column in frame.items():
         same = True
         if column.dtype.kind == "f":
-            same = np.allclose(
-                back[name], column, rtol=0, atol=1e-6 * column.abs().max(), equal_nan=True
-            )
+            tolerance = _LOST_DIGITS * column.abs().max()
+            same = np.allclose(back[name], column, rtol=0, atol=tolerance, equal_nan=True)
         elif name in _LABELS and column.dtype.kind != "i" and file.suffix == ".shp":
-            same = max(len(label.encode()) for label in column) <= 254
+            same = max(len(label.encode()) for label in column) <= SHAPEFILE_TEXT_BYTES
         if not same:
             raise SGPLError(
-                f"This format cannot hold the values of {name!r} in full. Write a .gpkg or .parquet file."
+                f"This format cannot hold the values of {name!r} in full. Write a .gpkg or "
+                ".parquet file."
             )
+
+
+def _long_labels_as_text(frame: gpd.GeoDataFrame) -> None:
+    for name in _LABELS:
+        if name in frame and frame[name].dtype.kind == "i":
+            digits = max(len(str(frame[name].min())), len(str(frame[name].max())))
+            if digits > _MOST_DIGITS:
+                frame[name] = frame[name].astype(str)
 
 
 def _stage_files(content: Content, path: Path, record: str, folder: Path) -> dict[Path, Path]:
     """Write under plain names. Returns where each file is to go."""
-    driver, moves = targets.FORMATS[path.suffix.lower()], {}
+    driver = targets.FORMATS[path.suffix.lower()]
+    moves = {}
     if not content.layers:
         raise SGPLError(
             "This Dask fit has no layer that fits in memory. Write its estimates to a .gpkg."
         )
     for i, (name, make) in enumerate(content.layers.items()):
-        staged, final = (
-            folder / (name + path.suffix.lower()),
-            targets.layer_file(path, name, i == 0),
-        )
+        staged = folder / (name + path.suffix.lower())
+        final = targets.layer_file(path, name, i == 0)
         # The GeoJSON standard admits no other CRS.
         frame = make(earth_crs(WGS84) if driver == "GeoJSON" else None)
         moves[staged] = final
@@ -200,19 +204,11 @@ def _stage_files(content: Content, path: Path, record: str, folder: Path) -> dic
             optional("pyarrow")
             frame.to_parquet(staged)
             continue
-        for label in (
-            label for label in _LABELS if label in frame and frame[label].dtype.kind == "i"
-        ):
-            if (
-                max(len(str(end)) for end in (frame[label].min(), frame[label].max()))
-                > _MOST_DIGITS
-            ):
-                frame[label] = frame[label].astype(str)
+        _long_labels_as_text(frame)
         title = final.stem.encode(errors="replace").decode() if driver == "GeoJSON" else None
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", RuntimeWarning
-            )  # of values cut short, which is checked next
+            # GDAL warns of values that it cuts short, and those are checked next.
+            warnings.simplefilter("ignore", RuntimeWarning)
             write_layer(frame, staged, layer=title, driver=driver, encoding="UTF-8")
             _check_file(frame, staged)
         if staged.suffix == ".shp":
@@ -220,12 +216,11 @@ def _stage_files(content: Content, path: Path, record: str, folder: Path) -> dic
     table: pd.DataFrame = content.estimates.map(csv_text).replace(float("inf"), float("nan"))
     table.to_csv(folder / "estimates.csv", index=False)
     (folder / "record.txt").write_text(record + "\n", encoding="utf-8")
-    return moves | dict(
-        zip((folder / "estimates.csv", folder / "record.txt"), targets.side_files(path))
-    )
+    table_file, record_file = targets.side_files(path)
+    return moves | {folder / "estimates.csv": table_file, folder / "record.txt": record_file}
 
 
-def _move_in(new: dict[Path, Path], old: list[Path], attic: Path) -> None:
+def _move_in(new: dict[Path, Path], old: list[Path], backup_folder: Path) -> None:
     """Swap a set of files for another, and put the old ones back if that is interrupted."""
     for file, final in new.items():
         with open(file, "rb+") as handle:
@@ -235,7 +230,7 @@ def _move_in(new: dict[Path, Path], old: list[Path], attic: Path) -> None:
     if len(new) == 1:
         os.replace(*new.popitem())
         return
-    moves = [(file, attic / str(i)) for i, file in enumerate(old)] + list(new.items())
+    moves = [(file, backup_folder / str(i)) for i, file in enumerate(old)] + list(new.items())
     try:
         for origin, target in moves:
             os.replace(origin, target)
@@ -247,14 +242,14 @@ def _move_in(new: dict[Path, Path], old: list[Path], attic: Path) -> None:
 
 
 def safely(path: Path, stage: Callable[[Path], dict[Path, Path]], old: list[Path]) -> list[Path]:
-    """Have `stage` fill a folder and say where each file is to go, and then put them in the place of `old` ones."""
+    """Write files in a temporary folder, and then move them into the place of the `old` ones.
+
+    `stage` fills the folder that it is given, and returns where each file is to go.
+    """
     try:
         with ExitStack() as stack:
-            beside = Path(
-                stack.enter_context(
-                    tempfile.TemporaryDirectory(prefix=".geosgpl-", dir=path.parent)
-                )
-            )
+            temporary = tempfile.TemporaryDirectory(prefix=".geosgpl-", dir=path.parent)
+            beside = Path(stack.enter_context(temporary))
             folder = beside if paths.is_ordinary(beside) else stack.enter_context(paths.scratch())
             new = stage(folder)
             if folder != beside:
@@ -263,8 +258,8 @@ def safely(path: Path, stage: Callable[[Path], dict[Path, Path]], old: list[Path
             _move_in(new, old, beside)
     except _FAILURES as error:
         raise SGPLError(
-            f"Could not write {path} ({error}). Nothing was changed. Check the free space and permissions, and "
-            "that no other program has the file open."
+            f"Could not write {path} ({error}). Nothing was changed. Check the free space and "
+            "permissions, and that no other program has the file open."
         ) from error
     return written
 
@@ -282,18 +277,16 @@ def _obstacle_to_features(content: Content, target: targets.Target) -> str | Non
 
 
 def write(content: Content, path: str | os.PathLike[str], overwrite: bool) -> list[Path]:
-    # Where the features cannot go the rest still can, as in the release that had no such layer.
+    # Where the layer of features cannot go, the other layers still can.
     rest = {name: make for name, make in content.layers.items() if name != "features"}
     target = targets.check(path, overwrite, content.source, rest)
     if len(rest) < len(content.layers) and (why := _obstacle_to_features(content, target)):
         warn(f"The layer of features was left out: {why}")
         content = replace(content, layers=rest)
     target = targets.check(path, overwrite, content.source, content.layers)
-    path, record = target.path, json.dumps(content.record, allow_nan=False)
+    path = target.path
+    record = json.dumps(content.record, allow_nan=False)
     if path.suffix.lower() == ".gpkg":
         return safely(path, partial(_stage_package, content, target, record), [])
-    return safely(
-        path,
-        partial(_stage_files, content, path, record),
-        [path.with_name(n) for n in target.earlier],
-    )
+    earlier_files = [path.with_name(name) for name in target.earlier]
+    return safely(path, partial(_stage_files, content, path, record), earlier_files)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +10,26 @@ import pandas as pd
 
 from .._advice import SET_INDEX
 from .._errors import SGPLError, listing
+from .._messages import message
+
+# With over this many rows for each id, the weights may be those of a panel's places.
+_PANEL_ROWS_PER_ID = 1.5
+# One reading is clearly better than another if its links are under this share of the other's.
+_CLEARLY_SHORTER = 0.99
+# A column is first tried as the ids on this many rows.
+_PROBED_ROWS = 20
 
 
 @dataclass(frozen=True)
 class Reading:
+    """One way to match the rows to the ids."""
+
     positions: np.ndarray  # in w, of each kept row
     column: str | None = None  # the id column, if it is not the index or the row's position
 
 
 def as_numbers(labels: pd.Index) -> pd.Index:
-    """Text such as '17' as the number that it spells, if all of it does and no two labels become one."""
+    """The labels as numbers, if all are text such as '17' and no two would become equal."""
     if labels.nlevels > 1 or labels.dtype.kind not in "OU":
         return labels
     try:
@@ -34,23 +44,24 @@ def may_hold_ids(column: pd.Series) -> bool:
 
 
 def _by_label(ids: pd.Index, labels: pd.Index, keep: np.ndarray) -> np.ndarray | None:
-    """Where the kept rows are in w, if its ids hold all the labels or the labels hold all its ids."""
+    """The kept rows' positions in w, if either of the ids and the labels holds all of the other."""
     if not (labels.is_unique and ids.is_unique and ids.nlevels == labels.nlevels):
         return None
-    found = ids.get_indexer(labels)
-    if (found[keep] < 0).any():
-        found = as_numbers(ids).get_indexer(as_numbers(labels))
-    complete = (found >= 0).all() or np.count_nonzero(found >= 0) == len(ids)
-    return found[keep] if complete and (found[keep] >= 0).all() else None
+    positions = ids.get_indexer(labels)
+    if (positions[keep] < 0).any():
+        positions = as_numbers(ids).get_indexer(as_numbers(labels))
+    matched = positions >= 0
+    complete = matched.all() or np.count_nonzero(matched) == len(ids)
+    return positions[keep] if complete and matched[keep].all() else None
 
 
 def _by_index(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.ndarray]:
     """By label, and by position when w's ids are just positions."""
     by_label = _by_label(ids, index, keep)
-    # A frame numbered from 0 may have been renumbered, so its labels cannot pick rows out of a larger w.
-    if by_label is not None and (
-        len(ids) <= len(index) or not index.equals(pd.RangeIndex(len(index)))
-    ):
+    # A frame numbered from 0 may have been renumbered, so its labels cannot pick rows out of a
+    # larger w.
+    may_be_renumbered = len(ids) > len(index) and index.equals(pd.RangeIndex(len(index)))
+    if by_label is not None and not may_be_renumbered:
         yield by_label
     numbers = as_numbers(ids)
     if ids.equals(index):
@@ -63,7 +74,8 @@ def _by_index(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.n
 
 
 def _by_column(ids: pd.Index, frame: pd.DataFrame, keep: np.ndarray) -> Iterator[Reading]:
-    known, probe = {*ids, *as_numbers(ids)}, np.flatnonzero(keep)[:20]
+    known = {*ids, *as_numbers(ids)}
+    probe = np.flatnonzero(keep)[:_PROBED_ROWS]
     levels = frame.index.to_frame().items() if frame.index.nlevels > 1 else ()
     for name, column in (*frame.items(), *levels):
         if not may_hold_ids(column):
@@ -72,18 +84,18 @@ def _by_column(ids: pd.Index, frame: pd.DataFrame, keep: np.ndarray) -> Iterator
         if not all(isinstance(value, str | int | float) for value in first):
             continue
         if known.issuperset(first) or known.issuperset(as_numbers(pd.Index(first))):
-            found = _by_label(ids, pd.Index(column), keep)
-            if found is not None:
-                yield Reading(found, str(name))
+            positions = _by_label(ids, pd.Index(column), keep)
+            if positions is not None:
+                yield Reading(positions, str(name))
 
 
-def _slipped(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.ndarray]:
-    """Readings in which the labels are row numbers that only happen to be among w's ids, which count from 1."""
+def _by_row_number(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.ndarray]:
+    """The match that takes the labels as row numbers from 0, if w's ids count from 1 or more."""
     ids = as_numbers(ids)
     if index.name is None and index.dtype.kind in "iu" and ids.dtype.kind in "iu" and ids.min() > 0:
-        found = _by_label(ids, index + ids.min(), keep)
-        if found is not None:
-            yield found
+        positions = _by_label(ids, index + ids.min(), keep)
+        if positions is not None:
+            yield positions
 
 
 def _count_from_one(ids: pd.Index) -> bool:
@@ -94,7 +106,10 @@ def _count_from_one(ids: pd.Index) -> bool:
 def with_islands(
     ids: pd.Index, count: int, index: pd.Index, frame: pd.DataFrame | None
 ) -> pd.Index:
-    """The ids of a file that has no line for an island, filled up to `count` from labels that hold them all."""
+    """A file's ids, with those of the islands that it has no line for.
+
+    They are filled up to `count` from the first set of labels that holds all of them.
+    """
     if len(ids) == count:
         return ids
     columns = [] if frame is None else [c for _, c in frame.items() if may_hold_ids(c)]
@@ -106,6 +121,15 @@ def with_islands(
     return ids
 
 
+def distinct_readings(candidates: Iterable[Reading]) -> list[Reading]:
+    """The first of each set of readings that match the rows in the same way."""
+    distinct: list[Reading] = []
+    for reading in candidates:
+        if not any(np.array_equal(reading.positions, seen.positions) for seen in distinct):
+            distinct.append(reading)
+    return distinct
+
+
 def readings(
     ids: pd.Index,
     index: pd.Index,
@@ -114,30 +138,27 @@ def readings(
     record_numbers: bool,
 ) -> list[Reading]:
     """Every different way to find the kept rows among the ids."""
-    found = [Reading(positions) for positions in _by_index(ids, index, keep)]
-    found += [] if frame is None else _by_column(ids, frame, keep)
-    numbered = _by_label(ids, pd.RangeIndex(1, len(index) + 1), keep) if record_numbers else None
-    if numbered is not None and len(ids) == len(index):
-        found.append(Reading(numbered))
-    if record_numbers and not index.equals(pd.RangeIndex(len(index))) and _count_from_one(ids):
-        found += map(
-            Reading, _slipped(ids, index, keep)
-        )  # a frame that was sorted or cut, and kept its labels
-    distinct: list[Reading] = []
-    for reading in found:
-        if not any(np.array_equal(reading.positions, seen.positions) for seen in distinct):
-            distinct.append(reading)
-    if not distinct:
-        raise SGPLError(
-            f"w does not match the frame: it has {len(ids):,} ids ({listing(ids[:3])}, ...) and the frame has "
-            f"{len(index):,} rows ({listing(index[:3])}, ...). Build w from this frame. {SET_INDEX}"
-            + (
-                " If w is of a panel's places, name its periods with time=."
-                if len(index) > 1.5 * len(ids)
-                else ""
-            )
-        )
-    return distinct
+    candidates = [Reading(positions) for positions in _by_index(ids, index, keep)]
+    if frame is not None:
+        candidates += _by_column(ids, frame, keep)
+    if record_numbers:
+        numbered = _by_label(ids, pd.RangeIndex(1, len(index) + 1), keep)
+        if numbered is not None and len(ids) == len(index):
+            candidates.append(Reading(numbered))
+        # The frame may have been sorted or cut, and have kept its labels.
+        if not index.equals(pd.RangeIndex(len(index))) and _count_from_one(ids):
+            candidates += map(Reading, _by_row_number(ids, index, keep))
+    if candidates:
+        return distinct_readings(candidates)
+
+    problem = (
+        f"w does not match the frame: it has {len(ids):,} ids ({listing(ids[:3])}, ...) and the "
+        f"frame has {len(index):,} rows ({listing(index[:3])}, ...). Build w from this frame. "
+    )
+    fix = SET_INDEX
+    if len(index) > _PANEL_ROWS_PER_ID * len(ids):
+        fix += message(" If w is of a panel's places, name its periods with {option:time=}.")
+    raise SGPLError(problem + fix)
 
 
 def choose(
@@ -148,24 +169,27 @@ def choose(
     length: Callable[[np.ndarray], float],
     near: float,
 ) -> Reading:
-    """The reading that links the nearest rows. `length` gives a reading's mean link, which is short below `near`."""
-    scored = sorted(((length(reading.positions), i) for i, reading in enumerate(distinct)))
-    shortest, best = scored[0][0], distinct[scored[0][1]]
-    if (
-        best.column is not None and shortest > near and len(distinct) > 1
-    ):  # distance cannot tell the readings apart
+    """The reading that links the nearest rows.
+
+    `length` gives a reading's mean link, which is short below `near`.
+    """
+    shortest, position = min((length(reading.positions), i) for i, reading in enumerate(distinct))
+    best = distinct[position]
+    undecided = shortest > near and len(distinct) > 1  # distance cannot tell the readings apart
+    if best.column is not None and undecided:
         if distinct[0].column is not None:
             names = listing(reading.column for reading in distinct)
             raise SGPLError(
-                f"The {len(ids):,} ids of w could be those of the columns {names}, and with none are its neighbours "
-                f"near. Check that w was made for these {len(index):,} rows. {SET_INDEX}"
+                f"The {len(ids):,} ids of w could be those of the columns {names}, and with none "
+                f"are its neighbours near. Check that w was made for these {len(index):,} rows. "
+                + SET_INDEX
             )
         return distinct[0]
-    if best.column is None and any(
-        length(other) < min(0.99 * shortest, near) for other in _slipped(ids, index, keep)
-    ):
+    clearly_shorter = min(_CLEARLY_SHORTER * shortest, near)
+    others = _by_row_number(ids, index, keep)
+    if best.column is None and any(length(other) < clearly_shorter for other in others):
         raise SGPLError(
-            "The ids of w are not the frame's labels: its neighbours are nearer when the labels are taken as row "
-            f"numbers from 0. {SET_INDEX}"
+            "The ids of w are not the frame's labels: its neighbours are nearer when the labels "
+            "are taken as row numbers from 0. " + SET_INDEX
         )
     return best

@@ -1,4 +1,4 @@
-"""The k nearest neighbours as weights, shared among rows that tie so that their order does not matter.
+"""The k nearest neighbours as weights. Rows that tie share a weight, so order does not matter.
 
 A row nearer than the k-th gets 1 / k, and the rows at the k-th distance share what is left equally.
 """
@@ -14,131 +14,170 @@ from .. import _memory, _threads
 from . import sphere
 from .h3 import grid
 
-TIE_M = (
-    0.0005  # distances this close are equal: rounding the coordinates moves them by nearly as much
-)
-MOST_OF_A_PLACE = 100  # rows of one location that a row links to
+# Distances this close are equal, since rounding the coordinates moves them by nearly as much.
+TIE_M = 0.0005
+# A row links to at most this many rows of one location, and to fewer if the links would otherwise
+# be both more than `_MOST_LINKS` and more than 2 k for each row.
+MOST_OF_A_PLACE = 100
 _MOST_LINKS = 10_000_000
+# The search for places that tie with the k-th neighbour stops at about this many.
 _MOST_TIED_PLACES = 1024
+_BYTES_PER_LINK = 40
+_CHUNK_ROWS = 1 << 13
 
 
 def _shares(
-    distance: np.ndarray, rows: np.ndarray, k: int, tie: float
+    distance: np.ndarray, offered: np.ndarray, k: int, tie: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weight of each place, nearest first, given how many rows it offers; and whether the last one ties."""
-    kth = np.take_along_axis(
-        distance, (np.cumsum(rows, axis=1) >= k).argmax(axis=1)[:, None], axis=1
-    )
-    nearer, tied = distance < kth - tie, np.abs(distance - kth) <= tie
-    left = (k - (rows * nearer).sum(axis=1, keepdims=True)) / (rows * tied).sum(
-        axis=1, keepdims=True
-    )
-    return rows * (nearer + tied * left) / k, tied[:, -1]
+    """The weight of each place, and whether the farthest place ties with the k-th neighbour.
+
+    `distance` and `offered` are (points, places), nearest first. A place offers so many rows.
+    """
+    kth_place = (np.cumsum(offered, axis=1) >= k).argmax(axis=1)
+    kth_distance = np.take_along_axis(distance, kth_place[:, None], axis=1)
+    nearer = distance < kth_distance - tie
+    tied = np.abs(distance - kth_distance) <= tie
+    rows_nearer = (offered * nearer).sum(axis=1, keepdims=True)
+    rows_tied = (offered * tied).sum(axis=1, keepdims=True)
+    tied_share = (k - rows_nearer) / rows_tied
+    return offered * (nearer + tied * tied_share) / k, tied[:, -1]
 
 
 def _between_places(
     points: np.ndarray, counts: np.ndarray, k: int, tie: float, new: np.ndarray | None = None
 ) -> sp.csr_matrix:
-    """The weight that one row of each distinct place, or each `new` point, gives to all the rows of each place."""
-    index, places, asking = sphere.tree(points), len(points), points if new is None else new
+    """The weight that a row of each place, or each `new` point, gives to each place in all."""
+    index = sphere.tree(points)
+    n_places = len(points)
+    sources = points if new is None else new
 
-    def general(own: np.ndarray, distance: np.ndarray, found: np.ndarray) -> sp.csr_matrix:
-        weight, open_ = _shares(
-            distance, counts[found] - ((found == own[:, None]) & (new is None)), k, tie
-        )
-        width = found.shape[1]
-        open_ &= width < min(places, _MOST_TIED_PLACES + k)
-        weight[open_] = 0
-        starts = np.arange(len(own) + 1) * width
-        block = sp.csr_matrix((weight.ravel(), found.ravel(), starts), shape=(len(own), places))
+    def query(rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        return index.query(sources.take(rows, axis=0), np.arange(1, min(width, n_places) + 1))
+
+    def with_ties(rows: np.ndarray, distance: np.ndarray, places: np.ndarray) -> sp.csr_matrix:
+        offered = counts[places]
+        if new is None:  # a row is not its own neighbour
+            offered = offered - (places == rows[:, None])
+        weight, may_tie_further = _shares(distance, offered, k, tie)
+        width = places.shape[1]
+        may_tie_further &= width < min(n_places, _MOST_TIED_PLACES + k)
+        weight[may_tie_further] = 0
+        starts = np.arange(len(rows) + 1) * width
+        block = sp.csr_matrix((weight.ravel(), places.ravel(), starts), shape=(len(rows), n_places))
         block.eliminate_zeros()
-        if not open_.any():
+        if not may_tie_further.any():
             return block
-        wider = general(own[open_], *query(own[open_], 2 * width))
-        # Rows are picked, since a sparse sum or product would take a workspace as wide as all the places.
-        rows = np.where(open_, len(own) + np.cumsum(open_) - 1, np.arange(len(own)))
-        return sp.vstack([block, wider], format="csr")[rows]
 
-    def query(own: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        return index.query(asking.take(own, axis=0), np.arange(1, min(width, places) + 1))
+        again = rows[may_tie_further]
+        wider = with_ties(again, *query(again, 2 * width))
+        # Rows are picked, since a sparse sum or product would take a workspace as wide as all the
+        # places.
+        picks = np.arange(len(rows))
+        picks[may_tie_further] = len(rows) + np.arange(len(again))
+        return sp.vstack([block, wider], format="csr")[picks]
 
     def work(part: slice) -> sp.csr_matrix:
-        own = np.arange(part.start, part.stop)
-        distance, found = query(own, k + 2)
-        single = (
+        rows = np.arange(part.start, part.stop)
+        # These are the row's own place, k others, and one more that shows a tie.
+        distance, places = query(rows, k + 2)
+        one_row_each = (
             new is None
-            and places > k + 1
-            and counts[found].max() == 1
-            and (found[:, 0] == own).all()
+            and n_places > k + 1
+            and counts[places].max() == 1
+            and (places[:, 0] == rows).all()
         )
-        if not (single and (distance[:, -1] - distance[:, -2] > tie).all()):
-            return general(own, distance, found)
-        near = found[:, 1:-1].astype(np.int32).ravel()
-        return sp.csr_matrix(
-            (np.full(len(near), 1 / k), near, np.arange(len(own) + 1) * k), shape=(len(own), places)
-        )
+        if not (one_row_each and (distance[:, -1] - distance[:, -2] > tie).all()):
+            return with_ties(rows, distance, places)
+        columns = places[:, 1:-1].astype(np.int32).ravel()
+        weights = np.full(len(columns), 1 / k)
+        starts = np.arange(len(rows) + 1) * k
+        return sp.csr_matrix((weights, columns, starts), shape=(len(rows), n_places))
 
-    return sp.vstack(_threads.each(work, _threads.slices(len(asking), 1 << 13)), format="csr")
+    blocks = _threads.each(work, _threads.slices(len(sources), _CHUNK_ROWS))
+    return sp.vstack(blocks, format="csr")
+
+
+def _rows_taken_of_a_place(places: sp.csr_matrix, counts: np.ndarray, k: int) -> int:
+    """The most rows of one place that a row may link to."""
+    source = np.repeat(np.arange(len(counts)), np.diff(places.indptr))
+    offered = counts[places.indices] - (places.indices == source)
+    limit = max(_MOST_LINKS, 2 * k * int(counts.sum()))
+    most = max(MOST_OF_A_PLACE, k)
+    while True:
+        links = counts[source] @ np.minimum(offered, most)
+        if links <= limit or most <= k:
+            break
+        most = max(most // 2, k)
+    _memory.require(_BYTES_PER_LINK * links, f"{links:,} links between neighbours", "Lower k.")
+    return most
 
 
 def _between_rows(
     places: sp.csr_matrix, starts: np.ndarray, counts: np.ndarray, k: int
 ) -> sp.csr_matrix:
-    """Spread each place's weight over its rows. A crowded place is stood for by a different few for each row."""
-    source = np.repeat(np.arange(len(counts)), np.diff(places.indptr))
-    offered, n = counts[places.indices] - (places.indices == source), int(counts.sum())
-    most = max(MOST_OF_A_PLACE, k)
-    while (links := counts[source] @ np.minimum(offered, most)) > max(
-        _MOST_LINKS, 2 * k * n
-    ) and most > k:
-        most = max(most // 2, k)
-    _memory.require(40 * links, f"{links:,} links between neighbours", "Lower k.")
+    """Spread each place's weight over its rows.
+
+    A crowded place is stood for by a different few for each row.
+    """
+    n = int(counts.sum())
+    most = _rows_taken_of_a_place(places, counts, k)
     place_of = np.repeat(np.arange(len(counts)), counts)
 
     def work(part: slice) -> sp.csr_matrix:
+        # These have a value for each link from a row to a place.
         block = places[place_of[part]].tocoo()
-        row, size, first = block.row + part.start, counts[block.col], starts[block.col]
-        same = place_of[row] == block.col
-        taken = np.minimum(size - same, most)
-        # Its own place: the rows on either side of it. Another: a stretch that starts anywhere.
-        start = np.where(
-            same,
-            row - first - taken // 2,
-            grid.scramble(row.astype(np.uint64)).view(np.int64) % size,
-        )
+        row = block.row + part.start
+        size = counts[block.col]
+        first = starts[block.col]
+        is_own_place = place_of[row] == block.col
+        taken = np.minimum(size - is_own_place, most)
+        # In its own place, a row takes those on either side of it. In another, it takes a stretch
+        # that starts anywhere.
+        anywhere = grid.scramble(row.astype(np.uint64)).view(np.int64) % size
+        start = np.where(is_own_place, row - first - taken // 2, anywhere)
+
+        # These have a value for each link from a row to a row.
         link = np.repeat(np.arange(len(row)), taken)
         step = np.arange(len(link)) - (np.cumsum(taken) - taken)[link]
-        step += same[link] & (step >= taken[link] // 2)
+        step += is_own_place[link] & (step >= taken[link] // 2)  # over the row itself
         column = first[link] + (start[link] + step) % size[link]
-        return sp.csr_matrix(
-            ((block.data / taken)[link], (block.row[link], column)), shape=(block.shape[0], n)
-        )
+        weight = (block.data / taken)[link]
+        return sp.csr_matrix((weight, (block.row[link], column)), shape=(block.shape[0], n))
 
-    return sp.vstack(_threads.each(work, _threads.slices(n, 1 << 13)), format="csr")
+    return sp.vstack(_threads.each(work, _threads.slices(n, _CHUNK_ROWS)), format="csr")
 
 
 def matrix(lon: np.ndarray, lat: np.ndarray, k: int, tie_m: float = TIE_M) -> sp.csr_matrix:
     """Row-standardised weights among more than k rows, which are in `sphere.spatial_order`."""
-    _memory.require(40 * len(lon) * k, f"{k} neighbours for each of {len(lon):,} rows", "Lower k.")
+    n = len(lon)
+    _memory.require(_BYTES_PER_LINK * n * k, f"{k} neighbours for each of {n:,} rows", "Lower k.")
     starts = sphere.place_starts(lon, lat)
-    counts, repeats = np.diff(starts, append=len(lon)), len(starts) < len(lon)
-    points = (
-        sphere.unit_vectors(lon[starts], lat[starts]) if repeats else sphere.unit_vectors(lon, lat)
-    )
-    found = _between_places(points, counts, k, tie_m / sphere.EARTH_RADIUS_M)
+    counts = np.diff(starts, append=n)
+    repeats = len(starts) < n
+    firsts = starts if repeats else slice(None)
+    points = sphere.unit_vectors(lon[firsts], lat[firsts])
+    weights = _between_places(points, counts, k, tie_m / sphere.EARTH_RADIUS_M)
     if repeats:
-        found = _between_rows(found, starts, counts, k)
-    found.sort_indices()
-    return found
+        weights = _between_rows(weights, starts, counts, k)
+    weights.sort_indices()
+    return weights
 
 
 def mean_at(
     lon: np.ndarray, lat: np.ndarray, new_lon: np.ndarray, new_lat: np.ndarray, k: int
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Takes (rows, m) values, in `sphere.spatial_order`, to the means of the k rows nearest to each new point."""
+    """A function that averages values over the k rows nearest to each new point.
+
+    The values have the shape (rows, m), and the rows are in `sphere.spatial_order`.
+    """
     starts = sphere.place_starts(lon, lat)
-    counts, points = np.diff(starts, append=len(lon)), sphere.unit_vectors(lon[starts], lat[starts])
-    found = _between_places(
-        points, counts, k, TIE_M / sphere.EARTH_RADIUS_M, sphere.unit_vectors(new_lon, new_lat)
-    )
-    return lambda values: found @ (np.add.reduceat(values, starts) / counts[:, None])
+    counts = np.diff(starts, append=len(lon))
+    points = sphere.unit_vectors(lon[starts], lat[starts])
+    new_points = sphere.unit_vectors(new_lon, new_lat)
+    weights = _between_places(points, counts, k, TIE_M / sphere.EARTH_RADIUS_M, new_points)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        place_means = np.add.reduceat(values, starts) / counts[:, None]
+        return weights @ place_means
+
+    return mean

@@ -1,4 +1,4 @@
-"""From the options k, radius and w to the weights that they ask for, for the fitted rows and for new ones."""
+"""The weights that the options k, radius and w ask for, for fitted rows and for new ones."""
 
 from __future__ import annotations
 
@@ -25,9 +25,22 @@ from .alignment import with_islands
 from .h3.resolution import location_keys
 from .weights import Weights, row_standardised
 
-Lag = Callable[
-    [np.ndarray], np.ndarray
-]  # from columns of values at the fitted rows to their lags at new rows
+# From columns of values at the fitted rows to their lags at new rows.
+Lag = Callable[[np.ndarray], np.ndarray]
+
+_USE_K = message("To link them, use {option:k=}.")
+_BYTES_PER_LINK = 50
+# A radius may always make this many links, however few the rows are.
+_ALWAYS_ALLOWED_LINKS = 500_000
+# With more rows than this, the links of a radius are estimated from a sample.
+_COUNTED_ROWS = 50_000
+_SAMPLED_ROWS = 5000
+# A distance of zero is a link too, and this value outlasts a sparse matrix's dropping of zeros.
+_NEARLY_ZERO = 1e-300
+# A file's values are taken as distances if their correlation with the links' lengths is over this.
+_DISTANCE_CORRELATION = 0.7
+# A period with fewer rows than this may be too short to find neighbours in.
+_SHORT_PERIOD_ROWS = 30
 
 
 def _islands(matrix: Sparse) -> np.ndarray:
@@ -35,41 +48,63 @@ def _islands(matrix: Sparse) -> np.ndarray:
 
 
 def _island_warning(data: Prepared, rows: np.ndarray, fix: str) -> str:
-    count = (
-        "1 row is an island, with" if len(rows) == 1 else f"{len(rows):,} rows are islands, with"
-    )
-    return f"{count} no neighbours and so no spatial lag: {listing(data.labels(np.sort(rows)), 4)}. {fix}"
+    if len(rows) == 1:
+        count = "1 row is an island"
+    else:
+        count = f"{len(rows):,} rows are islands"
+    labels = listing(data.labels(np.sort(rows)), 4)
+    return f"{count}, with no neighbours and so no spatial lag: {labels}. " + fix
 
 
 def _contiguous(data: Prepared, rule: str) -> Weights:
     order = sphere.spatial_order(data.lon, data.lat, data.design.values)
     shapes = contiguity.polygons(None if data.shapes is None else data.shapes[order], rule)
-    found = contiguity.contacts(shapes, rule)
-    matrix = row_standardised(found.links)
-    warnings, notes = weights.repeats_warning(matrix, data.lon[order], data.lat[order]), []
-    shared = "vertex" if rule == "queen" else "edge"
-    if found.added:
+    contacts = contiguity.contacts(shapes, rule)
+    matrix = row_standardised(contacts.links)
+    warnings = weights.repeats_warning(matrix, data.lon[order], data.lat[order])
+    piece = "vertex" if rule == "queen" else "edge"
+    notes = []
+    if contacts.added:
         notes.append(
-            f"{found.added:,} pairs of polygons touch without a shared {shared}. They were linked, although "
-            "libpysal would not link them."
+            f"{contacts.added:,} pairs of polygons touch without a shared {piece}. They were "
+            "linked, although libpysal would not link them."
         )
-    fix, close = "To link them, use k=.", np.zeros(0, int)
-    if len(islands := _islands(matrix)):
-        if len(close := contiguity.nearly_touching(shapes, islands, rule)):
-            fix = (
-                f"The likely cause is polygons that should touch and do not: {len(close):,} of them, such as "
-                f"{listing(data.labels(order[close[:1]]))}, overlap another or all but touch it, yet share no "
-                f"{shared}. Snap the polygons together in a GIS, or use k=."
+
+    islands = _islands(matrix)
+    nearly_touching = np.zeros(0, int)
+    if len(islands):
+        nearly_touching = contiguity.nearly_touching(shapes, islands, rule)
+        fix = _USE_K
+        if len(nearly_touching):
+            fix = message(
+                "The likely cause is polygons that should touch and do not: {count:,} of them, "
+                "such as {example}, overlap another or all but touch it, yet share no {piece}. "
+                "Snap the polygons together in a GIS, or use {option:k=}.",
+                count=len(nearly_touching),
+                example=listing(data.labels(order[nearly_touching[:1]])),
+                piece=piece,
             )
         if not matrix.nnz:
-            raise SGPLError(f"With w={rule!r} no polygon has a neighbour. {fix}")
+            raise SGPLError(
+                message(
+                    "With {option:w={rule!r}} no polygon has a neighbour. {fix}", rule=rule, fix=fix
+                )
+            )
         warnings.append(_island_warning(data, order[islands], fix))
-    if len(missed := found.missed[~np.isin(found.missed, close).any(axis=1)]):
+
+    already_named = np.isin(contacts.missed, nearly_touching).any(axis=1)
+    missed = contacts.missed[~already_named]
+    if len(missed):
         example = listing(data.labels(np.sort(order[missed[0]])))
         warnings.append(
-            f"Some pairs of polygons ({len(missed):,}), such as {example}, overlap or "
-            f"all but touch, yet share no {shared}, so they are not neighbours. If they should be, snap the polygons "
-            "together in a GIS, or use k=."
+            message(
+                "Some pairs of polygons ({count:,}), such as {example}, overlap or all but touch, "
+                "yet share no {piece}, so they are not neighbours. If they should be, snap the "
+                "polygons together in a GIS, or use {option:k=}.",
+                count=len(missed),
+                example=example,
+                piece=piece,
+            )
         )
     label = f"{rule} contiguity"
     return Weights(
@@ -78,25 +113,37 @@ def _contiguous(data: Prepared, rule: str) -> Weights:
 
 
 def _check_links(points: np.ndarray, index: Any, chord: float, radius: float) -> None:
+    """Refuse a radius that would make too many links, before any is made."""
     n = len(points)
-    sample = points[:: 1 if n <= 50_000 else n // 5000]
+    sample = points if n <= _COUNTED_ROWS else points[:: n // _SAMPLED_ROWS]
     count = round(sphere.tree(sample).count_neighbors(index, chord) * n / len(sample)) - n
-    if count > (most := max(500_000, min(MAX_NEIGHBOURS * n, MAX_LINKS))):
+    limit = max(_ALWAYS_ALLOWED_LINKS, min(MAX_NEIGHBOURS * n, MAX_LINKS))
+    if count > limit:
         raise SGPLError(
-            f"A radius of {radius:,g} m would make {'' if len(sample) == n else 'about '}{count:,} links, "
-            f"{count / n:,.0f} for each row, over the limit of {most:,}. Lower the radius, or use k=."
+            message(
+                "A radius of {radius:,g} m would make {about}{count:,} links, {per_row:,.0f} for "
+                "each row, over the limit of {limit:,}. Lower the radius, or use {option:k=}.",
+                radius=radius,
+                about="" if len(sample) == n else "about ",
+                count=count,
+                per_row=count / n,
+                limit=limit,
+            )
         )
-    _memory.require(50 * count, f"{count:,} links between neighbours", "Lower the radius.")
+    _memory.require(
+        _BYTES_PER_LINK * count, f"{count:,} links between neighbours", "Lower the radius."
+    )
 
 
 def _chord(radius: float) -> float:
-    """With the margin of a tie, so that rounding does not split a lattice's equal distances."""
+    """The radius as a chord, with a margin so that rounding does not split equal distances."""
     return sphere.chord(radius + nearest.TIE_M)
 
 
 def _within(data: Prepared, radius: float) -> Weights:
     order = sphere.spatial_order(data.lon, data.lat, data.design.values)
-    lon, lat = data.lon[order], data.lat[order]
+    lon = data.lon[order]
+    lat = data.lat[order]
     points = sphere.jitter_repeats(sphere.unit_vectors(lon, lat))
     index = sphere.tree(points)
     _check_links(points, index, _chord(radius), radius)
@@ -104,11 +151,17 @@ def _within(data: Prepared, radius: float) -> Weights:
     matrix = sp.csr_matrix((np.ones(len(a)), (a, b)), shape=(len(points),) * 2)
     matrix = row_standardised(matrix + matrix.T)
     warnings = weights.repeats_warning(matrix, lon, lat)
-    if len(islands := _islands(matrix)):
-        farthest = np.ceil(sphere.metres(index.query(points[islands], [2])[0].max()))
-        fix = f"With radius={farthest:.0f} every row would have one. The radius is in metres."
+    islands = _islands(matrix)
+    if len(islands):
+        chords, _ = index.query(points[islands], [2])  # the first is the row itself
+        farthest = np.ceil(sphere.metres(chords.max()))
+        fix = message(
+            "With {option:radius={farthest:.0f}} every row would have one. The radius is in "
+            "metres.",
+            farthest=farthest,
+        )
         if not matrix.nnz:
-            raise SGPLError(f"No row has a neighbour within {radius:,g} m. {fix}")
+            raise SGPLError(f"No row has a neighbour within {radius:,g} m. " + fix)
         warnings.append(_island_warning(data, order[islands], fix))
     label = f"neighbours within {radius:,g} m"
     return Weights(
@@ -116,156 +169,187 @@ def _within(data: Prepared, radius: float) -> Weights:
     )
 
 
+def _ids_of_file(links: files.Links, data: Prepared, frame: pd.DataFrame | None) -> pd.Index:
+    """The file's ids, with those of any islands that it leaves out."""
+    index = data.index
+    if data.periods is not None and links.count < len(index):
+        # The file is of a panel's places, so take a row of each.
+        firsts = np.flatnonzero(~pd.Index(data.periods.lon + 1j * data.periods.lat).duplicated())
+        index = index[firsts]
+        frame = None if frame is None else frame.iloc[firsts]
+    return with_islands(links.ids, links.count, index, frame)
+
+
+def _holds_distances(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> bool:
+    """Whether the values grow with the lengths of their links."""
+    links = matrix.tocoo()
+    # Weights that were row-standardised can grow with distance too, but are equal within each row.
+    same_row = np.diff(links.row) == 0
+    if not (np.diff(links.data) != 0)[same_row].any():
+        return False
+    sample = slice(None, None, max(1, matrix.nnz // 50_000))
+    lengths = sphere.distances(lon, lat, links.row[sample], links.col[sample])
+    if not np.ptp(lengths):
+        return False
+    return np.corrcoef(lengths, links.data[sample])[0, 1] > _DISTANCE_CORRELATION
+
+
 def _from_file(path: Path, data: Prepared, frame: pd.DataFrame | None) -> Weights:
     links = files.read(path)
     if frame is not None and links.field in frame:
         frame = frame[[links.field]]
-    if data.periods is not None and links.count < len(
-        data.index
-    ):  # the file is of the places, so take a row of each
-        firsts = np.flatnonzero(~pd.Index(data.periods.lon + 1j * data.periods.lat).duplicated())
-        ids = with_islands(
-            links.ids,
-            links.count,
-            data.index[firsts],
-            None if frame is None else frame.iloc[firsts],
-        )
-    else:
-        ids = with_islands(links.ids, links.count, data.index, frame)
+    ids = _ids_of_file(links, data, frame)
     keep = links.source != links.target
-    # A distance of zero is a link too, so it must outlast the matrix's own dropping of zeros.
-    values = np.maximum(links.values[keep], 1e-300)
+    values = np.maximum(links.values[keep], _NEARLY_ZERO)
     full = sp.csr_matrix((values, (links.source[keep], links.target[keep])), shape=(len(ids),) * 2)
-    found = weights.aligned(full, ids, data, frame, record_numbers=True)
-    matrix, notes = found.matrix, list(found.notes)
-    pairs, step = matrix.tocoo(), max(1, matrix.nnz // 50_000)
-    lengths = sphere.distances(
-        data.lon[found.order], data.lat[found.order], pairs.row[::step], pairs.col[::step]
-    )
-    # Weights that were row-standardised can grow with distance too, but are equal within each row.
-    varied = (np.diff(pairs.data) != 0)[np.diff(pairs.row) == 0].any()
-    if varied and np.ptp(lengths) and np.corrcoef(lengths, pairs.data[::step])[0, 1] > 0.7:
+    aligned = weights.aligned(full, ids, data, frame, record_numbers=True)
+
+    matrix = aligned.matrix
+    notes = list(aligned.notes)
+    if _holds_distances(matrix, data.lon[aligned.order], data.lat[aligned.order]):
         matrix.data[:] = 1
         notes.append(
-            f"The values in {path.name} grow with distance, as GeoDa's do, so each link counts equally."
+            f"The values in {path.name} grow with distance, as GeoDa's do, so each link counts "
+            "equally."
         )
-    matrix.data[matrix.data <= 1e-300] = 0
-    warnings = list(found.warnings)
-    if len(islands := _islands(matrix := row_standardised(matrix))):
-        warnings.append(_island_warning(data, found.order[islands], "To link them, use k=."))
+    matrix.data[matrix.data <= _NEARLY_ZERO] = 0
+    matrix = row_standardised(matrix)
+
+    warnings = list(aligned.warnings)
+    islands = _islands(matrix)
+    if len(islands):
+        warnings.append(_island_warning(data, aligned.order[islands], _USE_K))
     label = f"{path.name}, row-standardised"
     return replace(
-        found, matrix=matrix, label=label, rule=("w", path.name), warnings=warnings, notes=notes
+        aligned, matrix=matrix, label=label, rule=("w", path.name), warnings=warnings, notes=notes
     )
 
 
 def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weights:
     """`build` on each period's rows, once for each different set of places."""
     assert data.periods is not None
-    known: dict[bytes, Weights] = {}
-    blocks, orders, warned, ordered = [], [], [], panels.in_order(data)
-    for i, rows in enumerate(ordered):
+    by_period = panels.in_order(data)
+    built: dict[bytes, Weights] = {}
+    blocks = []
+    orders = []
+    warned = []
+    for i, rows in enumerate(by_period):
         places = location_keys(data.lon[rows], data.lat[rows]).tobytes()
         label = data.periods.labels[data.design.periods[rows[0]]]
-        if places not in known:
+        if places not in built:
             try:
-                with stage(i / len(ordered), (i + 1) / len(ordered), "finding neighbours"):
-                    known[places] = build(data.among(rows))
+                with stage(i / len(by_period), (i + 1) / len(by_period), "finding neighbours"):
+                    built[places] = build(data.among(rows))
             except SGPLError as error:
-                fix = (
-                    " Or make the periods longer, or leave this one out." if len(rows) < 30 else ""
-                )
-                cause = message("{error}", error=error)
-                raise SGPLError(f"In the period {label}: " + cause + fix) from None
-        blocks.append(known[places].matrix)
-        orders.append(rows[known[places].order])
-        warned += [(label, known[places].warnings)] if known[places].warnings else []
+                text = message("In the period {label}: {error}", label=label, error=error)
+                if len(rows) < _SHORT_PERIOD_ROWS:
+                    text += " Or make the periods longer, or leave this one out."
+                raise SGPLError(text) from None
+        of_period = built[places]
+        blocks.append(of_period.matrix)
+        orders.append(rows[of_period.order])
+        if of_period.warnings:
+            warned.append((label, of_period.warnings))
+
     warnings = []
     if warned:
+        label, of_first = warned[0]
         more = f" (and likewise in {len(warned) - 1} more)" if len(warned) > 1 else ""
         # Adding to a message keeps its code and its parts.
-        warnings = [f"In the period {warned[0][0]}{more}: " + warning for warning in warned[0][1]]
+        warnings = [f"In the period {label}{more}: " + warning for warning in of_first]
     return replace(
-        known[places],
+        of_period,
         matrix=panels.block_diagonal(blocks),
         order=np.concatenate(orders),
         warnings=warnings,
     )
 
 
+def is_by_rule(w: Any) -> bool:
+    """Whether the option `w` leaves the neighbours to be found from the rows' own geometry."""
+    return w is None or (isinstance(w, str) and w.lower() in contiguity.RULES)
+
+
 def build(
     data: Prepared, k: int, radius: float | None, w: Any, frame: pd.DataFrame | None = None
 ) -> Weights:
-    """The weights of `w`, or else of `radius`, or else of `k`. The ids of `w` may be in a column of `frame`."""
+    """The weights of `w`, or else of `radius`, or else of `k`.
+
+    The ids of `w` may be in a column of `frame`.
+    """
     if isinstance(w, Weights):
         return w
-    by_rule = w is None or (isinstance(w, str) and w.lower() in contiguity.RULES)
+    by_rule = is_by_rule(w)
     if by_rule and data.periods is not None:
-        found = _each_period(data, lambda rows: build(rows, k, radius, w))
-        return replace(found, label=f"{found.label} in each period")
+        of_panel = _each_period(data, lambda rows: build(rows, k, radius, w))
+        return replace(of_panel, label=f"{of_panel.label} in each period")
     if by_rule and w is not None:
         return _contiguous(data, w.lower())
     if isinstance(w, str | os.PathLike):
         if Path(w).suffix.lower() not in files.ENDINGS:
             raise SGPLError(
-                f"w must be 'queen', 'rook', or the path of a .gal or .gwt file, not {os.fspath(w)!r}. "
-                + _advice.OWN_WEIGHTS
+                "w must be 'queen', 'rook', or the path of a .gal or .gwt file, not "
+                f"{os.fspath(w)!r}. " + _advice.OWN_WEIGHTS
             )
         return _from_file(Path(w), data, frame)
     if w is not None:
         return weights.supplied(w, data, frame)
     data.require_crs("Finding neighbours by distance")
-    return (
-        weights.nearest(data.lon, data.lat, k, data.design.values)
-        if radius is None
-        else _within(data, radius)
-    )
+    if radius is None:
+        return weights.nearest(data.lon, data.lat, k, data.design.values)
+    return _within(data, radius)
 
 
-def _nearest_lag(found: Weights, data: Prepared, new: Placed, k: int) -> Lag:
+def _nearest_lag(fitted_weights: Weights, data: Prepared, new: Placed, k: int) -> Lag:
     """From the k nearest fitted rows, with the usual sum of a fitted row's weights."""
-    scale = found.matrix.sum() / np.count_nonzero(np.diff(found.matrix.indptr))
-    mean = nearest.mean_at(data.lon[found.order], data.lat[found.order], new.lon, new.lat, k)
-    return lambda values: scale * mean(values[found.order])
-
-
-def _usual_count(found: Weights) -> int:
-    """Of the neighbours of a fitted row that has any."""
-    return min(
-        round(found.matrix.nnz / np.count_nonzero(np.diff(found.matrix.indptr))), MAX_NEIGHBOURS
+    scale = fitted_weights.matrix.sum() / np.count_nonzero(np.diff(fitted_weights.matrix.indptr))
+    mean = nearest.mean_at(
+        data.lon[fitted_weights.order], data.lat[fitted_weights.order], new.lon, new.lat, k
     )
+    return lambda values: scale * mean(values[fitted_weights.order])
 
 
-def lag_at(found: Weights, data: Prepared, new: Placed, knows_islands: bool) -> Lag:
+def _usual_count(fitted_weights: Weights) -> int:
+    """The mean number of neighbours of the fitted rows that have any."""
+    rows_with_neighbours = np.count_nonzero(np.diff(fitted_weights.matrix.indptr))
+    return min(round(fitted_weights.matrix.nnz / rows_with_neighbours), MAX_NEIGHBOURS)
+
+
+def _links_within(data: Prepared, new: Placed, radius: float) -> Sparse:
+    """(new, fitted): a one for each fitted row within the radius of a new row."""
+    fitted_tree = sphere.tree(sphere.unit_vectors(data.lon, data.lat))
+    new_tree = sphere.tree(sphere.unit_vectors(new.lon, new.lat))
+    chord = _chord(radius)
+    count = new_tree.count_neighbors(fitted_tree, chord)
+    _memory.require(_BYTES_PER_LINK * count, "The new rows' neighbours", "Predict fewer.")
+    pairs = new_tree.sparse_distance_matrix(fitted_tree, chord, output_type="ndarray")
+    shape = (len(new.lon), len(data.lon))
+    return sp.csr_matrix((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=shape)
+
+
+def lag_at(fitted_weights: Weights, data: Prepared, new: Placed, knows_islands: bool) -> Lag:
     """The spatial lags of new rows among the fitted ones.
 
-    A lag of zero would take the level out of a prediction. So the nearest rows stand in for missing neighbours, unless
-    the model `knows_islands`, that is, has fitted a level for them.
+    A lag of zero would take the level out of a prediction. So the nearest rows stand in for missing
+    neighbours, unless the model `knows_islands`, that is, has fitted a level for them.
     """
-    option, setting = found.rule
+    option, setting = fitted_weights.rule
     if option == "k":
-        return _nearest_lag(found, data, new, setting)
-    k = _usual_count(found)
+        return _nearest_lag(fitted_weights, data, new, setting)
+    k = _usual_count(fitted_weights)
     if option == "radius":
-        fitted = sphere.tree(sphere.unit_vectors(data.lon, data.lat))
-        asked = sphere.tree(sphere.unit_vectors(new.lon, new.lat))
-        chord = _chord(setting)
-        _memory.require(
-            50 * asked.count_neighbors(fitted, chord), "The new rows' neighbours", "Predict fewer."
-        )
-        pairs = asked.sparse_distance_matrix(fitted, chord, output_type="ndarray")
-        links = sp.csr_matrix(
-            (np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape=(len(new.lon), len(data.lon))
-        )
+        links = _links_within(data, new, setting)
     elif setting in contiguity.RULES and data.shapes is not None:
         links = contiguity.touching(data.shapes, new.shapes, setting)
     else:
         warn(
-            f"w has no neighbours for the new rows ({len(new.lon):,}), so the {k} nearest fitted rows stood in."
+            f"w has no neighbours for the new rows ({len(new.lon):,}), so the {k} nearest fitted "
+            "rows stood in."
         )
-        return _nearest_lag(found, data, new, k)
+        return _nearest_lag(fitted_weights, data, new, k)
 
-    links, islands = row_standardised(links), _islands(links)
+    islands = _islands(links)
+    links = row_standardised(links)
     if not len(islands):
         return links.dot
     problem = f"Some new rows ({len(islands):,}) have no neighbour among the fitted rows"
@@ -273,7 +357,7 @@ def lag_at(found: Weights, data: Prepared, new: Placed, knows_islands: bool) -> 
         warn(f"{problem}, and so no spatial lag, like the fitted islands.")
         return links.dot
     warn(f"{problem}, so the {k} nearest fitted rows stood in.")
-    stand_in = _nearest_lag(found, data, new.among(islands), k)
+    stand_in = _nearest_lag(fitted_weights, data, new.among(islands), k)
 
     def lag(values: np.ndarray) -> np.ndarray:
         lags = links @ values

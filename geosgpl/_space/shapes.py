@@ -1,4 +1,4 @@
-"""Cells and pairs as geometries, split at the antimeridian so that they do not smear across a map."""
+"""Cells and pairs as geometries, split at the antimeridian so as not to smear across a map."""
 
 from __future__ import annotations
 
@@ -26,19 +26,23 @@ def _cut(shape: shapely.Geometry) -> list[shapely.Geometry]:
 
 
 def _unwrapped(lon: np.ndarray) -> np.ndarray:
-    """Continuous longitudes. np.unwrap would move them by rounding errors too, which can leave a ring open."""
+    """The longitudes made continuous.
+
+    np.unwrap would also move them by rounding, which can leave a ring open.
+    """
     return lon - 360 * np.append(0, np.cumsum(np.round(np.diff(lon) / 360)))
 
 
 def _split_cell(cell: int) -> shapely.Geometry:
-    lat, lon = np.array([*h3.cell_to_boundary(cell), h3.cell_to_boundary(cell)[0]]).T
+    boundary = h3.cell_to_boundary(cell)
+    lat, lon = np.array([*boundary, boundary[0]]).T
     lon = _unwrapped(lon)
     if abs(lon[-1] - lon[0]) > 180:  # the boundary goes round a pole
         pole = np.copysign(90.0, lat[0])
-        lon, lat = np.append(lon, [lon[-1], lon[0]]), np.append(lat, [pole, pole])
-    mended = shapely.get_parts(
-        shapely.get_parts(shapely.make_valid(shapely.Polygon(np.column_stack([lon, lat]))))
-    )
+        lon = np.append(lon, [lon[-1], lon[0]])
+        lat = np.append(lat, [pole, pole])
+    valid = shapely.make_valid(shapely.Polygon(np.column_stack([lon, lat])))
+    mended = shapely.get_parts(shapely.get_parts(valid))  # a collection may hold a multipolygon
     parts = [part for piece in mended if piece.geom_type == "Polygon" for part in _cut(piece)]
     return shapely.union_all(parts, grid_size=1e-10)
 
@@ -46,13 +50,9 @@ def _split_cell(cell: int) -> shapely.Geometry:
 def _split_line(ends: np.ndarray) -> shapely.Geometry:
     ends = np.column_stack([_unwrapped(ends[:, 0]), ends[:, 1]])
     parts = _cut(shapely.LineString(ends))
-    return (
-        shapely.MultiLineString(parts)
-        if len(parts) > 1
-        else parts[0]
-        if parts
-        else shapely.LineString(ends[[0, 0]])
-    )
+    if not parts:
+        return shapely.LineString(ends[[0, 0]])
+    return shapely.MultiLineString(parts) if len(parts) > 1 else parts[0]
 
 
 def _in_crs(shapes: np.ndarray, crs: pyproj.CRS) -> gpd.array.GeometryArray:
@@ -79,7 +79,8 @@ def pair_lines(
 
 def points(lon: np.ndarray, lat: np.ndarray, crs: pyproj.CRS | Plane) -> gpd.array.GeometryArray:
     back = transformer(crs, inverse=True)
-    return gpd.points_from_xy(*((lon, lat) if back is None else back(lon, lat)), crs=label_of(crs))
+    x, y = (lon, lat) if back is None else back(lon, lat)
+    return gpd.points_from_xy(x, y, crs=label_of(crs))
 
 
 def cell_table(groups: grid.Groups, resid: np.ndarray) -> pd.DataFrame:

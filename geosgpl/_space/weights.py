@@ -1,4 +1,4 @@
-"""Spatial weights as a sparse matrix: nearest neighbours, or the user's own, aligned to the rows used."""
+"""Spatial weights: nearest neighbours, or the user's own weights aligned to the rows used."""
 
 from __future__ import annotations
 
@@ -20,14 +20,27 @@ from . import panels, sphere
 from .alignment import choose, readings
 
 PANEL = "looks like a panel"
-_NEAR = (
-    0.8  # of the mean distance between rows: sparse links that are longer than this look shuffled
-)
+# Sparse weights look shuffled if their links are longer than this share of the mean distance
+# between any two rows.
+_NEAR = 0.8
+# They also look shuffled if under this share of the rows link to one of their five nearest places.
+_LINKED_NEARBY = 0.7
+# Neither is judged on this many rows or fewer.
+_TOO_FEW_TO_JUDGE = 30
+# Rows look like a panel if over the first share of the neighbours are at their row's own location.
+# If at least the second share of the rows repeat a location, any such neighbours are enough.
+_IN_PLACE_SHARE = 0.5
+_REPEATED_SHARE = 0.95
+# Rows whose sums are this close to one were row-standardised.
+_ROW_SUM_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
 class Weights:
-    """`matrix[i, j]` links the rows `order[i]` and `order[j]`, which follow a space-filling curve."""
+    """Spatial weights, with their rows along a space-filling curve.
+
+    `matrix[i, j]` links the rows `order[i]` and `order[j]` of the data.
+    """
 
     matrix: Sparse
     order: np.ndarray
@@ -49,8 +62,12 @@ class Weights:
 
 
 def panel_warning(share: float, repeated: float = 0.0) -> list[str]:
-    """The warning, given the share of neighbours at their row's own location, and of rows that share one."""
-    if share <= 0.5 and (repeated < 0.95 or not share):
+    """A warning if the rows look like a panel.
+
+    `share` is the share of the neighbours that are at their row's own location, and `repeated` is
+    the share of the rows whose location another row has too.
+    """
+    if share <= _IN_PLACE_SHARE and (repeated < _REPEATED_SHARE or not share):
         return []
     warning = message(
         "{share:.0%} of the neighbours are at the same location as their row, so this looks like a "
@@ -67,22 +84,26 @@ def repeats_warning(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> list[st
     starts = sphere.place_starts(lon, lat)
     if len(starts) == len(lon):
         return []
-    counts, size = np.diff(starts, append=len(lon)), np.abs(matrix.data)
+    counts = np.diff(starts, append=len(lon))
+    sizes = np.abs(matrix.data)
     place = np.repeat(starts.astype(np.int32), counts)
-    in_place = size[np.repeat(place, np.diff(matrix.indptr)) == place[matrix.indices]].sum()
-    return panel_warning(float(in_place / size.sum()), float(counts[counts > 1].sum() / len(lon)))
+    in_place = np.repeat(place, np.diff(matrix.indptr)) == place[matrix.indices]
+    share_in_place = float(sizes[in_place].sum() / sizes.sum())
+    share_repeated = float(counts[counts > 1].sum() / len(lon))
+    return panel_warning(share_in_place, share_repeated)
 
 
 def _share_linked_nearby(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
-    """Of the rows with neighbours, the share that have one among the five places nearest to them."""
-    points, rows = sphere.unit_vectors(lon, lat), np.flatnonzero(np.diff(matrix.indptr))
+    """The share of the rows with neighbours that have one among their five nearest places."""
+    points = sphere.unit_vectors(lon, lat)
+    rows = np.flatnonzero(np.diff(matrix.indptr))
     rows = rows[:: max(1, len(rows) // 1000)]
-    reach = sphere.tree(points[sphere.place_starts(lon, lat)]).query(points[rows], [6])[0][:, 0]
+    places = sphere.tree(points[sphere.place_starts(lon, lat)])
+    distances, _ = places.query(points[rows], [6])  # the first is the row's own place
+    reach = distances[:, 0] * 1.001
     links = matrix[rows].tocoo()
-    close = (
-        np.linalg.norm(points[rows[links.row]] - points[links.col], axis=1)
-        <= reach[links.row] * 1.001
-    )
+    lengths = np.linalg.norm(points[rows[links.row]] - points[links.col], axis=1)
+    close = lengths <= reach[links.row]
     return len(np.unique(links.row[close])) / len(rows)
 
 
@@ -90,10 +111,15 @@ def nearest(lon: np.ndarray, lat: np.ndarray, k: int, values: Sequence[np.ndarra
     """The k nearest rows. `values` are as for `sphere.spatial_order`."""
     if k >= len(lon):
         raise SGPLError(
-            f"k={k} neighbours need more than the {len(lon)} rows that there are. Lower k."
+            message(
+                "{option:k={k}} neighbours need more than the {n} rows that there are. Lower k.",
+                k=k,
+                n=len(lon),
+            )
         )
     order = sphere.spatial_order(lon, lat, values)
-    lon, lat = lon[order], lat[order]
+    lon = lon[order]
+    lat = lat[order]
     matrix = nearest_rows.matrix(lon, lat, k)
     return Weights(
         matrix=matrix,
@@ -115,18 +141,22 @@ def _matrix_and_ids(w: Any) -> tuple[Sparse, pd.Index]:
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():
         raise SGPLError(
-            "w has missing or infinite weights, as 1/distance gives for coincident points. Mend them."
+            "w has missing or infinite weights, as 1/distance gives for coincident points. Mend "
+            "them."
         )
     if matrix.diagonal().any():
         raise SGPLError(
-            "w makes rows their own neighbours, which these models rule out. Zero its diagonal with "
-            "libpysal.weights.fill_diagonal(w, 0) or Graph.assign_self_weight(0)."
+            "w makes rows their own neighbours, which these models rule out. Zero its diagonal "
+            "with libpysal.weights.fill_diagonal(w, 0) or Graph.assign_self_weight(0)."
         )
     return matrix, pd.Index(list(ids))
 
 
 def _link_length(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> float:
-    """The mean length of the links by their weights, since weights that decay with distance may link every two rows."""
+    """The mean length of the links.
+
+    It is weighted, since weights that decay with distance may link every two rows.
+    """
     links = matrix.tocoo()
     some = slice(None, None, max(1, links.nnz // 200_000))
     if not links.data[some].any():
@@ -149,11 +179,28 @@ def _near_share(full: Sparse) -> float:
 
 
 def row_standardised(matrix: Sparse) -> Sparse:
+    """A copy whose rows sum to one, apart from those of islands."""
     sums = np.asarray(matrix.sum(axis=1)).ravel()
     matrix = sp.csr_matrix(sp.diags(1 / np.where(sums == 0, 1.0, sums)) @ matrix)
     matrix.eliminate_zeros()
     matrix.sort_indices()
     return matrix
+
+
+def _mismatch_warning(matrix: Sparse, lon: np.ndarray, lat: np.ndarray, near: float) -> list[str]:
+    """A warning if the weights seem to have been built for other rows."""
+    if len(lon) <= _TOO_FEW_TO_JUDGE:
+        return []
+    fix = (
+        "If the frame was sorted or renumbered after w was built, build w again. "
+        + _advice.SET_INDEX
+    )
+    if _link_length(matrix, lon, lat) > near:
+        return ["The rows that w links are no nearer than rows taken at random. " + fix]
+    share = _share_linked_nearby(matrix, lon, lat)
+    if share < _LINKED_NEARBY:
+        return [f"For {1 - share:.0%} of the rows, w links none of the five nearest places. " + fix]
+    return []
 
 
 def aligned(
@@ -163,16 +210,20 @@ def aligned(
     frame: pd.DataFrame | None,
     record_numbers: bool = False,
 ) -> Weights:
-    """Weights among the kept rows, from those among `ids`, with a warning if they seem to belong to other rows.
+    """The weights among the kept rows, with a warning if they seem to belong to other rows.
 
-    The ids may be those of a column of `frame`; and with `record_numbers`, positions that count from 1.
+    The ids may be those of a column of `frame`; and with `record_numbers`, positions that count
+    from 1.
     """
     if data.periods is None:
         blocks = [sphere.spatial_order(data.lon, data.lat, data.design.values)]
     else:
         blocks = panels.in_order(data)
-    order, largest = np.concatenate(blocks), max(blocks, key=len)
-    lon, lat = data.lon[largest], data.lat[largest]  # on which the weights are judged
+    order = np.concatenate(blocks)
+    largest = max(blocks, key=len)
+    # The weights are judged on the largest period.
+    lon = data.lon[largest]
+    lat = data.lat[largest]
 
     def among(rows: np.ndarray, positions: np.ndarray) -> Sparse:
         return full[positions[rows]][:, positions[rows]]
@@ -183,42 +234,35 @@ def aligned(
     at_random = np.random.default_rng(0).integers(len(lon), size=(2, 2000))
     near = _near_share(full) * sphere.distances(lon, lat, *at_random).mean()
     if data.periods is not None and len(ids) < len(order):
-        reading = min(
-            panels.place_readings(ids, data, frame), key=lambda found: length(found.positions)
-        )
+        candidates = panels.place_readings(ids, data, frame)
+        reading = min(candidates, key=lambda candidate: length(candidate.positions))
     else:
-        found = readings(ids, data.index, data.keep, frame, record_numbers)
-        reading = choose(found, ids, data.index, data.keep, length, near)
+        candidates = readings(ids, data.index, data.keep, frame, record_numbers)
+        reading = choose(candidates, ids, data.index, data.keep, length, near)
+
     matrix = panels.block_diagonal([among(rows, reading.positions) for rows in blocks])
-    if (
-        len(blocks) > 1
-        and len(ids) >= len(order)
-        and among(order, reading.positions).nnz > matrix.nnz
-    ):
+    of_panel_rows = len(blocks) > 1 and len(ids) >= len(order)
+    if of_panel_rows and among(order, reading.positions).nnz > matrix.nnz:
         raise SGPLError(
-            "w links rows of different periods, which time= rules out. Build it for the places alone."
+            message(
+                "w links rows of different periods, which {option:time=} rules out. Build it for "
+                "the places alone."
+            )
         )
     if not matrix.nnz:
         raise SGPLError(
-            "w links none of the rows used. Build it with a wider threshold, or pass k= instead."
+            message(
+                "w links none of the rows used. Build it with a wider threshold, or pass "
+                "{option:k=} instead."
+            )
         )
     matrix.sort_indices()
-    warnings, judged = (
-        repeats_warning(matrix, data.lon[order], data.lat[order]),
-        among(largest, reading.positions),
-    )
-    fix = f"If the frame was sorted or renumbered after w was built, build w again. {_advice.SET_INDEX}"
-    if len(lon) > 30 and length(reading.positions) > near:
-        warnings.append(f"The rows that w links are no nearer than rows taken at random. {fix}")
-    elif len(lon) > 30 and (share := _share_linked_nearby(judged, lon, lat)) < 0.7:
-        warnings.append(
-            f"For {1 - share:.0%} of the rows, w links none of the five nearest places. {fix}"
-        )
-    notes = (
-        []
-        if reading.column is None
-        else [f"The ids of w were matched to the column {reading.column!r}."]
-    )
+
+    warnings = repeats_warning(matrix, data.lon[order], data.lat[order])
+    warnings += _mismatch_warning(among(largest, reading.positions), lon, lat, near)
+    notes = []
+    if reading.column is not None:
+        notes.append(f"The ids of w were matched to the column {reading.column!r}.")
     return Weights(
         matrix=matrix,
         order=order,
@@ -232,14 +276,16 @@ def aligned(
 def supplied(w: Any, data: Prepared, frame: pd.DataFrame | None = None) -> Weights:
     """A copy of the user's weights for the kept rows. Rows that summed to one do so again."""
     full, ids = _matrix_and_ids(w)
-    found, sums = aligned(full, ids, data, frame), np.asarray(full.sum(axis=1)).ravel()
-    if islands := np.count_nonzero(np.diff(found.matrix.indptr) == 0):
-        found.notes.append(f"{islands:,} rows have no neighbours in w, and count as independent.")
-    if full.data.min() > 0 and np.allclose(sums[sums != 0], 1.0, rtol=0, atol=1e-6):
-        return replace(found, matrix=row_standardised(found.matrix))
+    weights = aligned(full, ids, data, frame)
+    sums = np.asarray(full.sum(axis=1)).ravel()
+    islands = np.count_nonzero(np.diff(weights.matrix.indptr) == 0)
+    if islands:
+        weights.notes.append(f"{islands:,} rows have no neighbours in w, and count as independent.")
+    if full.data.min() > 0 and np.allclose(sums[sums != 0], 1.0, rtol=0, atol=_ROW_SUM_ROUNDING):
+        return replace(weights, matrix=row_standardised(weights.matrix))
     how = 'w.transform("r")' if hasattr(w, "unique_ids") else 'w.transform = "r"'
-    found.notes.append(
-        "w is not row-standardised and was used as it is, so the spatial parameter is on its scale and not on the "
-        f"usual one from -1 to 1. To row-standardise it, use {how}."
+    weights.notes.append(
+        "w is not row-standardised and was used as it is, so the spatial parameter is on its scale "
+        f"and not on the usual one from -1 to 1. To row-standardise it, use {how}."
     )
-    return replace(found, label="your w (not row-standardised)", standardised=False)
+    return replace(weights, label="your w (not row-standardised)", standardised=False)

@@ -37,41 +37,62 @@ class Accessor:
         crs: CRSLike = None,
         **options: Unpack[FitOptions],
     ) -> Result:
-        """As ``gdf.sgpl.fit``, for the methods that can work a partition at a time.
+        """Fit a regression a partition at a time, without holding all the rows in memory.
 
-        A frame without geometry is placed by its columns `x` and `y` in `crs`. Columns named longitude and
-        latitude need none of the three.
+        This works as ``gdf.sgpl.fit`` does, but only some of the methods can run in this way. The
+        others raise an ``SGPLError`` that names those that can.
 
         Parameters
         ----------
+        formula : str
+            The model, such as ``"price ~ area + C(grade)"``. A term that depends on a whole column
+            must use ``center`` or ``scale``, and fixed effects cannot be absorbed.
+        method : str, optional
+            As for ``gdf.sgpl.fit``.
+        x, y : str, optional
+            The columns of the coordinates, for a frame that has no geometry. Columns named
+            longitude and latitude are found without these.
+        crs : str, int or pyproj.CRS, optional
+            The CRS of the coordinates. Longitude and latitude are taken to be in EPSG:4326.
         **options
+
+        Returns
+        -------
+        Result
+            The fit. Its values for each row, such as the residuals, are lazy Dask series.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd
+        >>> import geosgpl.dask
+        >>> points = gdf.geometry.to_crs(4326)
+        >>> table = pd.DataFrame({"lon": points.x, "lat": points.y, "a": gdf["x"], "b": gdf["y"]})
+        >>> ddf = dd.from_pandas(table, npartitions=2)
+        >>> ddf.sgpl.fit("b ~ a", method="blocks").nobs
+        2000
         """
-        chosen = registry.choose(method, options)
-        return finish(
-            fit(
-                self._frame,
-                formula,
-                chosen,
-                parse_options(chosen, options),
-                named=(x, y, None),
-                crs=crs,
-            )
-        )
+        estimator = registry.choose(method, options)
+        parsed = parse_options(estimator, options)
+        return finish(fit(self._frame, formula, estimator, parsed, named=(x, y, None), crs=crs))
 
     def scan(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available on Dask."""
+        """Not available on Dask. Bring a region into memory, and use ``gdf.sgpl.scan``."""
         _refuse("scan")
 
     def diagnose(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available on Dask."""
+        """Not available on Dask. Bring a region into memory, and use ``gdf.sgpl.diagnose``."""
         _refuse("diagnose")
 
     def cross_validate(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available on Dask."""
+        """Not available on Dask.
+
+        Bring a region into memory, and use ``gdf.sgpl.cross_validate``.
+        """
         _refuse("cross_validate")
 
 
 def _refuse(name: str) -> NoReturn:
     raise SGPLError(
-        f"{name} needs all the rows in memory. Run it on one region: ddf[...].compute().sgpl.{name}(...)."
+        f"{name} needs all the rows in memory. Run it on one region: "
+        f"ddf[...].compute().sgpl.{name}(...)."
     )

@@ -13,63 +13,81 @@ from .._data.frame import Description, Prepared
 from .._space.h3 import grid
 from ._survey import Reader
 
-_CELL_ROWS = (
-    64  # a fuller cell sends a uniform subset of its rows, from which a pair is still uniform
-)
+# A fuller cell sends a uniform subset of its rows, from which a pair is still uniform.
+_CELL_ROWS = 64
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Rows:
     """Rows in the frame's order."""
 
     design: Design
     labels: pd.Index
-    columns: dict[str, np.ndarray]  # cell, lon, lat, lot (a hash of the row's number), and weight
+    cell: np.ndarray
+    lon: np.ndarray
+    lat: np.ndarray
+    priority: np.ndarray  # a hash of the row's number. A full cell keeps its lowest.
+    stands_for: np.ndarray  # how many rows of its cell, itself included
 
     def take(self, rows: np.ndarray) -> _Rows:
         return _Rows(
-            self.design.take(rows), self.labels[rows], {k: v[rows] for k, v in self.columns.items()}
+            design=self.design.take(rows),
+            labels=self.labels[rows],
+            cell=self.cell[rows],
+            lon=self.lon[rows],
+            lat=self.lat[rows],
+            priority=self.priority[rows],
+            stands_for=self.stands_for[rows],
         )
 
     def counts(self, groups: grid.Groups) -> np.ndarray:
         """The true size of each cell."""
-        return np.add.reduceat(self.columns["weight"][groups.order], groups.starts)
+        return np.add.reduceat(self.stands_for[groups.order], groups.starts)
 
     def capped(self) -> _Rows:
-        groups = grid.group(self.columns["cell"])
+        """At most `_CELL_ROWS` rows of each cell. The first stands for those left out too."""
+        groups = grid.group(self.cell)
         full = groups.counts > _CELL_ROWS
         if not full.any():
             return self
         crowded = groups.where(full)
-        rows, firsts = crowded.rows(), np.cumsum(crowded.counts) - crowded.counts
-        rows = rows[np.lexsort((self.columns["lot"][rows], self.columns["cell"][rows]))]
-        weight = self.columns["weight"].copy()
-        weight[rows] = np.arange(len(rows)) - np.repeat(firsts, crowded.counts) < _CELL_ROWS
-        weight[rows[firsts]] += (
-            self.counts(groups)[full] - _CELL_ROWS
-        )  # one row stands for those left out
-        return replace(self, columns=self.columns | {"weight": weight}).take(np.flatnonzero(weight))
+        rows = crowded.rows()
+        rows = rows[np.lexsort((self.priority[rows], self.cell[rows]))]
+        firsts = np.cumsum(crowded.counts) - crowded.counts
+        rank = np.arange(len(rows)) - np.repeat(firsts, crowded.counts)
+
+        stands_for = self.stands_for.copy()
+        stands_for[rows] = rank < _CELL_ROWS
+        stands_for[rows[firsts]] += self.counts(groups)[full] - _CELL_ROWS
+        return replace(self, stands_for=stands_for).take(np.flatnonzero(stands_for))
 
     def in_memory(self, about: Description, share: float) -> Gathered:
-        groups, lon, lat = (
-            grid.group(self.columns["cell"]),
-            self.columns["lon"],
-            self.columns["lat"],
-        )
-        keep = np.ones(len(lon), bool)
+        groups = grid.group(self.cell)
         data = Prepared(
-            **vars(about), design=self.design, lon=lon, lat=lat, index=self.labels, keep=keep
+            **vars(about),
+            design=self.design,
+            lon=self.lon,
+            lat=self.lat,
+            index=self.labels,
+            keep=np.ones(len(self.lon), bool),
         )
         return Gathered(data=data, groups=groups, counts=self.counts(groups), share=share)
 
     def __add__(self, other: _Rows) -> _Rows:
-        def joined(a: dict[str, np.ndarray], b: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-            return {key: np.concatenate([a[key], b[key]]) for key in a}
-
-        design = replace(self.design, arrays=joined(self.design.arrays, other.design.arrays))
-        return _Rows(
-            design, self.labels.append(other.labels), joined(self.columns, other.columns)
-        ).capped()
+        arrays = {
+            key: np.concatenate([array, other.design.arrays[key]])
+            for key, array in self.design.arrays.items()
+        }
+        both = _Rows(
+            design=replace(self.design, arrays=arrays),
+            labels=self.labels.append(other.labels),
+            cell=np.append(self.cell, other.cell),
+            lon=np.append(self.lon, other.lon),
+            lat=np.append(self.lat, other.lat),
+            priority=np.append(self.priority, other.priority),
+            stands_for=np.append(self.stands_for, other.stands_for),
+        )
+        return both.capped()
 
 
 def of_partition(
@@ -81,19 +99,22 @@ def of_partition(
     part: pd.DataFrame,
     first: int,
 ) -> _Rows | None:
-    """`first` is the number of the partition's first row in the whole frame."""
-    if (usable := reader.usable(part, layout)) is None:
+    """The sampled rows of a partition, whose first row is number `first` of the whole frame."""
+    usable = reader.usable(part, layout)
+    if usable is None:
         return None
     cells = grid.index(usable.lon, usable.lat, resolution)
     rows = np.flatnonzero(grid.lowest_hashes(cells, share, seed))
     if not len(rows):
         return None
     position = usable.position[rows]
-    columns = {
-        "cell": cells[rows],
-        "lon": usable.lon[rows],
-        "lat": usable.lat[rows],
-        "weight": np.ones(len(rows), int),
-    }
-    columns["lot"] = grid.scramble((position + first).astype(np.uint64), seed)
-    return _Rows(usable.design.take(rows), part.index[position], columns).capped()
+    sampled = _Rows(
+        design=usable.design.take(rows),
+        labels=part.index[position],
+        cell=cells[rows],
+        lon=usable.lon[rows],
+        lat=usable.lat[rows],
+        priority=grid.scramble((position + first).astype(np.uint64), seed),
+        stands_for=np.ones(len(rows), int),
+    )
+    return sampled.capped()

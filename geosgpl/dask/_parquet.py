@@ -36,22 +36,28 @@ def fit_files(
     reading: dict[str, Any],
     scheduler: str | None,
 ) -> Fit[Any]:
+    """The command line's fit of several files. `reading` holds its flags for reading."""
     files = folders.parquet_files(pattern)
     if not files:
         raise SGPLError(
             f"No Parquet file matches {pattern!r}. Check the path, and put quotes round a glob."
         )
-    if extra := reading.keys() - {"x", "y", "wkt", "crs", "dayfirst"}:
+    extra = reading.keys() - {"x", "y", "wkt", "crs", "dayfirst"}
+    if extra:
         raise SGPLError(f"--{min(extra)} does not apply to Parquet files. Leave it out.")
     x, y, wkt, crs = (reading.get(name) for name in ("x", "y", "wkt", "crs"))
-    pieces = folders.pieces(
-        files,
-        Request(
-            pattern, formula, crs and earth_crs(crs), (x, y, wkt), also=Roles.of(options).columns
-        ),
+    request = Request(
+        name=pattern,
+        formula=formula,
+        crs=crs and earth_crs(crs),
+        named=(x, y, wkt),
+        also=Roles.of(options).columns,
     )
-    if geometry := pieces[0].geometry:
-        wkt, crs = geometry.column, earth_crs(relabelled(pattern, geometry.crs, crs))
+    pieces = folders.pieces(files, request)
+    geometry = pieces[0].geometry
+    if geometry:
+        wkt = geometry.column
+        crs = earth_crs(relabelled(pattern, geometry.crs, crs))
     read = partial(_read, dayfirst=reading.get("dayfirst"))
     meta = read(pieces[0], empty=True)
     parse(formula, column_names(meta), restricted=True)

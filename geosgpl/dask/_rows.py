@@ -35,7 +35,8 @@ def _by_row(
     reader: Reader, layout: Layout, work: Callable[[Design], np.ndarray], part: pd.DataFrame
 ) -> pd.Series:
     out = np.full(len(part), np.nan)
-    if usable := reader.usable(part, layout):
+    usable = reader.usable(part, layout)
+    if usable is not None:
         out[usable.position] = work(usable.design)
     return pd.Series(out, index=part.index)
 
@@ -44,11 +45,10 @@ def _lazy(
     work: Callable[[pd.DataFrame], Any], frame: DaskFrame, columns: list[str] | None = None
 ) -> Any:
     index = frame._meta.index
-    meta = (
-        pd.Series(index=index, dtype=float)
-        if columns is None
-        else pd.DataFrame(None, index, columns, float)
-    )
+    if columns is None:
+        meta = pd.Series(index=index, dtype=float)
+    else:
+        meta = pd.DataFrame(index=index, columns=columns, dtype=float)
     return frame.map_partitions(on_partition, work, meta=meta)
 
 
@@ -61,18 +61,17 @@ class Partitioned(Rows):
     about: Description
 
     def __post_init__(self) -> None:
-        self.nobs, self.local = self.survey.nobs, None
+        self.nobs = self.survey.nobs
+        self.local = None
 
     def total(self, work: Callable[[Design, np.ndarray, np.ndarray], T]) -> T:
         return fold(self.parts, partial(_on_usable, self.reader, self.layout, work))
 
     def automatic_resolution(self) -> int:
         all_usable = not self.survey.dropped
-        parts = (
-            self.frame[list(self.reader.position.columns)].to_delayed()
-            if all_usable
-            else self.parts
-        )
+        parts = self.parts
+        if all_usable:
+            parts = self.frame[list(self.reader.position.columns)].to_delayed()
 
         def select(windows: resolution.Windows | None) -> resolution.Points:
             return fold(parts, partial(self.reader.points, windows, all_usable)).points
@@ -88,8 +87,9 @@ class Partitioned(Rows):
 
     def gather(self, resolution: int, share: float, seed: int) -> Gathered | None:
         work = partial(_gather.of_partition, self.reader, self.layout, resolution, share, seed)
-        found = fold(self.parts, work, np.cumsum([0, *self.survey.lengths[:-1]]).tolist())
-        return None if found is None else found.in_memory(self.about, share)
+        first_rows = np.cumsum([0, *self.survey.lengths[:-1]]).tolist()
+        rows = fold(self.parts, work, first_rows)
+        return None if rows is None else rows.in_memory(self.about, share)
 
     def by_row(self, work: Callable[[Design], np.ndarray]) -> pd.Series:
         return _lazy(partial(_by_row, self.reader, self.layout, work), self.frame)
@@ -97,8 +97,6 @@ class Partitioned(Rows):
     def lazily(
         self, work: Callable[[pd.DataFrame], Any], new: Any, columns: list[str] | None
     ) -> Any:
-        return (
-            _lazy(work, new, columns)
-            if hasattr(new, "map_partitions")
-            else super().lazily(work, new, columns)
-        )
+        if hasattr(new, "map_partitions"):
+            return _lazy(work, new, columns)
+        return super().lazily(work, new, columns)

@@ -34,16 +34,18 @@ class _Steps:
 
     def table(self, part: pd.DataFrame | None) -> pd.DataFrame:
         usable = None if part is None else self.reader.usable(part, self.empty.layout)
-        design, lon, lat = (
-            (usable.design, usable.lon, usable.lat)
-            if usable
-            else (self.empty, np.zeros(0), np.zeros(0))
-        )
+        if usable is None:
+            design = self.empty
+            lon = np.zeros(0)
+            lat = np.zeros(0)
+        else:
+            design = usable.design
+            lon = usable.lon
+            lat = usable.lat
         columns = {"cell": grid.index(lon, lat, self.resolution)}
         for i, key in enumerate(self.empty.arrays):
-            columns |= {
-                f"{i}.{j}": column for j, column in enumerate(np.atleast_2d(design.arrays[key].T))
-            }
+            for j, column in enumerate(np.atleast_2d(design.arrays[key].T)):
+                columns[f"{i}.{j}"] = column
         return pd.DataFrame(columns, copy=False)
 
     def cells(self, table: pd.DataFrame) -> LocalCells:
@@ -65,7 +67,11 @@ class _Steps:
 
 
 class ShuffledCells(Cells):
-    """The shuffle runs for each pass, since keeping its output would take memory in proportion to the data."""
+    """The cells of a Dask frame.
+
+    The shuffle runs again for each pass, since keeping its output would take memory in proportion
+    to the data.
+    """
 
     def __init__(self, frame: DaskFrame, reader: Reader, empty: Design, resolution: int) -> None:
         self.steps = _Steps(reader, empty, resolution)

@@ -14,23 +14,23 @@ from dask.callbacks import Callback
 from .. import _threads
 from .._progress import tick
 
-_FAN_IN = 8
+_FAN_IN = 8  # answers that one task merges
 
 
-def alone(work: Callable[..., Any], *args: Any) -> Any:
+def on_one_thread(work: Callable[..., Any], *args: Any) -> Any:
     """Dask supplies the parallelism, so the work itself stays on one thread."""
     with _threads.single():
         return work(*args)
 
 
 def on_partition(part: Any, work: Callable[[Any], Any]) -> Any:
-    """`alone`, in the argument order of map_partitions."""
-    return alone(work, part)
+    """`on_one_thread`, in the argument order of map_partitions."""
+    return on_one_thread(work, part)
 
 
 def _merge(*answers: Any) -> Any:
     present = [answer for answer in answers if answer is not None]
-    return alone(reduce, add, present) if present else None
+    return on_one_thread(reduce, add, present) if present else None
 
 
 def _nothing(answer: Any) -> None:
@@ -40,9 +40,8 @@ def _nothing(answer: Any) -> None:
 def _on_cluster(client: Any, total: Any, leaves: list[Any]) -> Any:
     from distributed import as_completed
 
-    *marks, answer = client.compute(
-        [*(dask.delayed(_nothing)(leaf) for leaf in leaves), total], optimize_graph=False
-    )
+    marking = [dask.delayed(_nothing)(leaf) for leaf in leaves]
+    *marks, answer = client.compute([*marking, total], optimize_graph=False)
     try:
         for done, mark in enumerate(as_completed(marks, loop=client.loop), 1):
             if mark.status == "error":
@@ -54,11 +53,13 @@ def _on_cluster(client: Any, total: Any, leaves: list[Any]) -> Any:
 
 
 def fold(parts: Sequence[Any], work: Callable[..., Any], *each: Sequence[Any]) -> Any:
-    """The sum of work(part, ...) in partition order, merged in a tree so that the driver receives one answer.
+    """The sum of work(part, ...) in the order of the partitions.
+
+    The answers are merged in a tree, so that the driver receives only one.
 
     Partitions with nothing to say return None.
     """
-    level = leaves = [dask.delayed(alone)(work, *args) for args in zip(parts, *each)]
+    level = leaves = [dask.delayed(on_one_thread)(work, *args) for args in zip(parts, *each)]
     while len(level) > 1:
         level = [
             dask.delayed(_merge)(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
@@ -68,10 +69,8 @@ def fold(parts: Sequence[Any], work: Callable[..., Any], *each: Sequence[Any]) -
         return _on_cluster(client, level[0], leaves)
 
     def after(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
-        tick(
-            len(state["finished"])
-            / sum(len(state[k]) for k in ("finished", "running", "ready", "waiting"))
-        )
+        n_tasks = sum(len(state[kind]) for kind in ("finished", "running", "ready", "waiting"))
+        tick(len(state["finished"]) / n_tasks)
 
     with Callback(posttask=after):
         return level[0].compute(optimize_graph=False)

@@ -14,11 +14,15 @@ from .._version import __version__
 
 # Not "geosgpl": QGIS imports a plugin by its folder's name, which would hide the package.
 FOLDER = "geosgpl_plugin"
+_ABOUT = (
+    "Chooses and fits spatial regressions, maps their residuals, and predicts with intervals. "
+    "BSD-3-Clause."
+)
 _METADATA = f"""[general]
 name=geosgpl
 version={__version__}
 description=Fast spatial regression on large layers
-about=Chooses and fits spatial regressions, maps their residuals, and predicts with intervals. BSD-3-Clause.
+about={_ABOUT}
 author=The geosgpl developers
 qgisMinimumVersion=3.22
 qgisMaximumVersion=4.99
@@ -29,7 +33,8 @@ tags=regression,spatial statistics,h3
 
 
 def _label(name: str) -> str:
-    spec, default = SPECS[name], getattr(Options, name)
+    spec = SPECS[name]
+    default = getattr(Options, name)
     hints = [", ".join(registry.owners(name))] if registry.owners(name) else []
     if default is not None:
         hints.append(f"unset: {default}")
@@ -39,7 +44,7 @@ def _label(name: str) -> str:
 
 
 def _dialog() -> dict[str, Any]:
-    """The methods and options, for dialogs that have to open even where geosgpl's dependencies are missing."""
+    """The methods and options, for dialogs that must open without geosgpl's dependencies."""
     options = {}
     for name, spec in SPECS.items():
         none_is_zero = None in spec.words.values() and spec.low > 0
@@ -70,27 +75,28 @@ def build(target: Path) -> Path:
         raise SGPLError(
             f"{target} exists and is not an earlier build of the plugin. Choose another name."
         )
-    package, plugin = Path(__file__).parents[1], Path(__file__).parent / "_plugin"
+    package = Path(__file__).parents[1]
+    plugin = Path(__file__).parent / "_plugin"
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(f"{FOLDER}/metadata.txt", _METADATA)
         archive.writestr(f"{FOLDER}/dialog.json", json.dumps(_dialog(), indent=1))
         for file in sorted(package.rglob("*.py")):
-            inner = (
-                file.relative_to(plugin)
-                if plugin in file.parents
-                else "lib" / file.relative_to(package.parent)
-            )
+            if plugin in file.parents:
+                inner = file.relative_to(plugin)
+            else:
+                inner = "lib" / file.relative_to(package.parent)
             archive.write(file, f"{FOLDER}/{inner.as_posix()}")
-        data = (
-            package / "_example_data"
-            if (package / "_example_data" / "README.md").exists()
-            else package.parent / "data"
-        )
+
+        # An installed package holds its example data and licence elsewhere than a checkout does.
+        data = package / "_example_data"
+        if not (data / "README.md").exists():
+            data = package.parent / "data"
         for file in sorted(data.glob("*.*")):
             archive.write(file, f"{FOLDER}/lib/geosgpl/_example_data/{file.name}")
-        for file in [
+        licences = [
             *package.parent.glob("LICENSE"),
             *package.parent.glob("geosgpl-*/licenses/LICENSE"),
-        ][:1]:
-            archive.write(file, f"{FOLDER}/LICENSE")
+        ]
+        if licences:
+            archive.write(licences[0], f"{FOLDER}/LICENSE")
     return target

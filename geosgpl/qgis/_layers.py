@@ -19,8 +19,8 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QVariant
 
 from .._errors import SGPLError
-from .._io.plain_table import Table
 from .._io.qgis_layer import Snapshot
+from ._tables import StyledTable
 
 _TYPES = {bool: QVariant.Bool, int: QVariant.LongLong, float: QVariant.Double}
 _WHOLE = (QVariant.Int, QVariant.LongLong)
@@ -39,78 +39,85 @@ def _saveable(feature: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Output:
-    """A layer to write. With a `source`, each row takes its geometry and further fields from the feature of its id."""
+    """A layer to write.
 
-    table: Table
+    With a `source`, each row takes its geometry and further fields from the feature of its id.
+    """
+
+    table: StyledTable
     source: Snapshot | None = None
 
     @cached_property
     def key(self) -> int | None:
-        """Which of the source's fields is a GeoPackage's own ``fid``. QGIS misplaces values unless that comes first."""
-        names = [name.lower() for name in self.source.fields.names()] if self.source else []
-        if (
-            self.source is None
-            or "fid" not in names
-            or self.source.fields[names.index("fid")].type() not in _WHOLE
-        ):
-            return None
-        ids = [
-            feature[names.index("fid")] for fid, feature in self.source.features.items() if fid >= 0
-        ]
-        return (
-            names.index("fid")
-            if all(isinstance(i, int) for i in ids) and len(set(ids)) == len(ids)
-            else None
-        )
+        """Which of the source's fields is a GeoPackage's own ``fid``.
 
-    def _in_order(self, own: list[Any], theirs: list[Any]) -> list[Any]:
-        return (
-            own + theirs
-            if self.key is None
-            else [theirs[self.key], *own, *theirs[: self.key], *theirs[self.key + 1 :]]
-        )
+        QGIS misplaces values unless that comes first.
+        """
+        if self.source is None:
+            return None
+        names = [name.lower() for name in self.source.fields.names()]
+        if "fid" not in names:
+            return None
+        position = names.index("fid")
+        if self.source.fields[position].type() not in _WHOLE:
+            return None
+        ids = [feature[position] for fid, feature in self.source.features.items() if fid >= 0]
+        is_key = all(isinstance(i, int) for i in ids) and len(set(ids)) == len(ids)
+        return position if is_key else None
+
+    def _in_order(self, of_table: list[Any], of_source: list[Any]) -> list[Any]:
+        """The table's fields or values and then the source's, with any key first."""
+        if self.key is None:
+            return of_table + of_source
+        others = of_source[: self.key] + of_source[self.key + 1 :]
+        return [of_source[self.key], *of_table, *others]
 
     @property
     def renamed(self) -> dict[str, str]:
         """The source's fields that must give way to the table's, whose names programs rely on."""
-        theirs = self.source.fields.names() if self.source else []
-        own, taken, found = set(self.table.columns), {name.lower() for name in theirs}, {}
-        for name in (
-            name
-            for name in theirs
-            if name.lower() in own or (name.lower() == "fid" and self.key is None)
-        ):
-            found[name] = f"{name}_source"
-            while found[name].lower() in taken:
-                found[name] += "_"
-            taken.add(found[name].lower())
-        return found
+        names = self.source.fields.names() if self.source else []
+        taken = {name.lower() for name in names}
+        renamed = {}
+        for name in names:
+            is_unusable_key = name.lower() == "fid" and self.key is None
+            if name.lower() in self.table.columns or is_unusable_key:
+                new_name = f"{name}_source"
+                while new_name.lower() in taken:
+                    new_name += "_"
+                taken.add(new_name.lower())
+                renamed[name] = new_name
+        return renamed
 
     @property
     def remark(self) -> str:
+        """What to tell the user of renamed fields, or nothing."""
         changes = ", ".join(f"{old!r} is {new!r}" for old, new in self.renamed.items())
+        if not changes:
+            return ""
         return (
-            changes
-            and f"The new layer has fields of its own by the same names, so in it the source's {changes}."
+            "The new layer has fields of its own by the same names, so in it the source's "
+            f"{changes}."
         )
 
     def schema(self) -> tuple[Any, Any, Any]:
         """The fields, type of geometry and CRS."""
-        fields, renamed, own = QgsFields(), self.renamed, []
+        fields = QgsFields()
+        renamed = self.renamed
+        of_table = []
         for name, values in self.table.columns.items():
             kind = next((type(value) for value in values if value is not None), float)
-            own.append(QgsField(name, _TYPES.get(kind, QVariant.String)))
-        theirs = [QgsField(field) for field in self.source.fields] if self.source else []
-        for field in theirs:
+            of_table.append(QgsField(name, _TYPES.get(kind, QVariant.String)))
+        of_source = [QgsField(field) for field in self.source.fields] if self.source else []
+        for field in of_source:
             field.setName(renamed.get(field.name(), field.name()))
-        for field in self._in_order(own, theirs):
+        for field in self._in_order(of_table, of_source):
             fields.append(field)
         if self.source is not None:
             return fields, self.source.wkb_type, self.source.crs
         crs = QgsCoordinateReferenceSystem.fromWkt(self.table.crs or "")
         return fields, QgsWkbTypes.parseType(self.table.shape), crs
 
-    def _rest(self) -> Iterator[tuple[Any, list[Any]]]:
+    def _geometries_and_source_values(self) -> Iterator[tuple[Any, list[Any]]]:
         if self.source is not None:
             for fid in self.table.ids or []:
                 yield self.source.features[fid].geometry(), _saveable(self.source.features[fid])
@@ -123,7 +130,8 @@ class Output:
             yield geometry, []
 
     def features(self, fields: Any) -> Iterator[Any]:
-        for (geometry, further), *attributes in zip(self._rest(), *self.table.columns.values()):
+        rows = zip(self._geometries_and_source_values(), *self.table.columns.values())
+        for (geometry, further), *attributes in rows:
             feature = QgsFeature(fields)
             feature.setGeometry(geometry)
             feature.setAttributes(self._in_order(attributes, further))
@@ -133,13 +141,14 @@ class Output:
         layer = QgsMemoryProviderUtils.createMemoryLayer(name, *self.schema())
         if not layer.dataProvider().addFeatures(list(self.features(layer.fields())))[0]:
             raise SGPLError(
-                f"QGIS refused {name!r} ({layer.dataProvider().lastError()}). Use to_file and open that."
+                f"QGIS refused {name!r} ({layer.dataProvider().lastError()}). Use to_file and open "
+                "that."
             )
         layer.updateExtents()
         return layer
 
 
-def of_fit(tables: dict[str, Table], source: Snapshot | None) -> dict[str, Output]:
+def of_fit(tables: dict[str, StyledTable], source: Snapshot | None) -> dict[str, Output]:
     return {
         kind: Output(table, source if kind == "residuals" else None)
         for kind, table in tables.items()
@@ -151,9 +160,11 @@ def layer_name(kind: str, title: str) -> str:
 
 
 def unused_title(title: str, names: Collection[str]) -> str:
-    """`title`, or with a number if one of these `names` of layers, groups or reports has it already."""
-    taken, found, count = {*names, *(name.partition(": ")[2] for name in names)}, title, 1
-    while found in taken:
+    """The title, with a number in front if a layer, group or report in `names` already has it."""
+    taken = {*names, *(name.partition(": ")[2] for name in names)}
+    candidate = title
+    count = 1
+    while candidate in taken:
         count += 1
-        found = f"({count}) {title}"
-    return found
+        candidate = f"({count}) {title}"
+    return candidate

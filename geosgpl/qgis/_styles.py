@@ -18,7 +18,7 @@ from qgis.core import (
     QgsWkbTypes,
 )
 
-from .._io.plain_table import Scale
+from ._tables import Scale
 
 _BLUE_TO_RED = ("#2166ac", "#92c5de", "#e0e0e0", "#f4a582", "#b2182b")
 _DARK_TO_LIGHT = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
@@ -34,7 +34,8 @@ def _graduated(scale: Scale, symbol: Any) -> Any:
         *(f"{a} to {b}" for a, b in zip(texts, texts[1:])),
         f"above {texts[-1]}",
     ]
-    edges, colours = [-1e300, *cuts, 1e300], _BLUE_TO_RED if scale.about_zero else _DARK_TO_LIGHT
+    edges = [-1e300, *cuts, 1e300]
+    colours = _BLUE_TO_RED if scale.about_zero else _DARK_TO_LIGHT
     ranges = [
         QgsRendererRange(a, b, symbol(c), t)
         for a, b, c, t in zip(edges, edges[1:], colours, labels)
@@ -68,9 +69,8 @@ def apply(layer: Any, scale: Scale | None) -> None:
         return
     if scale is None:  # the pairs
         renderer = QgsSingleSymbolRenderer(_line("black"))
-    elif scale.field == "mean_resid" and next(
-        layer.getFeatures('NOT "selected"'), None
-    ):  # blocks uses every cell
+    elif scale.field == "mean_resid" and next(layer.getFeatures('NOT "selected"'), None):
+        # Only some of the cells were used, so the colours show which.
         root = QgsRuleBasedRenderer.Rule(None)
         for rule, label, colour in (
             ('"selected"', "selected", "#f0e442"),
@@ -80,8 +80,8 @@ def apply(layer: Any, scale: Scale | None) -> None:
         renderer = QgsRuleBasedRenderer(root)
     else:
         cut_short = layer.fields().indexOf(scale.field) < 0  # by a Shapefile
-        renderer = _graduated(
-            replace(scale, field=scale.field[:10]) if cut_short else scale, _symbol(layer)
-        )
+        if cut_short:
+            scale = replace(scale, field=scale.field[:10])
+        renderer = _graduated(scale, _symbol(layer))
     layer.setRenderer(renderer)
     layer.triggerRepaint()

@@ -1,4 +1,4 @@
-"""The Python expressions inside a formula: which columns they read, whether they are safe, and their values.
+"""The Python expressions in a formula: the columns they read, their safety and their values.
 
 Columns are bound by position in the syntax tree, so a column may be called `C`, `np` or `a.b`.
 """
@@ -19,18 +19,20 @@ import pandas as pd
 
 from ... import _advice
 from ..._errors import SGPLError, suggest
+from ..._messages import message
 from .. import dates
 from .operands import HELPERS
 from .quoting import unquoted
 
-_NUMPY = "abs absolute arccos arcsin arcsinh arctan arctan2 ceil clip cos exp expm1 floor hypot log log10 log1p "
-_NUMPY += "log2 maximum minimum power radians round sign sin sqrt square tan tanh where"
-CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"} | {
-    f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")
-}
-ROW_WISE = {"I", "C", "abs", "log", "log2", "log10", "exp", "sqrt", *CONTRASTS} | {
-    f"np.{n}" for n in _NUMPY.split()
-}
+_NUMPY = (
+    "abs absolute arccos arcsin arcsinh arctan arctan2 ceil clip cos exp expm1 floor hypot log "
+    "log10 log1p log2 maximum minimum power radians round sign sin sqrt square tan tanh where"
+)
+CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
+CONTRASTS |= {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")}
+# The functions whose value in a row does not depend on the other rows.
+ROW_WISE = {"I", "C", "abs", "log", "log2", "log10", "exp", "sqrt", *CONTRASTS}
+ROW_WISE |= {f"np.{name}" for name in _NUMPY.split()}
 MOMENTS = {"center", "scale", "standardize"}
 BASES = {"bs", "cr", "cc", "poly"}
 SAFE = ROW_WISE | MOMENTS | BASES
@@ -53,11 +55,8 @@ _COMPARISONS = {
     ast.NotEq: "ne",
 }
 _TAKE_DATES = MOMENTS | BASES | {"np.maximum", "np.minimum"}
-_INPUTS = {
-    "np.clip": 3,
-    "np.round": 2,
-    "np.around": 2,
-}  # like a ufunc, these write into the argument after
+# How many inputs these take. Like a ufunc, they write into the argument after those.
+_INPUTS = {"np.clip": 3, "np.round": 2, "np.around": 2}
 _CONTAINERS = (np.ndarray, pd.Series, pd.DataFrame)
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
 
@@ -70,10 +69,14 @@ def _dotted(node: ast.AST) -> str | None:
 
 
 def _named(dotted: str) -> ast.expr:
-    """The syntax of a dotted name. It is parsed again, so that backticks cannot carry code into it."""
+    """The syntax of a dotted name.
+
+    It is parsed again, so that backticks cannot carry code into it.
+    """
     if not all(part.isidentifier() and not keyword.iskeyword(part) for part in dotted.split(".")):
         raise SGPLError(
-            f"The formula calls {dotted!r}, which is not a function's name. Put an operator before (."
+            f"The formula calls {dotted!r}, which is not a function's name. Put an operator before "
+            "(."
         )
     return ast.parse(dotted, mode="eval").body
 
@@ -84,14 +87,16 @@ def _call(name: str, *args: ast.expr) -> ast.Call:
 
 @dataclass
 class Expression:
-    """One factor of a formula, with its columns replaced by `_c0`, `_c1`, and so on, or `_d0` where dates may go."""
+    """One factor of a formula.
+
+    In its `source`, the columns are `_c0`, `_c1` and so on, or `_d0` where dates may go.
+    """
 
     text: str
     source: str = "_c0"
     columns: list[str] = field(default_factory=list)
-    dated: list[str] = field(
-        default_factory=list
-    )  # columns whose text counts as dates, if it spells them
+    # The columns whose text counts as dates, if it spells them.
+    dated: list[str] = field(default_factory=list)
     names: set[str] = field(default_factory=set)  # taken from the user's context
     calls: set[str] = field(default_factory=set)
     exotic: bool = False  # uses more than columns, literals, arithmetic and calls by name
@@ -99,6 +104,7 @@ class Expression:
 
     @property
     def bare(self) -> bool:
+        """Whether it is just a column."""
         return self.source == "_c0"
 
     @property
@@ -113,15 +119,19 @@ class Expression:
 
     @property
     def moment_depth(self) -> int:
-        """How deeply calls such as center() nest. Each level needs its own pass over partitioned data."""
+        """How deeply calls such as center() nest.
+
+        Each level needs its own pass over partitioned data.
+        """
 
         def depth(node: ast.AST) -> int:
-            own = isinstance(node, ast.Call) and _dotted(node.func) == "_stateful"
-            return own + max(map(depth, ast.iter_child_nodes(node)), default=0)
+            is_stateful = isinstance(node, ast.Call) and _dotted(node.func) == "_stateful"
+            return is_stateful + max(map(depth, ast.iter_child_nodes(node)), default=0)
 
         return depth(ast.parse(self.source))
 
     def only(self, functions: Collection[str]) -> bool:
+        """Whether it uses nothing but columns, literals, arithmetic and these functions."""
         return not self.exotic and self.calls <= set(functions) and not self.calls & self.names
 
     def evaluate(
@@ -141,16 +151,21 @@ class Expression:
         for i, name in enumerate(self.columns):
             column = data[name]
             narrow = column.dtype.kind in "iu" and column.dtype.itemsize < 8
-            scope[f"_c{i}"] = column = column.astype(np.int64) if narrow else column.copy()
+            column = column.astype(np.int64) if narrow else column.copy()
+            scope[f"_c{i}"] = column
             if name in self.dated:
-                scope[f"_d{i}"] = dates.timestamps(
-                    name, column, date_orders.get(name, dates.ANY_ORDER)
-                )
+                orders = date_orders.get(name, dates.ANY_ORDER)
+                scope[f"_d{i}"] = dates.timestamps(name, column, orders)
         with np.errstate(all="ignore"):
             return eval(self.source, scope)
 
 
 class _Binder(ast.NodeTransformer):
+    """Rewrites a factor's syntax so that it can be evaluated, and notes what the factor uses.
+
+    Columns become `_c0`, `_c1` and so on, and operands are wrapped in the helpers of `operands`.
+    """
+
     def __init__(
         self,
         text: str,
@@ -158,12 +173,12 @@ class _Binder(ast.NodeTransformer):
         known: Mapping[str, Any],
         context: Mapping[str, Any],
     ) -> None:
-        self.found = Expression(text)
+        self.expression = Expression(text)
         # Python normalises identifiers, and files differ in how they compose accents.
-        self.columns = {unicodedata.normalize("NFKC", c): c for c in columns} | {
-            c: c for c in columns
-        }
-        self.known, self.context = known, context
+        self.columns = {unicodedata.normalize("NFKC", name): name for name in columns}
+        self.columns |= {name: name for name in columns}
+        self.known = known
+        self.context = context
         self.local: set[str] = set()
         self.contrasts: list[ast.expr] = []  # arguments of C, which may be matrices
 
@@ -174,9 +189,9 @@ class _Binder(ast.NodeTransformer):
             if any(not c.isidentifier() for c in self.columns):
                 hint += " Put a name with spaces or symbols in backticks: `living area`."
             raise SGPLError(f"The formula uses {name!r}, but there is no such column. {hint}")
-        if real not in self.found.columns:
-            self.found.columns.append(real)
-        return ast.Name(f"_c{self.found.columns.index(real)}", ast.Load())
+        if real not in self.expression.columns:
+            self.expression.columns.append(real)
+        return ast.Name(f"_c{self.expression.columns.index(real)}", ast.Load())
 
     def visit_dated(self, node: ast.expr) -> ast.expr:
         """Visit an operand of something that dates can do."""
@@ -190,13 +205,13 @@ class _Binder(ast.NodeTransformer):
         node = self.visit(node)
         if not (isinstance(node, ast.Name) and re.fullmatch(r"_c\d+", node.id)):
             return node
-        name = self.found.columns[int(node.id[2:])]
-        if name not in self.found.dated:
-            self.found.dated.append(name)
+        name = self.expression.columns[int(node.id[2:])]
+        if name not in self.expression.dated:
+            self.expression.dated.append(name)
         return ast.Name("_d" + node.id[2:], ast.Load())
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
-        self.found.exotic |= not isinstance(node, _PLAIN)
+        self.expression.exotic |= not isinstance(node, _PLAIN)
         return super().generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
@@ -205,12 +220,12 @@ class _Binder(ast.NodeTransformer):
             return ast.Name(name, node.ctx)
         if name not in self.columns and name.isidentifier():
             if name in self.context:
-                self.found.names.add(name)
+                self.expression.names.add(name)
                 return ast.Name(name, node.ctx)
             if name in CONTRASTS:
                 return ast.Name(name, node.ctx)
             if name in ("np", "contr", "int", "float", "str", "bool"):
-                self.found.exotic = True
+                self.expression.exotic = True
                 return ast.Name(name, node.ctx)
         return self.column(name)
 
@@ -220,24 +235,20 @@ class _Binder(ast.NodeTransformer):
             return self.column(name)
         if name in _CONSTANTS or name in CONTRASTS:
             return _named(name)
-        self.found.exotic = True
-        node.value = (
-            self.visit_dated(node.value)
-            if node.attr in ("dt", "between")
-            else self.visit(node.value)
-        )
+        self.expression.exotic = True
+        visit = self.visit_dated if node.attr in ("dt", "between") else self.visit
+        node.value = visit(node.value)
         return node
 
     def visit_List(self, node: ast.List | ast.Tuple) -> ast.AST:
         # Lists of columns or of lists would let NumPy broadcast them to any size.
         self.generic_visit(node)
         inside = [inner for element in node.elts for inner in ast.walk(element)]
-        self.found.exotic |= any(
+        has_columns = any(
             isinstance(n, ast.Name) and re.fullmatch(r"_[cd]\d+", n.id) for n in inside
         )
-        self.found.exotic |= node not in self.contrasts and any(
-            isinstance(n, ast.List | ast.Tuple) for n in inside
-        )
+        has_lists = any(isinstance(n, ast.List | ast.Tuple) for n in inside)
+        self.expression.exotic |= has_columns or (has_lists and node not in self.contrasts)
         return node
 
     visit_Tuple = visit_List
@@ -253,36 +264,36 @@ class _Binder(ast.NodeTransformer):
             if isinstance(side, ast.Constant) and isinstance(side.value, str)
         ]
         as_text = name in ("eq", "ne") and any(dates.literal(text) is None for text in texts)
-        return _call(
-            "_compare", ast.Constant(name), *map(self.visit if as_text else self.visit_dated, sides)
-        )
+        visit = self.visit if as_text else self.visit_dated
+        return _call("_compare", ast.Constant(name), *map(visit, sides))
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor):
-            raise SGPLError(f"In {self.found.text!r}, ^ is not a power. Write I(x**2).")
-        self.found.exotic |= isinstance(node.op, ast.LShift | ast.RShift | ast.MatMult)
+            raise SGPLError(f"In {self.expression.text!r}, ^ is not a power. Write I(x**2).")
+        self.expression.exotic |= isinstance(node.op, ast.LShift | ast.RShift | ast.MatMult)
         sides = (node.left, node.right)
         if isinstance(node.op, ast.Sub):
             return _call("_subtract", *map(self.visit_dated, sides))
-        self.found.exotic |= any(
+        self.expression.exotic |= any(
             isinstance(s, ast.List | ast.Tuple)
             or isinstance(getattr(s, "value", None), str | bytes)
             for s in sides
         )
         node.left, node.right = (self.visit(side) for side in sides)
-        whole_power = isinstance(node.op, ast.Pow) and isinstance(
-            getattr(node.right, "value", None), int
-        )
+        by_integer = isinstance(getattr(node.right, "value", None), int)
+        whole_power = isinstance(node.op, ast.Pow) and by_integer
         if not (whole_power or isinstance(node.op, ast.Add | ast.Mult)):
             risky = node.right if isinstance(node.op, ast.Div) else node
-            self.found.nested_moments |= "_stateful(" in ast.unparse(risky)
+            self.expression.nested_moments |= "_stateful(" in ast.unparse(risky)
         if isinstance(node.op, ast.Add):
-            node.left, node.right = _call("_short", node.left), _call("_short", node.right)
+            node.left = _call("_short", node.left)
+            node.right = _call("_short", node.right)
         if isinstance(node.op, ast.Mod):
             node.left = _call("_dividend", node.left)
         if not isinstance(node.op, ast.BitAnd | ast.BitOr):
             helper = "_real" if isinstance(node.op, ast.Mult | ast.Pow) else "_whole"
-            node.left, node.right = _call(helper, node.left), _call(helper, node.right)
+            node.left = _call(helper, node.left)
+            node.right = _call(helper, node.right)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
@@ -298,64 +309,66 @@ class _Binder(ast.NodeTransformer):
         function = getattr(function, attribute, None) if attribute else function
         most = function.nin if isinstance(function, np.ufunc) else _INPUTS.get(name)
         if most is not None and len(node.args) > most:
-            fix = (
-                f"Nest it: {name}(a, {name}(b, c))."
-                if most == 2 and name not in _INPUTS
-                else "Remove the rest."
-            )
-            raise SGPLError(
-                f"In {self.found.text}, {name} takes {most} argument{'s' if most > 1 else ''}. {fix}"
-            )
+            if most == 2 and name not in _INPUTS:
+                fix = f"Nest it: {name}(a, {name}(b, c))."
+            else:
+                fix = "Remove the rest."
+            arguments = "arguments" if most > 1 else "argument"
+            raise SGPLError(f"In {self.expression.text}, {name} takes {most} {arguments}. {fix}")
         keywords = {k.arg for k in node.keywords}
         if most is not None and "where" in keywords and "out" not in keywords:
             raise SGPLError(
-                f"In {self.found.text}, where= leaves the other rows undefined. Use np.where(test, a, b)."
+                f"In {self.expression.text}, where= leaves the other rows undefined. Use "
+                "np.where(test, a, b)."
             )
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name, key = _dotted(node.func), ast.unparse(node)
+        name = _dotted(node.func)
+        key = ast.unparse(node)
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self.column(str(node.args[0].value))
         root = (name or "").split(".")[0]
-        if name is None or (
-            name != root and root not in ("np", "contr") and root not in self.context
-        ):
-            self.found.exotic = True  # a method, such as x.mean()
+        is_module = root in ("np", "contr") or root in self.context
+        if name is None or (name != root and not is_module):
+            self.expression.exotic = True  # a method, such as x.mean()
             node.func = self.visit(node.func)
         elif root in self.context or root in self.known or hasattr(builtins, root):
-            self.found.calls.add(name)
-            self.found.names |= {root} & set(self.context)
+            self.expression.calls.add(name)
+            self.expression.names |= {root} & set(self.context)
             self.check_outputs(name, node)
             node.func = _named(name)
         elif name in ("offset", "cbind"):
             raise SGPLError(
-                f"There is no {name}() in these formulas. Name a column with exposure= or offset=; for successes out "
-                "of a total, write I(k / n) and pass the total as weights=."
+                message(
+                    "There is no {name}() in these formulas. Name a column with {option:exposure=} "
+                    "or {option:offset=}; for successes out of a total, write I(k / n) and pass "
+                    "the total as {option:weights=}.",
+                    name=name,
+                )
             )
         else:
             raise SGPLError(
-                f"The formula calls {name!r}, which is not a known function. {suggest(name, sorted(SAFE))} "
-                + _advice.OWN_FUNCTION
+                f"The formula calls {name!r}, which is not a known function. "
+                f"{suggest(name, sorted(SAFE))} " + _advice.OWN_FUNCTION
             )
         inner = {
             _dotted(n.func) for n in ast.walk(node) if isinstance(n, ast.Call) and n is not node
         }
-        self.found.nested_moments |= name not in {"I", *MOMENTS} and bool(inner & MOMENTS)
-        self.found.exotic |= any(
+        self.expression.nested_moments |= name not in {"I", *MOMENTS} and bool(inner & MOMENTS)
+        self.expression.exotic |= any(
             k.arg is None or k.arg == "out" or k.arg[0] == "_" for k in node.keywords
         )
-        own = name in self.context
+        from_context = name in self.context
         if name == "C":
             self.contrasts += [*node.args[1:], *(k.value for k in node.keywords)]
-        node.args = list(
-            map(self.visit_dated if name in _TAKE_DATES and not own else self.visit, node.args)
-        )
-        if name in _NUMERIC and not own:
+        visit = self.visit_dated if name in _TAKE_DATES and not from_context else self.visit
+        node.args = [visit(arg) for arg in node.args]
+        if name in _NUMERIC and not from_context:
             node.args = [_call("_real", arg) for arg in node.args]
         if name == "np.where":
             node.args = [_call("_short", arg) for arg in node.args]
         node.keywords = [self.visit(k) for k in node.keywords]
-        if name in MOMENTS | BASES and not own:
+        if name in MOMENTS | BASES and not from_context:
             node.args = [ast.Constant(key), node.func, *node.args]
             node.func = ast.Name("_stateful", ast.Load())
         return node
@@ -372,11 +385,11 @@ def bind(
     binder = _Binder(text, columns, known, context)
     if isinstance(tree, str):
         binder.column(tree)
-        return binder.found
+        return binder.expression
     for node in ast.walk(tree):
         if isinstance(node, ast.arg):
             binder.local.add(node.arg)
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             binder.local.add(node.id)
-    binder.found.source = ast.unparse(binder.visit(tree))
-    return binder.found
+    binder.expression.source = ast.unparse(binder.visit(tree))
+    return binder.expression

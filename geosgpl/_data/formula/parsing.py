@@ -24,6 +24,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from ..._checks import MAX_COLUMNS, MAX_FORMULA_LENGTH, MAX_INTERACTION, MAX_NESTING
 from ..._errors import SGPLError, suggest
+from ..._messages import message
 from .. import dates
 from ..special_columns import Roles
 from . import fixed_effects_syntax
@@ -57,15 +58,12 @@ class Formula:
     terms: list[tuple[str, ...]]  # factors by their text; the intercept has none
     factors: dict[str, Expression]  # the response included
     context: dict[str, Any] = field(default_factory=dict)
-    date_orders: dict[str, dates.Orders] = field(
-        default_factory=dict
-    )  # how the fitted columns wrote their dates
-    effects: list[tuple[str, ...]] = field(
-        default_factory=list
-    )  # those to absorb, by their columns
-    absorbed_margins: list[tuple[str, ...]] = field(
-        default_factory=list
-    )  # see effects.absorbed_margins
+    # How the fitted columns wrote their dates.
+    date_orders: dict[str, dates.Orders] = field(default_factory=dict)
+    # The fixed effects to absorb, each by its columns.
+    effects: list[tuple[str, ...]] = field(default_factory=list)
+    # See `effects.absorbed_margins`.
+    absorbed_margins: list[tuple[str, ...]] = field(default_factory=list)
     roles: Roles = Roles()  # whose columns are among the factors
 
     @property
@@ -73,18 +71,13 @@ class Formula:
         return list(dict.fromkeys(itertools.chain(*self.terms)))
 
     def columns(self, factors: Collection[str] | None = None) -> list[str]:
-        """Those of some factors; or else all, with those of the effects and the periods."""
+        """The columns of some factors. By default, all that the fit reads."""
         if factors is None:
-            return list(
-                dict.fromkeys(
-                    [
-                        *self.columns(self.factors),
-                        *itertools.chain(*self.effects),
-                        *self.roles.columns,
-                    ]
-                )
-            )
-        return list(dict.fromkeys(c for key in factors for c in self.factors[key].columns))
+            of_effects = itertools.chain(*self.effects)
+            names = [*self.columns(self.factors), *of_effects, *self.roles.columns]
+        else:
+            names = [name for key in factors for name in self.factors[key].columns]
+        return list(dict.fromkeys(names))
 
     def with_roles(self, roles: Roles, columns: Collection[str]) -> Formula:
         for name, what in ((roles.time, "periods"), (roles.cluster, "clusters")):
@@ -94,29 +87,35 @@ class Formula:
                 )
         if self.effects and roles.family is not None:
             raise SGPLError(
-                f"The effects after | are for Gaussian fits. With family={roles.family.name!r}, write them as C(name)."
+                message(
+                    "The effects after | are for Gaussian fits. With {option:family={family!r}}, "
+                    "write them as C(name).",
+                    family=roles.family.name,
+                )
             )
         return replace(self, roles=roles, factors=self.factors | roles.factors(columns))
 
     def tangled(self) -> dict[str, list[str]]:
-        """The columns that cannot change without several design columns changing, each with the factors that use it.
+        """The columns that enter several design columns, each with the factors that use it.
 
-        Those are the columns in a spline or in several factors, such as x and I(x**2), and any that share a factor
-        with them, as z does in x + I(x * z).
+        Those are the columns in a spline or in several factors, such as x and I(x**2), and any that
+        share a factor with them, as z does in x + I(x * z).
         """
         keys = self.predictors
         users = {
             name: [key for key in keys if name in self.factors[key].columns]
             for name in self.columns(keys)
         }
-        factors = {key for found in users.values() for key in found if len(found) > 1}
-        factors |= {key for key in keys if self.factors[key].calls & BASES}
-        return {name: found for name, found in users.items() if factors.intersection(found)}
+        factors = {key for key in keys if self.factors[key].calls & BASES}
+        for of_column in users.values():
+            if len(of_column) > 1:
+                factors.update(of_column)
+        return {name: users[name] for name in users if factors.intersection(users[name])}
 
     def dated(self, factors: Collection[str] | None = None) -> list[str]:
         """The columns that are used as only dates and numbers can be."""
-        chosen = self.factors if factors is None else factors
-        return list(dict.fromkeys(c for key in chosen for c in self.factors[key].dated))
+        keys = self.factors if factors is None else factors
+        return list(dict.fromkeys(name for key in keys for name in self.factors[key].dated))
 
 
 def _count_terms(node: Any) -> int:
@@ -128,22 +127,25 @@ def _count_terms(node: Any) -> int:
         raise SGPLError(f"{symbol!r} has no meaning there. List the terms with +. {_EXAMPLE}")
     if symbol == "~" and len(node.args) == 2 and isinstance(node.args[0], ASTNode):
         raise SGPLError(
-            "The formula needs exactly one response to the left of ~. Write a difference as I(a - b)."
+            "The formula needs exactly one response to the left of ~. Write a difference as I(a - "
+            "b)."
         )
     counts = list(map(_count_terms, node.args))
     total = sum(counts)
     if symbol in ("**", "^"):
-        base, power = counts[0], str(getattr(node.args[1], "token", ""))
+        base = counts[0]
+        power = str(getattr(node.args[1], "token", ""))
         if base == 1:
             name = getattr(node.args[0], "token", "x")
             raise SGPLError(
-                f"In a formula, {name}{symbol}{power} crosses {name} with itself, which is just {name}. "
-                f"For the power, write I({name}**{power or 2})."
+                f"In a formula, {name}{symbol}{power} crosses {name} with itself, which is just "
+                f"{name}. For the power, write I({name}**{power or 2})."
             )
         if not power.isdecimal():
             raise SGPLError(
                 "The power of a sum of terms must be a plain whole number, as in (a + b + c)**2."
             )
+        # The power is cut short, since even reading a very long number is slow.
         order = min(int(power.lstrip("0")[:7] or 0), 10**6)
         too_many = order * math.log(base) > math.log(_MOST_PRODUCTS)
         total = _MOST_PRODUCTS if too_many else sum(math.comb(base, j + 1) for j in range(order))
@@ -151,14 +153,14 @@ def _count_terms(node: Any) -> int:
         total = math.prod(counts) + (total if symbol == "*" else 0)
     if total > 2 * MAX_COLUMNS:
         raise SGPLError(
-            f"The formula expands past the limit of {MAX_COLUMNS} design columns. Use fewer interactions or a "
-            "lower power."
+            f"The formula expands past the limit of {MAX_COLUMNS} design columns. Use fewer "
+            "interactions or a lower power."
         )
     return total
 
 
 class _Operands:
-    """A formula's factors, numbered so that formulaic sees only f0, f1 and the operators between them."""
+    """A formula's factors, numbered so that formulaic sees only f0, f1 and the operators."""
 
     def __init__(self, masked: Masked) -> None:
         self.masked = masked
@@ -171,10 +173,8 @@ class _Operands:
             raise SyntaxError(f"{self.masked.restore(token.token)} is text, not a column.")
         if token.kind is Token.Kind.PYTHON:
             try:
-                tree, meaning = (
-                    self.masked.tree(token.token),
-                    ast.dump(self.masked.tree(token.token, ticks="")),
-                )
+                tree = self.masked.tree(token.token)
+                meaning = ast.dump(self.masked.tree(token.token, ticks=""))
             except SyntaxError as error:
                 raise SyntaxError(
                     f"{self.masked.restore(token.token)!r} is not valid Python ({error.msg})."
@@ -190,35 +190,43 @@ class _Operands:
         return f"f{self.numbers[meaning]}"
 
     def keys(self, intercept: bool) -> list[str]:
-        """Each factor's name. A column keeps its backticks if it would otherwise be named like something else."""
+        """Each factor's name.
+
+        A column keeps its backticks if it would otherwise be named like something else.
+        """
         taken = {ast.unparse(tree) for tree in self.trees if not isinstance(tree, str)}
         taken |= {"", "Intercept"} if intercept else {""}
-        return [
-            (f"`{t}`" if t in taken else t) if isinstance(t, str) else ast.unparse(t)
-            for t in self.trees
-        ]
+        keys = []
+        for tree in self.trees:
+            if isinstance(tree, str):
+                keys.append(f"`{tree}`" if tree in taken else tree)
+            else:
+                keys.append(ast.unparse(tree))
+        return keys
 
-    def restore(self, message: object) -> str:
-        keys = dict(enumerate(self.keys(False)))
-        return re.sub(r"\bf(\d+)\b", lambda found: keys.get(int(found[1]), found[0]), str(message))
+    def restore(self, source: object) -> str:
+        """The text of a term or an exception, with the factors' names in place of f0, f1, ..."""
+        keys = dict(enumerate(self.keys(intercept=False)))
+        return re.sub(r"\bf(\d+)\b", lambda match: keys.get(int(match[1]), match[0]), str(source))
 
 
 def _sides(text: Any) -> tuple[list[Any], list[Any], _Operands]:
+    """formulaic's terms to the left and to the right of ~, and the factors that they number."""
     if not isinstance(text, str):
         raise SGPLError(f"The formula must be text, not {type(text).__name__}. {_EXAMPLE}")
     if len(text) > MAX_FORMULA_LENGTH:
         raise SGPLError(
             f"The formula is over the limit of {MAX_FORMULA_LENGTH:,} characters. Shorten it."
         )
-    operands, numbered = _Operands(Masked(text, {}, {})), ""
+    operands = _Operands(Masked(text, {}, {}))
+    numbered = ""
     try:
-        operands = _Operands(masked := Masked.of(text))
-        if (
-            max(itertools.accumulate((c in "([{") - (c in ")]}") for c in masked.text), default=0)
-            > MAX_NESTING
-        ):
+        masked = Masked.of(text)
+        operands = _Operands(masked)
+        if max(masked.bracket_depths(), default=0) > MAX_NESTING:
             raise SGPLError(
-                f"The formula nests brackets past the limit of {MAX_NESTING}. Compute a column first."
+                f"The formula nests brackets past the limit of {MAX_NESTING}. Compute a column "
+                "first."
             )
         numbered = " ".join(map(operands.stand_in, tokenize(masked.text)))
         _count_terms(DefaultFormulaParser().get_ast(numbered))
@@ -237,7 +245,8 @@ def _sides(text: Any) -> tuple[list[Any], list[Any], _Operands]:
         reason = (str(error).splitlines() or ["bad syntax"])[0]
         reason = operands.restore(reason) if numbered else operands.masked.restore(reason)
         raise SGPLError(
-            f"The formula {text!r} cannot be read: {reason} {_EXAMPLE} Names with spaces go in backticks."
+            f"The formula {text!r} cannot be read: {reason} {_EXAMPLE} Names with spaces go in "
+            "backticks."
         ) from error
     if not hasattr(parsed, "lhs") or len(parsed.lhs) != 1 or len(parsed.lhs[0].factors) != 1:
         raise SGPLError(
@@ -257,14 +266,16 @@ def _parse(text: Any, columns: Collection[str], context: Mapping[str, Any]) -> F
     for term in left + right:
         if len(term.factors) > MAX_INTERACTION:
             raise SGPLError(
-                f"The term {operands.restore(term)} is over the limit of {MAX_INTERACTION} factors. Simplify it."
+                f"The term {operands.restore(term)} is over the limit of {MAX_INTERACTION} "
+                "factors. Simplify it."
             )
         numbers = [
             int(f.expr[1:]) for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL
         ]
         if len(numbers) < len(term.factors) and (numbers or term is left[0]):
             raise SGPLError(
-                f"The term {operands.restore(term)} has a bare number in it. Put arithmetic inside I(), as in I(2 * x)."
+                f"The term {operands.restore(term)} has a bare number in it. Put arithmetic inside "
+                "I(), as in I(2 * x)."
             )
         terms.append(tuple(keys[i] for i in numbers))
         for i in numbers:
@@ -273,12 +284,11 @@ def _parse(text: Any, columns: Collection[str], context: Mapping[str, Any]) -> F
                     keys[i], copy.deepcopy(operands.trees[i]), columns, FUNCTIONS, context
                 )
     used = {name: context[name] for factor in factors.values() for name in factor.names}
-    response, terms = terms[0][0], terms[1:]
+    response = terms[0][0]
+    terms = terms[1:]
     if effects:
-        terms = [
-            (),
-            *filter(None, terms),
-        ]  # the effects span a constant, so categories give up a level
+        # The effects span a constant, so categories give up a level as they do beside an intercept.
+        terms = [(), *filter(None, terms)]
         if len(terms) == 1:
             raise SGPLError(
                 f"The formula {text!r} has no term to estimate between ~ and |. {_EXAMPLE}"
@@ -294,18 +304,22 @@ def parse(
     context: Mapping[str, Any] | None = None,
     restricted: bool = False,
 ) -> Formula:
-    """Read a formula without running any of it. `restricted` admits only the documented functions."""
+    """Read a formula without running any of it.
+
+    `restricted` admits only the documented functions.
+    """
     try:
         formula = _parse(text, columns, context or {})
     except (RecursionError, MemoryError) as error:
         raise SGPLError(
             "The formula chains too many operations. Compute a column first."
         ) from error
-    for factor in formula.factors.values() if restricted else ():
-        if not factor.only(SAFE):
+    for factor in formula.factors.values():
+        if restricted and not factor.only(SAFE):
             raise SGPLError(
-                f"{factor.text!r} is not allowed here: a formula from the command line or QGIS may use only "
-                f"columns, literals, arithmetic and these functions: Q, {', '.join(sorted(SAFE))}."
+                f"{factor.text!r} is not allowed here: a formula from the command line or QGIS may "
+                "use only columns, literals, arithmetic and these functions: Q, "
+                f"{', '.join(sorted(SAFE))}."
             )
     return formula
 
@@ -313,17 +327,22 @@ def parse(
 def moment_state(
     moments: Sequence[float], function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> dict[str, Any]:
-    """What center, scale or standardize would learn from data with this count, mean and sum of squares about it."""
+    """What center, scale or standardize would learn from data with these moments.
+
+    The moments are the count, the mean, and the sum of squares about the mean.
+    """
     n, mean, squares = moments
     call = inspect.signature(function).bind(None, *args, **kwargs)
     call.apply_defaults()
     given = call.arguments
-    centre, spread = given.get("center", True), given.get("scale", given.get("rescale", False))
+    centre = given.get("center", True)
+    spread = given.get("scale", given.get("rescale", False))
     centre = mean if centre is True else centre
     if spread is True:
         spread = math.sqrt((squares + n * (mean - centre) ** 2) / (n - given["ddof"]))
     state: dict[str, Any] = {}
-    TRANSFORMS["scale"](np.zeros(2), center=centre, scale=spread, _state=state)  # type: ignore[operator]
+    scale: Any = TRANSFORMS["scale"]
+    scale(np.zeros(2), center=centre, scale=spread, _state=state)
     return state
 
 
@@ -335,9 +354,8 @@ def full_rank(
     formulaic decides this on two stand-in rows, so that the real matrix never has to exist.
     """
     interacting = any(len(term) > 1 and key in categorical for term in terms for key in term)
-    if not categorical or (
-        () in terms and not interacting
-    ):  # beside an intercept, each category gives up a level
+    # Beside an intercept, each category gives up a level.
+    if not categorical or (() in terms and not interacting):
         return [[(key, key in categorical) for key in term] for term in terms]
     keys = list(dict.fromkeys(itertools.chain(*terms)))
     stand_in = pd.DataFrame(
@@ -361,8 +379,12 @@ def full_rank(
 
 def _level_named(text: str, levels: list[Any]) -> Any:
     """The level that a formula means by this text, which for dates need not be spelt alike."""
-    days = None if text in levels else dates.of_levels(levels)
-    return dict(zip(days or (), levels)).get(dates.literal(text), text) if days else text
+    if text in levels:
+        return text
+    days = dates.of_levels(levels)
+    if not days:
+        return text
+    return dict(zip(days, levels)).get(dates.literal(text), text)
 
 
 def coding(
@@ -388,7 +410,7 @@ def coding(
 
 
 def term_names(text: str) -> list[str]:
-    """The terms of a sum such as "a + I(b**2)", with their factors spelt as a formula's are and in sorted order."""
+    """The terms of a sum such as "a + I(b**2)", each with its factors in sorted order."""
     _, right, operands = _sides(f"y ~ {text}")
     keys = operands.keys(intercept=False)
     return [

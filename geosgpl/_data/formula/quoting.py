@@ -1,8 +1,12 @@
-"""Backticked names and text literals, which pass through a parser under stand-ins and so can hold anything."""
+"""Backticked names and text literals.
+
+They pass through the parser under stand-ins, so they can hold any characters.
+"""
 
 from __future__ import annotations
 
 import ast
+import itertools
 import keyword
 import re
 from dataclasses import dataclass
@@ -12,7 +16,9 @@ _STRING = (
     r"""'''(?:\\.|[^\\])*?'''|\"\"\"(?:\\.|[^\\])*?\"\"\"|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 )
 _QUOTED = re.compile(
-    rf"`(?P<name>[^`]*)`|\b(?i:f|fr|rf)(?:{_STRING})|(?P<literal>(?:(?:\b(?i:r|u|b|rb|br))?(?:{_STRING})\s*)+)",
+    r"`(?P<name>[^`]*)`"
+    rf"|\b(?i:f|fr|rf)(?:{_STRING})"  # an f-string, which stays as it is
+    rf"|(?P<literal>(?:(?:\b(?i:r|u|b|rb|br))?(?:{_STRING})\s*)+)",
     re.S,
 )
 
@@ -31,6 +37,8 @@ def unquoted(name: str) -> str:
 
 @dataclass(frozen=True)
 class Masked:
+    """A formula in which each backticked name and text literal is replaced by a plain word."""
+
     text: str
     names: dict[str, str]  # by stand-in
     literals: dict[str, Any]
@@ -43,18 +51,22 @@ class Masked:
         while prefix in formula:
             prefix += "_"
 
-        def mask(found: re.Match[str]) -> str:
+        def mask(match: re.Match[str]) -> str:
             stand_in = f"{prefix}{len(names) + len(literals)}_"
-            if found["name"] is not None:
-                names[stand_in] = found["name"]
-            elif found["literal"] is not None:
-                literals[stand_in] = ast.literal_eval(f"({found['literal']})")
+            if match["name"] is not None:
+                names[stand_in] = match["name"]
+            elif match["literal"] is not None:
+                literals[stand_in] = ast.literal_eval(f"({match['literal']})")
             else:
-                return found[0]
-            joined = formula[found.end() : found.end() + 1] in ("(", "[", ".")
+                return match[0]
+            joined = formula[match.end() : match.end() + 1] in ("(", "[", ".")
             return f" {stand_in}" if joined else f" {stand_in} "
 
         return cls(_QUOTED.sub(mask, formula), names, literals)
+
+    def bracket_depths(self) -> list[int]:
+        """How many brackets are open after each character."""
+        return list(itertools.accumulate((c in "([{") - (c in ")]}") for c in self.text))
 
     def restore(self, text: str, ticks: str = "`") -> str:
         """The text with what its stand-ins stand for."""
@@ -63,15 +75,19 @@ class Masked:
         return re.sub(r"\w+", lambda word: shown.get(word[0], word[0]), text)
 
     def tree(self, code: str, ticks: str = "`") -> ast.expr:
-        """The syntax tree of some of the masked text. Its identifiers keep their backticks, whatever they hold."""
-        names, literals = self.names, self.literals
+        """The syntax tree of some of the masked text.
+
+        Its identifiers keep their backticks, whatever they hold.
+        """
+        names = self.names
+        literals = self.literals
 
         class Restorer(ast.NodeTransformer):
             def visit_Name(self, node: ast.Name) -> ast.expr:
                 if node.id in literals:
                     return ast.Constant(literals[node.id])
-                return (
-                    ast.Name(ticks + names[node.id] + ticks, node.ctx) if node.id in names else node
-                )
+                if node.id in names:
+                    return ast.Name(ticks + names[node.id] + ticks, node.ctx)
+                return node
 
         return Restorer().visit(ast.parse(code.strip(), mode="eval").body)

@@ -1,9 +1,13 @@
-"""H3 cells as unsigned integers. This is the only module that uses h3ronpy or the bit layout of a cell."""
+"""H3 cells as unsigned integers.
+
+This is the only module that uses h3ronpy or the bit layout of a cell.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import h3ronpy
 import numpy as np
@@ -11,31 +15,40 @@ from arro3.core import list_flatten, list_offsets
 from h3ronpy.vector import cells_to_coordinates, cells_to_wkb_polygons, coordinates_to_cells
 
 from ... import _threads
-from ..._progress import stage
+from ..._progress import Stages, tick
 from . import lattice
 
-_RESOLUTION_BITS = 15 << 52
+_STAGES = Stages({"indexing": 1})
+
+# From the top, a cell's id has its mode, 4 bits of resolution, 7 bits of base cell, and a digit
+# of 3 bits for each of the 15 resolutions. The digits of unused resolutions are all ones.
+_CELL_MODE = 1 << 59
+_RESOLUTION_SHIFT = 52
+_RESOLUTION_BITS = 15 << _RESOLUTION_SHIFT
+_BASE_SHIFT = 45
+_PENTAGON_BASES = (4, 14, 24, 38, 49, 58, 63, 72, 83, 97, 107, 117)
 _PENTAGONS = np.array(
-    [
-        1 << 59 | base << 45 | 2**45 - 1
-        for base in (4, 14, 24, 38, 49, 58, 63, 72, 83, 97, 107, 117)
-    ],
-    np.uint64,
+    [_CELL_MODE | base << _BASE_SHIFT | 2**_BASE_SHIFT - 1 for base in _PENTAGON_BASES], np.uint64
 )
+
 _FEW = 5000  # points, for which the library alone is as quick
 _IN_CACHE = 1 << 14
+_BLOCK_POINTS = 1 << 21
+# With fewer points than this for each ancestor, the lattice gains nothing.
+_MIN_POINTS_PER_ANCESTOR = 3
+# More keys than this are sorted in two halves, on two threads.
+_SORT_IN_HALVES = 100_000
 
 
 def _by_library(lon: np.ndarray, lat: np.ndarray, resolution: int) -> np.ndarray:
     def work(part: slice) -> np.ndarray:
-        y, x = np.ascontiguousarray(lat[part]), np.ascontiguousarray(lon[part])
+        y = np.ascontiguousarray(lat[part])
+        x = np.ascontiguousarray(lon[part])
         return np.asarray(coordinates_to_cells(y, x, resolution))
 
-    return (
-        np.concatenate(_threads.each(work, _threads.slices(len(lon), 1 << 13)))
-        if len(lon)
-        else np.zeros(0, "u8")
-    )
+    if not len(lon):
+        return np.zeros(0, np.uint64)
+    return np.concatenate(_threads.each(work, _threads.slices(len(lon), 1 << 13)))
 
 
 @cache
@@ -43,67 +56,84 @@ def _icosahedron() -> np.ndarray:
     return lattice.faces(*centres(_PENTAGONS))
 
 
-def _ancestors(
-    cells: np.ndarray, places: np.ndarray, plan: lattice.Lattice
-) -> tuple[np.ndarray, ...]:
-    """From the id of one cell of each ancestor: the bits that its cells share, its turn, and whether that is known."""
+class _Ancestors(NamedTuple):
+    prefix: np.ndarray  # the bits that all of an ancestor's cells share
+    turn: np.ndarray  # which of the six rotations its digits have
+    known: np.ndarray  # whether the turn could be told
+
+
+def _ancestors(cells: np.ndarray, places: np.ndarray, plan: lattice.Lattice) -> _Ancestors:
+    """From the id of one cell of each ancestor, and that cell's place within the ancestor."""
     resolution = resolution_of(cells)
-    unused, last = np.uint64(_unused_bits(resolution)), np.uint64(8**plan.depth - 1)
-    matches = plan.digits[places] == (cells >> unused & last)[:, None]
-    # A pentagon lacks a child, and turns each of the others differently.
-    first = cells >> np.uint64(_unused_bits(resolution - plan.depth))
-    pentagons = (_PENTAGONS >> np.uint64(45) | np.uint64(resolution << 7)) << np.uint64(
-        3 * (resolution - plan.depth)
+    ancestor_resolution = resolution - plan.depth
+    unused = np.uint64(_unused_bits(resolution))
+    last_digits = np.uint64(8**plan.depth - 1)
+    matches = plan.digits[places] == (cells >> unused & last_digits)[:, None]
+    one_turn_fits = matches.sum(axis=1) == (1 if plan.depth else 6)
+
+    # A pentagon lacks a child, and turns each of the others differently. Its digits are all zero.
+    leading_bits = cells >> np.uint64(_unused_bits(ancestor_resolution))
+    pentagons = _PENTAGONS >> np.uint64(_BASE_SHIFT)
+    pentagons |= np.uint64(resolution << (_RESOLUTION_SHIFT - _BASE_SHIFT))
+    pentagons <<= np.uint64(3 * ancestor_resolution)
+    return _Ancestors(
+        prefix=cells & ~(last_digits << unused),
+        turn=matches.argmax(axis=1),
+        known=one_turn_fits & ~np.isin(leading_bits, pentagons),
     )
-    known = (matches.sum(axis=1) == (1 if plan.depth else 6)) & ~np.isin(first, pentagons)
-    return cells & ~(last << unused), matches.argmax(axis=1), known
+
+
+def _depth(resolution: int, n_points: int) -> int:
+    """How many resolutions up the ancestors are.
+
+    Fine cells need distant ancestors for many points to share one, and those need a table that
+    takes time to make.
+    """
+    if resolution > 11 and n_points > 300_000:
+        return 6
+    return 4 if resolution > 4 else 0
 
 
 def _by_lattice(lon: np.ndarray, lat: np.ndarray, resolution: int, out: np.ndarray) -> None:
-    """The library gives the id of one point in each ancestor, and of any point in doubt. The rest follow."""
-    # Fine cells need distant ancestors for many points to share one, and those need a table that takes time to make.
-    depth = 6 if resolution > 11 and len(lon) > 300_000 else 4 if resolution > 4 else 0
-    plan, faces, parts = (
-        lattice.of(resolution, depth),
-        _icosahedron(),
-        _threads.slices(len(lon), _IN_CACHE),
-    )
-    keys, places, mask = (
-        out.view(np.int64),
-        np.empty(len(lon), np.int32),
-        (1 << (len(lon) - 1).bit_length()) - 1,
-    )
-    probes = np.full(
-        mask + 1, -1, np.int32
-    )  # a row for each slot of a hash table. Any will do, so threads may race.
+    """The library gives the id of one point in each ancestor, and of any point in doubt.
+
+    The rest follow.
+    """
+    n = len(lon)
+    plan = lattice.of(resolution, _depth(resolution, n))
+    faces = _icosahedron()
+    keys = out.view(np.int64)  # of each point's ancestor, until its cell replaces that
+    places = np.empty(n, np.int32)
+    # A hash table from keys to one of their rows. Any row will do, so threads may race.
+    mask = (1 << (n - 1).bit_length()) - 1
+    table = np.full(mask + 1, -1, np.int32)
 
     def locate(part: slice) -> None:
         keys[part], places[part] = plan.locate(lon[part], lat[part], faces)
-        probes[keys[part] & mask] = np.arange(part.start, part.stop, dtype=np.int32)
+        table[keys[part] & mask] = np.arange(part.start, part.stop, dtype=np.int32)
 
-    _threads.each(locate, parts)
-    slots = np.flatnonzero(probes >= 0)
-    if 3 * len(slots) > len(lon):  # too few share an ancestor to gain by it
+    _threads.each(locate, _threads.slices(n, _IN_CACHE))
+    slots = np.flatnonzero(table >= 0)
+    if _MIN_POINTS_PER_ANCESTOR * len(slots) > n:
         out[:] = _by_library(lon, lat, resolution)
         return
-    rows = probes[slots]
-    probes[slots] = np.arange(len(slots))
-    shared, turns, known = _ancestors(
-        _by_library(lon[rows], lat[rows], resolution), places[rows], plan
-    )
-    owners = np.where(known & (keys[rows] != lattice.UNSURE), keys[rows], 0)
-    digits, turns = (
-        (plan.digits.T << np.uint64(_unused_bits(resolution))).ravel(),
-        turns * len(plan.digits),
-    )
 
-    def spell(part: slice) -> None:
-        at = probes.take(keys[part] & mask).astype(np.intp)
-        rest = np.flatnonzero(owners.take(at) != keys[part])
-        np.bitwise_or(shared.take(at), digits.take(turns.take(at) + places[part]), out=out[part])
-        out[part][rest] = _by_library(lon[part][rest], lat[part][rest], resolution)
+    rows = table[slots]
+    table[slots] = np.arange(len(slots))  # now from keys to ancestors
+    ancestors = _ancestors(_by_library(lon[rows], lat[rows], resolution), places[rows], plan)
+    usable = ancestors.known & (keys[rows] != lattice.UNSURE)
+    ancestor_keys = np.where(usable, keys[rows], 0)
+    digits = (plan.digits.T << np.uint64(_unused_bits(resolution))).ravel()
+    turn_starts = ancestors.turn * len(plan.digits)
 
-    _threads.each(spell, _threads.slices(len(lon), 4 * _IN_CACHE))
+    def assemble(part: slice) -> None:
+        ancestor = table.take(keys[part] & mask).astype(np.intp)
+        in_doubt = np.flatnonzero(ancestor_keys.take(ancestor) != keys[part])
+        last_digits = digits.take(turn_starts.take(ancestor) + places[part])
+        np.bitwise_or(ancestors.prefix.take(ancestor), last_digits, out=out[part])
+        out[part][in_doubt] = _by_library(lon[part][in_doubt], lat[part][in_doubt], resolution)
+
+    _threads.each(assemble, _threads.slices(n, 4 * _IN_CACHE))
 
 
 def index(lon: np.ndarray, lat: np.ndarray, resolution: int) -> np.ndarray:
@@ -111,9 +141,10 @@ def index(lon: np.ndarray, lat: np.ndarray, resolution: int) -> np.ndarray:
     if len(lon) < _FEW:
         return _by_library(lon, lat, int(resolution))
     out = np.empty(len(lon), np.uint64)
-    blocks = _threads.slices(len(lon), 1 << 21)
-    for i, block in enumerate(blocks):
-        with stage(i / len(blocks), (i + 1) / len(blocks), "indexing"):
+    blocks = _threads.slices(len(lon), _BLOCK_POINTS)
+    with _STAGES["indexing"]:
+        for i, block in enumerate(blocks):
+            tick(i / len(blocks))
             _by_lattice(lon[block], lat[block], int(resolution), out[block])
     return out
 
@@ -123,7 +154,7 @@ def _unused_bits(resolution: int) -> int:
 
 
 def resolution_of(cells: np.ndarray) -> int:
-    return (int(cells[0]) & _RESOLUTION_BITS) >> 52
+    return (int(cells[0]) & _RESOLUTION_BITS) >> _RESOLUTION_SHIFT
 
 
 def parents(cells: np.ndarray, resolution: int) -> np.ndarray:
@@ -132,7 +163,8 @@ def parents(cells: np.ndarray, resolution: int) -> np.ndarray:
         raise ValueError(
             f"Cells at resolution {resolution_of(cells)} have no ancestors at {resolution}."
         )
-    marks = resolution << 52 | (1 << _unused_bits(resolution)) - 1
+    unused_digits = (1 << _unused_bits(resolution)) - 1
+    marks = resolution << _RESOLUTION_SHIFT | unused_digits
     return cells & ~np.uint64(_RESOLUTION_BITS) | np.uint64(marks)
 
 
@@ -142,8 +174,8 @@ def children(cells: np.ndarray, resolution: int) -> np.ndarray:
 
 def centres(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Longitude and latitude."""
-    found = cells_to_coordinates(np.ascontiguousarray(cells))
-    return np.asarray(found["lng"]), np.asarray(found["lat"])
+    coordinates = cells_to_coordinates(np.ascontiguousarray(cells))
+    return np.asarray(coordinates["lng"]), np.asarray(coordinates["lat"])
 
 
 def scramble(keys: np.ndarray, salt: int = 0) -> np.ndarray:
@@ -157,7 +189,7 @@ def scramble(keys: np.ndarray, salt: int = 0) -> np.ndarray:
 
 
 def lowest_hashes(keys: np.ndarray, share: float, salt: int = 0) -> np.ndarray:
-    """Whether each key is in the given share of all keys that hash lowest: a sample that ignores order."""
+    """Whether each key is in the share of keys that hash lowest. This sample ignores order."""
     return scramble(keys, salt) <= np.uint64(min(int(share * 2**64), 2**64 - 1))
 
 
@@ -173,9 +205,13 @@ def disk_size(k: int) -> int:
 
 
 def disks(cells: np.ndarray, k: int) -> np.ndarray:
-    """(cells, disk_size(k)): all cells within k rings. Disks near a pentagon are padded with their centre."""
+    """(cells, disk_size(k)): all cells within k rings.
+
+    Disks near a pentagon are padded with their centre.
+    """
     lists = h3ronpy.grid_disk(np.ascontiguousarray(cells), k)
-    flat, size = np.asarray(list_flatten(lists)), disk_size(k)
+    flat = np.asarray(list_flatten(lists))
+    size = disk_size(k)
     if len(flat) == len(cells) * size:
         return flat.reshape(-1, size)
     out = np.repeat(cells[:, None], size, axis=1)
@@ -183,14 +219,18 @@ def disks(cells: np.ndarray, k: int) -> np.ndarray:
     return out
 
 
+def _positions(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The position of each wanted value in a sorted array, or its length if the value is absent."""
+    positions = np.searchsorted(ordered, wanted)
+    return np.where(ordered.take(positions, mode="clip") == wanted, positions, len(ordered))
+
+
 def neighbours(cells: np.ndarray, among: np.ndarray, k: int) -> np.ndarray:
-    """Positions in the sorted `among` of each cell's disk, with len(among) for cells that are not there."""
+    """The positions of each cell's disk in the sorted `among`. Absent cells get len(among)."""
     out = np.empty((len(cells), disk_size(k)), np.int32)
 
     def work(part: slice) -> None:
-        found = disks(cells[part], k)
-        at = np.searchsorted(among, found)
-        out[part] = np.where(among.take(at, mode="clip") == found, at, len(among))
+        out[part] = _positions(among, disks(cells[part], k))
 
     if len(cells):
         _threads.each(work, _threads.slices(len(cells), 60_000 // disk_size(k)))
@@ -214,7 +254,9 @@ def strings(cells: np.ndarray) -> list[str]:
 
 @dataclass(frozen=True)
 class Groups:
-    """Rows by cell: those of `cells[i]` are `order[starts[i] : starts[i] + counts[i]]`, in their own order.
+    """Rows grouped by cell.
+
+    The rows of `cells[i]` are `order[starts[i] : starts[i] + counts[i]]`, in their own order.
 
     In a panel a cell comes once for each of its periods.
     """
@@ -229,40 +271,40 @@ class Groups:
     def resolution(self) -> int:
         return resolution_of(self.cells)
 
-    def where(self, chosen: np.ndarray) -> Groups:
-        chosen = np.flatnonzero(chosen)
+    def where(self, selected: np.ndarray) -> Groups:
+        selected = np.flatnonzero(selected)
         return Groups(
-            cells=self.cells[chosen],
-            starts=self.starts[chosen],
-            counts=self.counts[chosen],
+            cells=self.cells[selected],
+            starts=self.starts[selected],
+            counts=self.counts[selected],
             order=self.order,
-            periods=None if self.periods is None else self.periods[chosen],
+            periods=None if self.periods is None else self.periods[selected],
         )
 
-    def around(self, chosen: np.ndarray, k: int) -> np.ndarray:
-        """Positions of the groups within k rings of some, in the same period; their count where there is none."""
+    def around(self, selected: np.ndarray, k: int) -> np.ndarray:
+        """The positions of the groups within k rings of the selected ones, in the same period.
+
+        A cell that has no group gets the number of groups.
+        """
         if self.periods is None:
-            return neighbours(self.cells[chosen], self.cells, k)
+            return neighbours(self.cells[selected], self.cells, k)
         distinct, keys, span = self._keys
-        wanted = neighbours(self.cells[chosen], distinct, k) * span + self.periods[chosen, None]
-        at = np.searchsorted(keys, wanted)
-        return np.where(keys.take(at, mode="clip") == wanted, at, len(keys)).astype(np.int32)
+        wanted = neighbours(self.cells[selected], distinct, k) * span + self.periods[selected, None]
+        return _positions(keys, wanted).astype(np.int32)
 
     @cached_property
     def _keys(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct cells, a sorted key for each cell and period, and the number of periods."""
         assert self.periods is not None
-        distinct, span = (
-            self.cells[firsts(self.cells)],
-            np.array([self.periods.max() + 1], np.int64),
-        )
+        distinct = self.cells[firsts(self.cells)]
+        span = np.array([self.periods.max() + 1], np.int64)
         return distinct, np.searchsorted(distinct, self.cells) * span + self.periods, span
 
     def rows(self) -> np.ndarray:
         """The rows of these cells, cell after cell."""
         before = np.cumsum(self.counts) - self.counts
-        return self.order[
-            np.repeat(self.starts - before, self.counts) + np.arange(self.counts.sum())
-        ]
+        offsets = np.repeat(self.starts - before, self.counts)
+        return self.order[offsets + np.arange(len(offsets))]
 
 
 def sort_keys(keys: np.ndarray, key_bits: int) -> np.ndarray:
@@ -276,9 +318,8 @@ def sort_keys(keys: np.ndarray, key_bits: int) -> np.ndarray:
     keys <<= row_bits
     for part in _threads.slices(len(keys)):
         keys[part] |= np.arange(part.start, part.stop, dtype=np.uint64)
-    halves = _threads.slices(
-        len(keys), -(-len(keys) // 2) if len(keys) > 100_000 and _threads.count() > 1 else len(keys)
-    )
+    in_halves = len(keys) > _SORT_IN_HALVES and _threads.count() > 1
+    halves = _threads.slices(len(keys), (len(keys) + 1) // 2 if in_halves else len(keys))
     if len(halves) > 1:
         keys.partition(halves[0].stop)
     _threads.each(lambda half: keys[half].sort(), halves)
@@ -289,7 +330,8 @@ def sort_keys(keys: np.ndarray, key_bits: int) -> np.ndarray:
 
 def group(cells: np.ndarray) -> Groups:
     """Group rows by cell. There must be at least one."""
-    unused, lowest = np.uint64(_unused_bits(resolution_of(cells))), cells.min()
+    unused = np.uint64(_unused_bits(resolution_of(cells)))
+    lowest = cells.min()
     keys = cells - lowest
     del cells  # often the only reference, and as large as the data
     keys >>= unused
@@ -303,10 +345,10 @@ def group(cells: np.ndarray) -> Groups:
 
 def group_by_period(cells: np.ndarray, periods: np.ndarray) -> Groups:
     """Group rows by cell, and then by period."""
-    whole, span = group(cells), int(periods.max()) + 1
-    keys = (
-        np.repeat(np.arange(len(whole.cells)) * span, whole.counts) + periods[whole.order]
-    ).astype(np.uint64)
+    whole = group(cells)
+    span = int(periods.max()) + 1
+    keys = np.repeat(np.arange(len(whole.cells)) * span, whole.counts) + periods[whole.order]
+    keys = keys.astype(np.uint64)
     order = whole.order[sort_keys(keys, int(keys.max()).bit_length())]
     starts = firsts(keys)
     cell, period = np.divmod(keys[starts].astype(np.int64), span)

@@ -1,4 +1,6 @@
-"""The Processing plugin. It loads on Python 3.8 and without geosgpl's dependencies, to say what is lacking.
+"""The Processing plugin.
+
+It loads on Python 3.8 and without geosgpl's dependencies, to say what is lacking.
 
 So it imports geosgpl only to run.
 """

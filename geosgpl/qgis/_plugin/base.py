@@ -1,4 +1,4 @@
-"""What the algorithms share: checking that they can run, reporting errors, and handing over the results."""
+"""What the algorithms share: checks that they can run, error messages and the final report."""
 
 from __future__ import annotations
 
@@ -15,9 +15,14 @@ from . import parameters, requirements
 if TYPE_CHECKING:
     from .job import Job
 
-FORMULA_HELP = """Type a formula such as <code>np.log(price) ~ area + C(grade)</code>, or pick the fields. Put a name \
-with spaces in backticks."""
-_PAGE = '<!doctype html><meta charset="utf-8"><title>{0}</title><body style="font-family:sans-serif"><h3>{0}</h3>{1}'
+FORMULA_HELP = (
+    "Type a formula such as <code>np.log(price) ~ area + C(grade)</code>, or pick the fields. "
+    "Put a name with spaces in backticks."
+)
+_PAGE = (
+    '<!doctype html><meta charset="utf-8"><title>{0}</title>'
+    '<body style="font-family:sans-serif"><h3>{0}</h3>{1}'
+)
 _REPORTS: list[str] = []  # the titles that have been used
 
 
@@ -41,19 +46,26 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         for item in self.definitions():
-            (self.addParameter if hasattr(item, "isDestination") else self.addOutput)(item)
-        # A plain file output, because QGIS 3.22's batch dialog fails on any HTML one. See postProcessAlgorithm.
+            if hasattr(item, "isDestination"):
+                self.addParameter(item)
+            else:
+                self.addOutput(item)
+        # A plain file output, because QGIS 3.22's batch dialog fails on any HTML one. See
+        # postProcessAlgorithm.
         self.addParameter(parameters.report(), createOutput=False)
         self.addOutput(QgsProcessingOutputFile("REPORT", "Report"))
 
     def prepareAlgorithm(self, values: dict[str, Any], context: Any, feedback: Any) -> bool:
-        """Runs on the main thread, which is the safe one for loading C libraries and for reading the project."""
+        """Load the C libraries and read the project, which is safe only on this main thread."""
         self.problem = requirements.problem()
         if not self.problem:
             try:
                 from . import job  # noqa: F401
             except ImportError as error:
-                self.problem = f"geosgpl cannot load ({error}). {requirements.instructions()}:\n{requirements.command()}"
+                self.problem = (
+                    f"geosgpl cannot load ({error}). "
+                    f"{requirements.instructions()}:\n{requirements.command()}"
+                )
         layers = context.project().mapLayers().values() if context.project() else []
         self.names = [layer.name() for layer in layers]
         return True
@@ -85,10 +97,10 @@ class Algorithm(QgsProcessingAlgorithm):
         results = self.work(job)
         self.title = _layers.unused_title(job.text("NAME") or job.title, self.names + _REPORTS)
         loading.arrange(job.context, job.written, self.title)
-        if report := self.parameterAsFileOutput(job.values, "REPORT", job.context):
-            Path(report).write_text(
-                _PAGE.format(html.escape(self.title), "<br>".join(job.pages)), encoding="utf-8"
-            )
+        report = self.parameterAsFileOutput(job.values, "REPORT", job.context)
+        if report:
+            page = _PAGE.format(html.escape(self.title), "<br>".join(job.pages))
+            Path(report).write_text(page, encoding="utf-8")
             results["REPORT"] = self.report = report
             _REPORTS.append(self.title)
         job.feedback.setProgress(100)

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 class Diagnose(Algorithm):
     help = (
-        "Tests the residuals of an ordinary regression for spatial dependence, fits every spatial model, and suggests "
-        "the one with the lowest BIC. Then pick that model, with the same neighbours, in <i>Spatial regression</i>.\n"
-        + FORMULA_HELP
+        "Tests the residuals of an ordinary regression for spatial dependence, fits every spatial "
+        "model, and suggests the one with the lowest BIC. Then pick that model, with the same "
+        "neighbours, in <i>Spatial regression</i>.\n" + FORMULA_HELP
     )
 
     def name(self) -> str:
@@ -41,20 +41,19 @@ class Diagnose(Algorithm):
         from geosgpl._models.option_checks import parse_options
         from geosgpl.qgis import _features
 
-        layer, formula, given = (
-            job.source("INPUT"),
-            job.formula(),
-            job.options_with_neighbours(parameters.OF_DIAGNOSE),
-        )
+        layer = job.source("INPUT")
+        formula = job.formula()
+        given = job.options_with_neighbours(parameters.OF_DIAGNOSE)
         method = registry.lookup("ml")
         names = _features.to_fit(layer, formula, method, parse_options(method, given))
         table = job.read(layer).table(names)
-        found = job.compute(
+        diagnosis = job.compute(
             lambda progress: diagnose(
                 plain_table.frame(table), formula, {**given, "progress": progress}
             )
         )
         job.title = f"Diagnosis, {formula}"
-        job.pages.append(found._repr_html_())
-        job.feedback.pushInfo(f"Suggested model: {found.suggested}. {found.to_dict()['reason']}")
-        return {"SUGGESTED": found.suggested}
+        job.pages.append(diagnosis._repr_html_())
+        reason = diagnosis.to_dict()["reason"]
+        job.feedback.pushInfo(f"Suggested model: {diagnosis.suggested}. {reason}")
+        return {"SUGGESTED": diagnosis.suggested}

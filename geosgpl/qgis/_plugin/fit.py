@@ -20,6 +20,7 @@ from .base import FORMULA_HELP, Algorithm
 if TYPE_CHECKING:
     from geosgpl._core.method import Method
     from geosgpl._progress import Callback
+    from geosgpl.qgis._tables import StyledTable
 
     from .job import Job
 
@@ -30,8 +31,9 @@ _IGNORABLE = ("resolution", "n_pairs", "runs", "k_ring", "min_points", "radius",
 def _for_method(
     job: Job, given: dict[str, Any], method: Method[Any], comparing: bool
 ) -> dict[str, Any]:
-    """Leave in `given` what the method is to get, and return the neighbours that are for the comparison alone."""
-    neighbours, has_model = job.neighbours(given), "model" in method.options
+    """Leave the method's options in `given`, and return neighbours that only `compare` uses."""
+    neighbours = job.neighbours(given)
+    has_model = "model" in method.options
     ignored = [name for name in _IGNORABLE if name in given and name not in method.options]
     if (
         has_model
@@ -65,11 +67,11 @@ def _for_method(
 class Fit(Algorithm):
     help = "\n".join(
         [
-            "Fits a regression to spatially dependent data, quickly enough for millions of features. A layer and a "
-            "formula are all that it needs.",
+            "Fits a regression to spatially dependent data, quickly enough for millions of "
+            "features. A layer and a formula are all that it needs.",
             FORMULA_HELP,
-            "The report has the estimates with their standard errors. The residuals come on the layer's own features, "
-            "with the first run's pairs and cells or with kriging's surface.",
+            "The report has the estimates with their standard errors. The residuals come on the "
+            "layer's own features, with the first run's pairs and cells or with kriging's surface.",
             *map(html.escape, parameters.METHODS.values()),
         ]
     )
@@ -115,29 +117,33 @@ class Fit(Algorithm):
         from geosgpl._space import neighbours
         from geosgpl.qgis import _features, _layers, _work
 
-        layer, formula, given = job.source("INPUT"), job.formula(), job.options()
-        method = registry.choose(
-            list(parameters.METHODS)[at] if (at := job.choice("METHOD")) else None, given
-        )
+        layer = job.source("INPUT")
+        formula = job.formula()
+        given = job.options()
+        choice = job.choice("METHOD")  # the first is the default, which the options may change
+        method = registry.choose(list(parameters.METHODS)[choice] if choice else None, given)
         comparing = self.parameterAsBool(job.values, "COMPARE", job.context)
-        theirs = _for_method(job, given, method, comparing)
+        for_comparison = _for_method(job, given, method, comparing)
         options = parse_options(method, given)
-        names = _features.to_fit(layer, formula, method, replace(options, **theirs))
+        names = _features.to_fit(layer, formula, method, replace(options, **for_comparison))
         source = job.read(layer)
-        table, share = source.table(names), 0.3 if comparing else 1.0
+        table = source.table(names)
+        share = 0.3 if comparing else 1.0
 
-        def compute(progress: Callback) -> tuple[Any, dict[str, plain_table.Table]]:
-            frame, watched = (
-                plain_table.frame(table),
-                replace(options, progress=_work.part(progress, 0, share)),
-            )
-            result = finish(fit := fitting.fit(frame, formula, method, watched))
+        def compute(progress: Callback) -> tuple[Any, dict[str, StyledTable]]:
+            frame = plain_table.frame(table)
+            watched = replace(options, progress=_work.part(progress, 0, share))
+            fit = fitting.fit(frame, formula, method, watched)
+            result = finish(fit)
             job.pages.append(result._repr_html_())
-            if "w" in theirs:  # here, where its id column is still at hand
-                theirs["w"] = neighbours.build(fit.data, options.k, None, theirs["w"], frame)
+            if "w" in for_comparison:  # here, where its id column is still at hand
+                w = for_comparison["w"]
+                for_comparison["w"] = neighbours.build(fit.data, options.k, None, w, frame)
             if comparing:
                 job.pages.append(
-                    result.compare(**theirs, progress=_work.part(progress, share, 1)).to_html()
+                    result.compare(
+                        **for_comparison, progress=_work.part(progress, share, 1)
+                    ).to_html()
                 )
             return fit, _work.outputs(fit)
 
@@ -145,8 +151,8 @@ class Fit(Algorithm):
         job.title = _work.title(fit)
         for row in fit.table().itertuples():
             job.feedback.pushInfo(f"{row.term}: {row.estimate:.6g} (std err {row.std_error:.4g})")
-        found = {
+        numbers = {
             "SPATIAL": next((p.value for p in fit.estimate.spatial), None),
             "NOBS": fit.rows.nobs,
         }
-        return {**found, **job.write(_layers.of_fit(tables, source))}
+        return {**numbers, **job.write(_layers.of_fit(tables, source))}

@@ -1,4 +1,4 @@
-"""One run of an algorithm: what its dialog asked for, and reading, computing and writing with progress."""
+"""One run of an algorithm: its dialog's values, and reading, computing and writing."""
 
 from __future__ import annotations
 
@@ -19,10 +19,11 @@ from qgis.core import (
 from geosgpl import _legacy_wording
 from geosgpl._data.formula import fixed_effects_syntax
 from geosgpl._data.formula.quoting import quoted
-from geosgpl._io import plain_table, qgis_layer
+from geosgpl._io import qgis_layer
 from geosgpl._messages import Advice, Message, Option, parts_of, worded
 from geosgpl._progress import Callback
 from geosgpl.qgis import _layers, _work
+from geosgpl.qgis._tables import Style
 
 from . import parameters
 
@@ -57,13 +58,12 @@ def _place(uri: str) -> tuple[str, str | None] | None:
     if uri.startswith("ogr:"):
         parts = QgsDataSourceUri(uri.removeprefix("ogr:"))
         return os.path.realpath(parts.database()), parts.table().lower()
-    found = QgsProviderRegistry.instance().decodeUri("ogr", uri)
-    path, layer = found.get("path") or "", found.get("layerName")
-    return (
-        (os.path.realpath(path), layer.lower() if layer else None)
-        if os.path.splitext(path)[1]
-        else None
-    )
+    decoded = QgsProviderRegistry.instance().decodeUri("ogr", uri)
+    path = decoded.get("path") or ""
+    layer = decoded.get("layerName")
+    if not os.path.splitext(path)[1]:
+        return None
+    return os.path.realpath(path), layer.lower() if layer else None
 
 
 @dataclass
@@ -74,9 +74,8 @@ class Job:
     feedback: Any
     title: str = ""
     pages: list[str] = field(default_factory=list)  # of the report, in HTML
-    written: dict[str, tuple[str, plain_table.Style]] = field(
-        default_factory=dict
-    )  # by kind, from the top down
+    # The destination and style of each kind of layer, from the top of the map down.
+    written: dict[str, tuple[str, Style]] = field(default_factory=dict)
 
     def text(self, key: str) -> str:
         return self.algorithm.parameterAsString(self.values, key, self.context).strip()
@@ -85,10 +84,10 @@ class Job:
         return self.algorithm.parameterAsEnum(self.values, key, self.context)
 
     def source(self, key: str) -> Any:
-        found = self.algorithm.parameterAsSource(self.values, key, self.context)
-        if found is None:
+        source = self.algorithm.parameterAsSource(self.values, key, self.context)
+        if source is None:
             raise QgsProcessingException(self.algorithm.invalidSourceError(self.values, key))
-        return found
+        return source
 
     def _stated(self, parameter: Any) -> str:
         """Where a layer is read from or written to, as far as that is a file."""
@@ -96,11 +95,8 @@ class Job:
         if isinstance(value, QgsMapLayer):
             return value.source()
         value = getattr(value, "sink", None) or getattr(value, "source", value)  # of a definition
-        value = (
-            value.valueAsString(self.context.expressionContext())[0]
-            if isinstance(value, QgsProperty)
-            else value
-        )
+        if isinstance(value, QgsProperty):
+            value = value.valueAsString(self.context.expressionContext())[0]
         if not isinstance(value, str) or value.startswith("memory:"):
             return ""
         project = None if parameter.isDestination() else self.context.project()
@@ -110,18 +106,23 @@ class Job:
         return layer.source() if layer else value
 
     def check_destinations(self) -> None:
-        """QGIS replaces a whole file, or one layer of it, without looking at what else the run has there."""
+        """Refuse a destination that is one of the run's sources or other destinations.
+
+        QGIS would replace the file, or a layer of it, without looking.
+        """
         seen: list[tuple[str, str, str | None]] = []
         for parameter in self.algorithm.parameterDefinitions():
-            if parameter.type() not in ("source", "sink") or not (
-                place := _place(self._stated(parameter))
-            ):
+            if parameter.type() not in ("source", "sink"):
+                continue
+            place = _place(self._stated(parameter))
+            if place is None:
                 continue
             for label, file, layer in seen if parameter.isDestination() else []:
                 if file == place[0] and (None in (layer, place[1]) or layer == place[1]):
                     raise QgsProcessingException(
-                        f"Writing {parameter.description()!r} to {os.path.basename(file)} would replace {label!r}. "
-                        "Choose another file, or use Save to GeoPackage with a layer's name of its own."
+                        f"Writing {parameter.description()!r} to {os.path.basename(file)} would "
+                        f"replace {label!r}. Choose another file, or use Save to GeoPackage with a "
+                        "layer's name of its own."
                     )
             seen.append((parameter.description(), *place))
 
@@ -141,50 +142,46 @@ class Job:
             raise QgsProcessingException(
                 "Either type a formula, or pick a response and its regressors, but not both."
             )
-        formula = (
-            typed
-            or f"{response[0]} ~ {' + '.join(numeric + [f'C({name})' for name in categories]) or 1}"
-        )
+        terms = numeric + [f"C({name})" for name in categories]
+        formula = typed or f"{response[0]} ~ {' + '.join(terms) or 1}"
         if not effects:
             return formula
-        joint = (
-            "+"
-            if fixed_effects_syntax.split(formula, self.source("INPUT").fields().names())[1]
-            else "|"
-        )
+        fields = self.source("INPUT").fields().names()
+        _, typed_effects = fixed_effects_syntax.split(formula, fields)
+        joint = "+" if typed_effects else "|"
         return f"{formula} {joint} {' + '.join(effects)}"
 
     def options(self, names: Iterable[str] = parameters.OPTIONS) -> dict[str, Any]:
         """Every option that was set, whichever method it belongs to."""
         given: dict[str, Any] = {}
         for name in names:
-            option, key = parameters.OPTIONS[name], name.upper()
+            option = parameters.OPTIONS[name]
+            key = name.upper()
             if option["kind"] == "choice":
-                if choice := self.choice(
-                    key
-                ):  # the first family is the default, and other lists start with that word
+                # The first family is the default, and the other lists start with that word.
+                choice = self.choice(key)
+                if choice:
                     given[name] = option["choices"][choice if name == "family" else choice - 1]
             elif not self.text(key):
                 continue
             elif option["kind"] == "text":
                 given[name] = self.algorithm.parameterAsString(self.values, key, self.context)
             else:
-                read = (
-                    self.algorithm.parameterAsDouble
-                    if option["kind"] == "number"
-                    else self.algorithm.parameterAsInt
-                )
-                value = read(self.values, key, self.context)
+                if option["kind"] == "number":
+                    value = self.algorithm.parameterAsDouble(self.values, key, self.context)
+                else:
+                    value = self.algorithm.parameterAsInt(self.values, key, self.context)
                 given[name] = None if option["none_is_zero"] and value == 0 else value
         return given
 
     def neighbours(self, given: dict[str, Any]) -> dict[str, Any]:
-        """The one option that the choice of neighbours stands for, if any. `given` loses ``k`` and ``w``."""
-        kind, k, file = (
-            list(parameters.NEIGHBOURS)[self.choice("NEIGHBOURS")],
-            given.pop("k", None),
-            given.pop("w", ""),
-        )
+        """The one option that the choice of neighbours stands for, if any.
+
+        `given` loses ``k`` and ``w``.
+        """
+        kind = list(parameters.NEIGHBOURS)[self.choice("NEIGHBOURS")]
+        k = given.pop("k", None)
+        file = given.pop("w", "")
         if k and (kind != "k" or file):
             raise QgsProcessingException(
                 "A number of nearest neighbours is set, and another kind too. Clear one."
@@ -199,7 +196,9 @@ class Job:
             )
         if file or kind in ("queen", "rook"):
             return {"w": file or kind}
-        return {"radius": given["radius"]} if kind == "radius" else {"k": k} if k else {}
+        if kind == "radius":
+            return {"radius": given["radius"]}
+        return {"k": k} if k else {}
 
     def options_with_neighbours(self, names: Iterable[str] = parameters.OPTIONS) -> dict[str, Any]:
         given = self.options(names)
@@ -216,10 +215,9 @@ class Job:
 
     def read(self, source: Any, start: float = 0, width: float = 30) -> qgis_layer.Snapshot:
         def reader(request: Any) -> Iterator[Any]:
-            found = source.getFeatures(
-                request, QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
-            )
-            return self._watched(found, source.featureCount(), start, width)
+            flag = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
+            features = source.getFeatures(request, flag)
+            return self._watched(features, source.featureCount(), start, width)
 
         return qgis_layer.Snapshot.of(source, reader=reader)
 

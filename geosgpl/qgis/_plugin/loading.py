@@ -6,8 +6,8 @@ from typing import Any
 
 from qgis.core import QgsProcessingLayerPostProcessorInterface
 
-from geosgpl._io.plain_table import Style
 from geosgpl.qgis import _layers, _styles
+from geosgpl.qgis._tables import Style
 
 
 def _stack(root: Any, ids: list[str]) -> None:
@@ -16,9 +16,8 @@ def _stack(root: Any, ids: list[str]) -> None:
     if len(nodes) < 2 or any(node.parent() is not nodes[0].parent() for node in nodes):
         return
     parent = nodes[0].parent()
-    parent.insertChildNodes(
-        min(map(parent.children().index, nodes)), [node.clone() for node in nodes]
-    )
+    first = min(map(parent.children().index, nodes))
+    parent.insertChildNodes(first, [node.clone() for node in nodes])
     for node in nodes:
         parent.removeChildNode(node)
 
@@ -30,12 +29,15 @@ class _Finisher(QgsProcessingLayerPostProcessorInterface):
 
     def __init__(self, style: Style, depth: int, loaded: dict[int, str] | None) -> None:
         super().__init__()
-        self.style, self.depth, self.loaded = style, depth, loaded
+        self.style = style
+        self.depth = depth
+        self.loaded = loaded
         self.alive.append(self)
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
         _styles.apply(layer, self.style.scale)
-        if node := context.project() and context.project().layerTreeRoot().findLayer(layer.id()):
+        node = context.project() and context.project().layerTreeRoot().findLayer(layer.id())
+        if node:
             node.setItemVisibilityChecked(self.style.shown)
         if self.loaded is not None and context.project():
             self.loaded[self.depth] = layer.id()
@@ -50,7 +52,9 @@ def arrange(context: Any, written: dict[str, tuple[str, Style]], title: str) -> 
     for depth, (kind, (target, style)) in enumerate(written.items()):
         if context.willLoadLayerOnCompletion(target):
             details = context.layerToLoadOnCompletionDetails(target)
-            details.name, details.forceName = _layers.layer_name(kind, title), True
-            if sorts := hasattr(details, "layerSortKey"):  # from QGIS 3.32
+            details.name = _layers.layer_name(kind, title)
+            details.forceName = True
+            sorts = hasattr(details, "layerSortKey")  # from QGIS 3.32
+            if sorts:
                 details.layerSortKey = len(written) - depth
             details.setPostProcessor(_Finisher(style, depth, None if sorts else loaded))

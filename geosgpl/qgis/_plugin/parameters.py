@@ -50,7 +50,8 @@ _FAMILIES = {
 }
 _FIELDS = ("exposure", "offset", "weights", "time", "cluster")
 _IN_VIEW = ("model", "family")
-_Field, _Number = QgsProcessingParameterField, QgsProcessingParameterNumber
+_Field = QgsProcessingParameterField
+_Number = QgsProcessingParameterNumber
 _PICKER = {"parentLayerParameterName": "INPUT", "optional": True}
 
 
@@ -104,7 +105,8 @@ def model(methods: Iterable[str], neighbours_label: str) -> list[Any]:
 
 def _option(name: str) -> Any:
     """Each may be left unset, which gives geosgpl's default."""
-    option, key = OPTIONS[name], name.upper()
+    option = OPTIONS[name]
+    key = name.upper()
     if name == "w":
         return QgsProcessingParameterFile(
             key, "File of neighbours", optional=True, fileFilter="Weights (*.gal *.gwt)"
@@ -128,7 +130,7 @@ def _option(name: str) -> Any:
 def further(names: Iterable[str] = OPTIONS) -> list[Any]:
     """The advanced parameters, those of neighbours and panels first."""
     first = [name for name in ("k", "radius", "w", *_FIELDS) if name in names]
-    found = [
+    definitions = [
         *map(_option, first),
         _Field(
             "EFFECTS",
@@ -141,7 +143,7 @@ def further(names: Iterable[str] = OPTIONS) -> list[Any]:
             "NAME", "Name for the results (unset: the method and formula)", optional=True
         ),
     ]
-    return list(map(advanced, found))
+    return list(map(advanced, definitions))
 
 
 def report() -> Any:

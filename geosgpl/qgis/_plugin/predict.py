@@ -34,10 +34,11 @@ _SPATIAL = {None: "with kriging only", True: "yes", False: "no, the trend alone"
 
 class Predict(Algorithm):
     help = (
-        "Fits a regression to one layer, and predicts its response for every feature of another, which needs the same "
-        f"regressors.\n{FORMULA_HELP}\nThe output is the second layer with the fields <code>fit</code>, its standard "
-        "error <code>se_fit</code>, and the interval from <code>ci_low</code> to <code>ci_high</code>. They are on the "
-        "scale of the formula's response, and NULL where a feature cannot be predicted."
+        "Fits a regression to one layer, and predicts its response for every feature of another, "
+        f"which needs the same regressors.\n{FORMULA_HELP}\nThe output is the second layer with "
+        "the fields <code>fit</code>, its standard error <code>se_fit</code>, and the interval "
+        "from <code>ci_low</code> to <code>ci_high</code>. They are on the scale of the formula's "
+        "response, and NULL where a feature cannot be predicted."
     )
 
     def name(self) -> str:
@@ -71,6 +72,7 @@ class Predict(Algorithm):
     def work(self, job: Job) -> dict[str, Any]:
         from geosgpl._errors import SGPLError
         from geosgpl._io import plain_table, qgis_layer
+        from geosgpl._messages import message
         from geosgpl._models import fitting, prediction, registry
         from geosgpl._models.option_checks import parse_options
         from geosgpl._options import Options
@@ -78,25 +80,20 @@ class Predict(Algorithm):
         from geosgpl._results.wrapping import finish
         from geosgpl.qgis import _features, _layers, _work
 
-        layer, new_layer, formula, given = (
-            job.source("INPUT"),
-            job.source("NEW"),
-            job.formula(),
-            job.options_with_neighbours(),
-        )
+        layer = job.source("INPUT")
+        new_layer = job.source("NEW")
+        formula = job.formula()
+        given = job.options_with_neighbours()
         effects = bool(_features.parsed(layer, formula, Options()).effects)
         method = registry.choose_to_predict(list(_METHODS)[job.choice("METHOD")], given, effects)
         options = parse_options(method, given)
-        names, parsed = (
-            _features.to_fit(layer, formula, method, options),
-            _features.parsed(layer, formula, options),
-        )
-        table, new = job.read(layer, 0, 15).table(names), job.read(new_layer, 15, 15)
+        names = _features.to_fit(layer, formula, method, options)
+        parsed = _features.parsed(layer, formula, options)
+        table = job.read(layer, 0, 15).table(names)
+        new = job.read(new_layer, 15, 15)
         new_table = new.table(qgis_layer.to_predict(new_layer, parsed))
-        spatial, interval = (
-            list(_SPATIAL)[job.choice("SPATIAL")],
-            list(_INTERVALS)[job.choice("INTERVAL")],
-        )
+        spatial = list(_SPATIAL)[job.choice("SPATIAL")]
+        interval = list(_INTERVALS)[job.choice("INTERVAL")]
         alpha = self.parameterAsDouble(job.values, "ALPHA", job.context)
 
         def compute(progress: Callback) -> Any:
@@ -110,22 +107,23 @@ class Predict(Algorithm):
                         fit, plain_table.frame(new_table), spatial, interval, alpha
                     )
             except SGPLError as error:
-                raise SGPLError(f"In the layer to predict: {error}") from None
+                raise SGPLError(message("In the layer to predict: {error}", error=error)) from None
 
-        found = job.compute(compute)
-        if found["fit"].isna().all():
+        predictions = job.compute(compute)
+        if predictions["fit"].isna().all():
             raise QgsProcessingException(
                 "No feature of the layer to predict can be predicted. See the warnings above."
             )
         nearby = method.predicts_spatially if spatial is None else spatial
-        done = (
-            f"Predicted {parsed.response} for {found['fit'].count():,} of {len(found):,} features by {method.name}, "
-            + (
-                "with what nearby residuals add."
-                if nearby
-                else "from the trend alone, without nearby residuals."
-            )
+        if nearby:
+            how = "with what nearby residuals add."
+        else:
+            how = "from the trend alone, without nearby residuals."
+        count = predictions["fit"].count()
+        summary = (
+            f"Predicted {parsed.response} for {count:,} of {len(predictions):,} features by "
+            f"{method.name}, {how}"
         )
-        job.feedback.pushInfo(done)
-        job.pages.append(f"<p>{html.escape(done)}</p>")
-        return job.write({"predictions": _layers.Output(_work.of_predictions(found), new)})
+        job.feedback.pushInfo(summary)
+        job.pages.append(f"<p>{html.escape(summary)}</p>")
+        return job.write({"predictions": _layers.Output(_work.of_predictions(predictions), new)})

@@ -48,14 +48,13 @@ class Plugin:
     def initGui(self) -> None:
         self.initProcessing()
         bar = self.iface.messageBar()
-        if old := requirements.too_old():
+        old = requirements.too_old()
+        if old:
             bar.pushMessage("geosgpl", old, Qgis.MessageLevel.Warning, 0)
         elif requirements.missing():
             advice = requirements.instructions("the command under Show more")
-            message, more = (
-                bar.createMessage("geosgpl", f"Python packages are missing. {advice}."),
-                QToolButton(),
-            )
+            message = bar.createMessage("geosgpl", f"Python packages are missing. {advice}.")
+            more = QToolButton()
             more.setText("Show more")
             more.clicked.connect(_show_command)
             message.layout().addWidget(more)

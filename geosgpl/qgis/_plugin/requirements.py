@@ -1,4 +1,4 @@
-"""Which Python packages QGIS lacks, and the command that installs them without disturbing its own."""
+"""The Python packages that QGIS lacks, and a command that installs them beside its own."""
 
 from __future__ import annotations
 
@@ -29,10 +29,8 @@ NEEDED = {
     "threadpoolctl": "3",
     "tqdm": "4.64",
 }
-_HELD = (
-    "scipy",
-    "pyproj",
-)  # built against QGIS's numpy and PROJ, so kept at the version that it has
+# These are built against QGIS's numpy and PROJ, so they are kept at the versions that it has.
+_HELD = ("scipy", "pyproj")
 _DASK = ["dask[dataframe,distributed]", "dask-geopandas", "pyarrow"]
 _WITH = {
     "dask": _DASK,
@@ -78,8 +76,8 @@ def too_old() -> str:
     ):
         if _numbers(have) < _numbers(need):
             return (
-                f"This QGIS is too old for geosgpl: it has {name} {have}, and {need} or later is needed. "
-                "Install a newer QGIS, or use geosgpl in a Python of its own."
+                f"This QGIS is too old for geosgpl: it has {name} {have}, and {need} or later is "
+                "needed. Install a newer QGIS, or use geosgpl in a Python of its own."
             )
     return ""
 
@@ -96,27 +94,16 @@ def command(package: str | None = None) -> str:
         python = next(Path(sys.executable).parent.glob("**/python3*"), "python3")
         start = f"{shlex.quote(str(python))} -m pip install --user"
     elif sys.platform != "win32":  # the system's Python is not pip's to change
-        start = shlex.join(
-            [
-                f"{sys.prefix}/bin/python3",
-                "-m",
-                "pip",
-                "install",
-                "--upgrade",
-                "--target",
-                str(_folder()),
-            ]
-        )
+        python = shlex.quote(f"{sys.prefix}/bin/python3")
+        start = f"{python} -m pip install --upgrade --target {shlex.quote(str(_folder()))}"
         if sys.version_info < (3, 13):
-            wanted["shapely"] = (
-                "shapely>=2.0.7,<2.1"  # later wheels clash with QGIS's GEOS if imported first
-            )
+            # Later wheels clash with QGIS's GEOS if they are imported first.
+            wanted["shapely"] = "shapely>=2.0.7,<2.1"
     further = _WITH.get(package, [package]) if package else []
     if "pyarrow" in further and _numbers(numpy.__version__) < [2]:
         further = [*further, "pyarrow<21"]  # later ones may need numpy 2, and do not tell pip
-    return f"{start} --only-binary :all: " + " ".join(
-        f'"{text}"' for text in [*wanted.values(), *further]
-    )
+    packages = " ".join(f'"{text}"' for text in [*wanted.values(), *further])
+    return f"{start} --only-binary :all: {packages}"
 
 
 def instructions(what: str = "this") -> str:
@@ -130,8 +117,9 @@ def missing() -> list[str]:
 
 def problem() -> str:
     """What to tell the user, or nothing if all is there."""
-    if old := too_old():
+    old = too_old()
+    if old:
         return old
-    return (
-        f"geosgpl needs {', '.join(missing())}. {instructions()}:\n{command()}" if missing() else ""
-    )
+    if not missing():
+        return ""
+    return f"geosgpl needs {', '.join(missing())}. {instructions()}:\n{command()}"
