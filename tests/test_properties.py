@@ -12,9 +12,8 @@ from geosgpl import SGPLError, read
 
 METHODS = st.sampled_from(["pairs", "blocks", "kdtree", "ml", "ols"])
 FACTORS = st.floats(1e-8, 1e8) | st.floats(-1e8, -1e-8)
-BASE = at(*np.random.default_rng(0).uniform([10, 45], [10.3, 45.3], (400, 2)).T).assign(
-    g=list("abcd") * 100
-)
+LON, LAT = np.random.default_rng(0).uniform([10, 45], [10.3, 45.3], (400, 2)).T
+BASE = at(LON, LAT).assign(g=list("abcd") * 100)
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
@@ -37,9 +36,8 @@ def finite_or_refused(frame, formula, method):
 @given(METHODS, FACTORS, FACTORS, st.sampled_from([3857, 32632, 3035, 4258]))
 def test_units_and_crs(method, on_x, on_y, crs):
     before = fit(BASE, method=method).tidy(spatial=True)
-    after = fit(BASE.assign(x=BASE.x * on_x, y=BASE.y * on_y).to_crs(crs), method=method).tidy(
-        spatial=True
-    )
+    changed = BASE.assign(x=BASE.x * on_x, y=BASE.y * on_y).to_crs(crs)
+    after = fit(changed, method=method).tidy(spatial=True)
     factors = np.array([on_y, on_y / on_x, 1])[: len(before)]
     assert_allclose(after.estimate, before.estimate * factors, rtol=1e-6)
     assert_allclose(after.std_error, before.std_error * np.abs(factors), rtol=1e-6)
@@ -109,7 +107,8 @@ NAMES = st.text(st.characters(codec="utf-8", exclude_characters="`"), max_size=8
 @seeded(150)
 @given(st.lists(NAMES.filter(lambda name: name != "geometry"), min_size=4, max_size=4, unique=True))
 def test_columns_may_have_any_name_in_backticks(names):
-    frame, names = BASE.assign(z=np.arange(len(BASE)) % 7), dict(zip("xygz", names))
+    frame = BASE.assign(z=np.arange(len(BASE)) % 7)
+    names = dict(zip("xygz", names))
     result = fit(
         frame.rename(columns=names),
         MODEL.format(**{k: f"`{v}`" for k, v in names.items()}),
@@ -127,9 +126,8 @@ def test_columns_may_have_any_name_in_backticks(names):
 )
 def test_the_order_of_rows(method, n, digits, seed):
     rng = np.random.default_rng(seed)
-    frame = at(*rng.uniform(10, 10 + n**0.5 / 40, (2, n)).round(digits), seed).round(
-        {"y": seed % 3}
-    )
+    lon, lat = rng.uniform(10, 10 + n**0.5 / 40, (2, n)).round(digits)
+    frame = at(lon, lat, seed).round({"y": seed % 3})
     frame["g"] = rng.choice(list("abc"), n)
     shuffled = frame.iloc[rng.permutation(n)].reset_index(drop=True)
     assert_same(fit(shuffled, "y ~ x + g", method), fit(frame, "y ~ x + g", method), 1e-6)
@@ -138,7 +136,8 @@ def test_the_order_of_rows(method, n, digits, seed):
 @seeded(60)
 @given(st.sampled_from(list(SAVE)), st.sampled_from([1e-3, 1, 1e4]), st.integers(0, 99))
 def test_saving_and_reading_back(tmp_path_factory, ending, unit, seed):
-    rng, n = np.random.default_rng(seed), 300
+    rng = np.random.default_rng(seed)
+    n = 300
     frame = at(*rng.uniform([-122.4, 47.4], [-122.2, 47.6], (n, 2)).round(5).T, seed)
     gaps = (rng.random(n) < 0.05) & (ending not in ("tab", "mif"))  # MapInfo has no missing number
     frame["x"] = (frame.x * unit).mask(gaps)

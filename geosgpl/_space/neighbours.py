@@ -18,7 +18,7 @@ from .._data.frame import Placed, Prepared
 from .._errors import SGPLError, listing, warn
 from .._io import neighbours as files
 from .._messages import message
-from .._progress import stage
+from .._progress import one_of_several
 from .._types import Sparse
 from . import contiguity, nearest, panels, sphere, weights
 from .alignment import with_islands
@@ -238,7 +238,7 @@ def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weight
         label = data.periods.labels[data.design.periods[rows[0]]]
         if places not in built:
             try:
-                with stage(i / len(by_period), (i + 1) / len(by_period), "finding neighbours"):
+                with one_of_several(i, len(by_period), "finding neighbours"):
                     built[places] = build(data.among(rows))
             except SGPLError as error:
                 text = message("In the period {label}: {error}", label=label, error=error)

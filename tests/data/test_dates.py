@@ -102,17 +102,16 @@ def test_day_and_month_that_cannot_be_told_apart(sales, tmp_path):
         fit(read(tmp_path / "a.csv", dayfirst=True), "y ~ center(sold)"),
         fit(early, "y ~ center(day)"),
     )
-    assert (
-        read(tmp_path / "a.csv", dayfirst=False).sold.dt.month.tolist()
-        == early.sold.dt.day.tolist()
-    )
+    month_first = read(tmp_path / "a.csv", dayfirst=False)
+    assert month_first.sold.dt.month.tolist() == early.sold.dt.day.tolist()
     with pytest.raises(SGPLError, match="'01/06/2023'.*2023-01-31"):
         fit(sales, "y ~ I(sold > '01/06/2023')")
 
 
 def test_new_rows_are_read_as_the_fitted_ones_were(sales):
     frame = sales.assign(sold=sales.sold.dt.strftime("%d/%m/%Y"))
-    result, unclear = fit(frame, "y ~ center(sold)"), sales.sold.dt.day <= 12
+    result = fit(frame, "y ~ center(sold)")
+    unclear = sales.sold.dt.day <= 12
     assert_allclose(result.predict(frame[unclear]), result.fittedvalues[unclear])
     result = fit(sales.astype({"sold": "datetime64[ns]"}), "y ~ I(sold.astype('int64'))")
     assert_allclose(result.predict(sales.astype({"sold": "datetime64[s]"})), result.fittedvalues)

@@ -50,10 +50,19 @@ def test_the_design_is_formulaics_and_predicts_alike(town, formula):
 
 @pytest.mark.parametrize(
     ("name", "term"),
-    [("living area", "`living area`"), ("living area", "Q('living area')"), ("área", "área"), ("a.b", "a.b"),
-     ("a.b", "I(a.b)"), ("C", "C"), ("I", "I(I)"), ("np", "np.abs(np + 50)"), ("log", "log"),
-     ("a-b (m²)", "center(`a-b (m²)`)")],
-)  # fmt: skip
+    [
+        ("living area", "`living area`"),
+        ("living area", "Q('living area')"),
+        ("área", "área"),
+        ("a.b", "a.b"),
+        ("a.b", "I(a.b)"),
+        ("C", "C"),
+        ("I", "I(I)"),
+        ("np", "np.abs(np + 50)"),
+        ("log", "log"),
+        ("a-b (m²)", "center(`a-b (m²)`)"),
+    ],
+)
 def test_awkward_names(town, name, term):
     result = fit(town.rename(columns={"x": name}), f"y ~ {term} + C(g)")
     assert_allclose(result.params[1:], fit(town, "y ~ x + C(g)").params[1:])
@@ -85,10 +94,8 @@ def test_new_rows_are_read_in_the_fits_types(town):
         town.g.map({"a": "low", "b": "mid", "c": "high"}), ["low", "mid", "high"], True
     )
     town["code"] = town["count"].map({1: "1", 2: "2", 3: "A", 4: "B"})
-    result, new = (
-        fit(town, "y ~ I(size >= 'mid') + code + I(x > 0)"),
-        town[town["count"] < 3].astype({"size": str}),
-    )
+    result = fit(town, "y ~ I(size >= 'mid') + code + I(x > 0)")
+    new = town[town["count"] < 3].astype({"size": str})
     assert_allclose(result.predict(new), result.fittedvalues[new.index])
     with pytest.raises(SGPLError, match="'x' held numbers"):
         result.predict(new.astype({"x": str}))
@@ -104,7 +111,9 @@ def test_context(town):
 
 
 def test_centring_ignores_dropped_rows(town):
-    town.loc[0, "z"], town.loc[1, "x"], town.loc[2, "count"] = 0, np.nan, 0
+    town.loc[0, "z"] = 0
+    town.loc[1, "x"] = np.nan
+    town.loc[2, "count"] = 0
     formula = "y ~ scale(np.log(z)) + center(x) + np.log(count)"
     assert_same(fit(town, formula), fit(town[3:], formula))
 
@@ -309,7 +318,8 @@ def test_no_formula_changes_the_frame(town, term):
         return values
 
     town.loc[0, "x"] = np.nan if "fillna" in term else 1.0
-    before, own = town.copy(deep=True), np.ones(3)
+    before = town.copy(deep=True)
+    own = np.ones(3)
     fit(town, f"y ~ {term}", context={"spoil": spoil, "own": own}).predict(town)
     pd.testing.assert_frame_equal(town, before)
     assert own.sum() == 3
@@ -330,7 +340,8 @@ def test_memory_follows_the_number_of_runs(king):
         tracemalloc.stop()
         return found, result.runs.n_pairs.sum()
 
-    (few, few_pairs), (many, many_pairs) = peak(2000), peak(5000)
+    (few, few_pairs) = peak(2000)
+    (many, many_pairs) = peak(5000)
     assert (many - few) / (many_pairs - few_pairs) < 24  # what the check of free memory counts on
 
 

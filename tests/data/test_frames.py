@@ -66,7 +66,8 @@ def test_same_answer_as_the_clean_frame(town, method, change):
         pytest.importorskip("pyarrow")
     frame = SAME[change](town)
     before = frame.copy(deep=True)
-    result, clean = fit(frame, FORMULA, method), fit(town, FORMULA, method)
+    result = fit(frame, FORMULA, method)
+    clean = fit(town, FORMULA, method)
     assert_same(result, clean)
     assert list(result.params.index) == list(clean.params.index)
     assert result.resid.index.equals(frame.index)
@@ -82,7 +83,8 @@ def test_same_answer_as_the_clean_frame(town, method, change):
 def test_a_regressor_near_a_billion(town, method):
     town["x"] = town.x.round(3) * 1024 // 1 / 1024  # so that the shift is exact
     for formula in ("y ~ x + g", "y ~ 0 + g + x"):
-        far, near = fit(town.assign(x=town.x + 1e9), formula, method), fit(town, formula, method)
+        far = fit(town.assign(x=town.x + 1e9), formula, method)
+        near = fit(town, formula, method)
         assert_allclose(
             [far.params["x"], far.bse["x"]], [near.params["x"], near.bse["x"]], rtol=1e-5
         )
@@ -99,8 +101,8 @@ def test_rows_are_dropped_with_one_warning(town, method):
     for row, column, value in ((0, "x", np.nan), (1, "g", pd.NA), (2, "y", np.inf), (3, "z", 0)):
         frame.iloc[row, frame.columns.get_loc(column)] = value
     formula = "y ~ center(x) + np.log(z) + g"
-    result, said = warnings_of(lambda: fit(frame, formula, method))
-    (message,) = [m for m in said if "Dropped" in m]
+    result, messages = warnings_of(lambda: fit(frame, formula, method))
+    (message,) = [m for m in messages if "Dropped" in m]
     for cause in (
         "7 of 1,200",
         "2 with missing",
@@ -150,11 +152,12 @@ def test_awkward_places(name, method):
         assert np.abs(cells.total_bounds[::2]).max() <= 180
         if "pole" not in name:
             parts = cells.explode().bounds
-            assert (
-                (parts.maxx - parts.minx < 180) | (parts[["miny", "maxy"]].abs().max(axis=1) > 80)
-            ).all()
+            narrow = parts.maxx - parts.minx < 180
+            polar = parts[["miny", "maxy"]].abs().max(axis=1) > 80
+            assert (narrow | polar).all()
         hits = shapely.STRtree(cells.geometry).query(gdf.geometry, "intersects")[0]
-        # The edges of continent-sized cells are arcs, which straight lines in degrees only approach.
+        # The edges of continent-sized cells are arcs, which straight lines in degrees only
+        # approach.
         assert len(set(hits)) >= len(gdf) * (0.99 if name == "globe" else 1)
         assert shapely.area(np.array(cells.geometry)).sum() < 1.001 * cells.union_all().area
     if method == "kdtree":
@@ -164,7 +167,8 @@ def test_awkward_places(name, method):
 
 def test_lines_and_invalid_polygons(town, method):
     def shape(i, p):
-        corners = np.array([p.x, p.y]) + 1e-5 * np.array([[-1, -1], [1, 1], [1, -1], [-1, 1]])
+        bow_tie = np.array([[-1, -1], [1, 1], [1, -1], [-1, 1]])
+        corners = np.array([p.x, p.y]) + 1e-5 * bow_tie
         return [
             shapely.Polygon(corners),
             shapely.LineString(corners),
@@ -213,9 +217,8 @@ def test_refused(town, method, change, message):
 def test_doubtful_positions_warn(town, method):
     shapes = np.array(town.geometry)
     shapes[:10] = shapely.Point(0, 0)
-    italy = at(*np.random.default_rng(0).uniform([43, 11], [44, 12], (500, 2)).T).set_crs(
-        4258, allow_override=True
-    )
+    lat, lon = np.random.default_rng(0).uniform([43, 11], [44, 12], (500, 2)).T
+    italy = at(lat, lon).set_crs(4258, allow_override=True)
     for frame, message in (
         (town.set_geometry(shapes, crs=4326), r"10 rows lie at exactly \(0, 0\)"),
         (italy, "swapped"),
@@ -245,8 +248,8 @@ def test_swapped_projected_axes(code):
         gpd.points_from_xy(right.geometry.y, right.geometry.x, crs=crs), crs=crs
     )
     for frame in (right, swapped.set_crs(crs, allow_override=True)):
-        said = warnings_of(lambda frame=frame: fit(frame, method="blocks"))[1]
-        assert any("swapped" in message for message in said) == (frame is not right)
+        messages = warnings_of(lambda frame=frame: fit(frame, method="blocks"))[1]
+        assert any("swapped" in message for message in messages) == (frame is not right)
 
 
 @pytest.mark.parametrize("kind", ["polygons", "lines", "from 0 to 360"])
@@ -255,13 +258,14 @@ def test_shapes_across_the_antimeridian_stay_there(kind):
     middle = 0 if kind == "from 0 to 360" else 180
     shapes = shapely.box(middle + lon - 0.01, lat - 17, middle + lon + 0.01, lat - 16.99)
     shapes = shapely.boundary(shapes) if kind == "lines" else shapes
-    torn = shapely.transform(
-        shapes, lambda xy: np.column_stack([(xy[:, 0] + middle) % 360 - middle, xy[:, 1]])
-    )
-    found = locate(torn, pyproj.CRS(4326))
-    assert_allclose(
-        (found.lon - middle + 180) % 360 - 180, lon, atol=0.0101 if kind == "lines" else 1e-9
-    )
+
+    def wrapped(xy):
+        x, y = xy.T
+        return np.column_stack([(x + middle) % 360 - middle, y])
+
+    located = locate(shapely.transform(shapes, wrapped), pyproj.CRS(4326))
+    from_middle = (located.lon - middle + 180) % 360 - 180
+    assert_allclose(from_middle, lon, atol=0.0101 if kind == "lines" else 1e-9)
 
 
 def test_wide_shapes_that_cross_nothing_and_one_round_the_pole():
@@ -271,8 +275,8 @@ def test_wide_shapes_that_cross_nothing_and_one_round_the_pole():
         shapely.box(-120, 0, 120, 9).segmentize(10),
         shapely.Polygon(ring),
     ]
-    found = locate(np.array(wide), pyproj.CRS(4326))
-    assert_allclose([*found.lon[:2], *found.lat], [0, 0, -75, 4.5, 90], atol=1e-6)
+    located = locate(np.array(wide), pyproj.CRS(4326))
+    assert_allclose([*located.lon[:2], *located.lat], [0, 0, -75, 4.5, 90], atol=1e-6)
 
 
 @pytest.mark.parametrize("resolution", [0, 2, 4, 7])
@@ -294,13 +298,15 @@ def test_every_cell_on_the_antimeridian_has_its_area(resolution):
 
 @pytest.mark.parametrize("crs", [4326, 2285, 3832])
 def test_interior_points_are_those_of_geos(crs):
-    """Stars, lattice shapes whose vertices and stretches tie, slivers, holes, parts that touch, and closed lines."""
-    rng, shapes = np.random.default_rng(0), []
+    """Stars, lattice shapes with ties, slivers, holes, parts that touch, and closed lines."""
+    rng = np.random.default_rng(0)
+    shapes = []
     for count in rng.integers(3, 30, 1500):
         angles = np.sort(rng.uniform(0, 2 * np.pi, count))
         ring = np.column_stack([np.cos(angles), np.sin(angles)]) * rng.uniform(1, 9, (count, 1))
         shapes += [shapely.Polygon(ring), shapely.MultiPolygon([shapely.Polygon(ring.round())])]
-    square, corner = [(0, 0), (9, 0), (9, 9), (0, 9)], [(0, 0), (8, 2), (2, 8)]
+    square = [(0, 0), (9, 0), (9, 9), (0, 9)]
+    corner = [(0, 0), (8, 2), (2, 8)]
     shapes += [
         shapely.Polygon(square, [corner]),
         shapely.Polygon(square, [[(2, 2), (7, 2), (5, 8)]]),
@@ -317,12 +323,9 @@ def test_interior_points_are_those_of_geos(crs):
         .translate(-122, 47)
         .to_crs(crs)
     )
-    found, expected = (
-        locate(frame.array.to_numpy(), frame.crs),
-        frame.to_crs(4326).representative_point(),
-    )
-    assert_allclose(
-        [found.lon[:-1], found.lat[:-1]], [expected.x[:-1], expected.y[:-1]], rtol=0, atol=1e-12
-    )
-    assert found.absent[-1]
-    assert np.isnan(found.lon[-1])
+    located = locate(frame.array.to_numpy(), frame.crs)
+    expected = frame.to_crs(4326).representative_point()
+    assert_allclose(located.lon[:-1], expected.x[:-1], rtol=0, atol=1e-12)
+    assert_allclose(located.lat[:-1], expected.y[:-1], rtol=0, atol=1e-12)
+    assert located.absent[-1]
+    assert np.isnan(located.lon[-1])

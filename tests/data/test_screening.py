@@ -18,9 +18,18 @@ def about(frame, formula, words, method="blocks"):
 
 @pytest.mark.parametrize(
     ("code", "shown"),
-    [(-9999, "-9999"), (-999.9, "-999.9"), (-99, "-99"), (99999, "99999"), (-32768, "-32768"), (65535, "65535"),
-     (-666666666, "-666666666"), (-1, "-1"), (float(np.float32(-3.4028235e38)), "-3.402823e+38")],
-)  # fmt: skip
+    [
+        (-9999, "-9999"),
+        (-999.9, "-999.9"),
+        (-99, "-99"),
+        (99999, "99999"),
+        (-32768, "-32768"),
+        (65535, "65535"),
+        (-666666666, "-666666666"),
+        (-1, "-1"),
+        (float(np.float32(-3.4028235e38)), "-3.402823e+38"),
+    ],
+)
 @pytest.mark.parametrize(
     "formula", ["y ~ size", "size ~ x", "y ~ np.log(size)", "y ~ I(size > 900)"]
 )
@@ -49,7 +58,9 @@ def test_ordinary_data_gives_no_warning(king, town):
     )
     for frame in (king, king[::10], king[:600]):
         assert not about(frame, formula, "no data") + about(frame, formula, "variation")
-    town["age"], town["band"], town["sign"] = town.index % 100, town.index % 256, town.index % 3 - 1
+    town["age"] = town.index % 100
+    town["band"] = town.index % 256
+    town["sign"] = town.index % 3 - 1
     town["rare"] = town.index < 3
     for words in ("no data", "variation"):
         assert not about(town, "y ~ age + band + sign + z + rare", words)

@@ -26,10 +26,8 @@ def test_json_and_output_match_the_library(town, table, tmp_path, capsys):
         "--runs 10 --seed 4 --k-ring 0 --n-pairs all --compare --k 7 --ml-limit 0 --json"
     )
     assert main(["fit", table, "y ~ x + C(g)", *flags, "-o", str(tmp_path / "out.gpkg")]) == 0
-    record, expected = (
-        json.loads(capsys.readouterr().out),
-        fit(town, "y ~ x + C(g)", seed=4, k_ring=0, n_pairs=None),
-    )
+    record = json.loads(capsys.readouterr().out)
+    expected = fit(town, "y ~ x + C(g)", seed=4, k_ring=0, n_pairs=None)
     assert (
         record.pop("comparison")["stats"]["ml"]["lam"]
         == expected.compare(k=7, ml_limit=0).stats.ml.lam
@@ -127,81 +125,54 @@ def test_advice_can_be_followed_on_the_command_line(town, table, capsys, change,
     if change:
         change(plain(town)).to_csv(table, index=False)
     main(["fit", table, *arguments])
-    said = " ".join("".join(capsys.readouterr()).split())
-    assert advice in said
-    assert not re.search(r"gdf|g?pd\.|set_crs|method=|context=", said)
+    printed = " ".join("".join(capsys.readouterr()).split())
+    assert advice in printed
+    assert not re.search(r"gdf|g?pd\.|set_crs|method=|context=", printed)
 
 
 def test_no_message_has_python_advice_of_its_own():
     """Such advice belongs in _advice.py, unless only Python can lead to the message."""
     python_only = {"_accessor.py", "_advice.py", "_legacy_wording.py", "datasets.py"}
     for file in (ROOT / "geosgpl").rglob("*.py"):
+        if file.name in python_only or "qgis" in file.parts:
+            continue
         tree = ast.parse(file.read_text(encoding="utf-8"))
         docstrings = [node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)]
-        for node in (
-            ast.walk(tree) if file.name not in python_only and "qgis" not in file.parts else ()
-        ):
-            if (
-                isinstance(node, ast.Constant)
-                and isinstance(node.value, str)
-                and node not in docstrings
-            ):
+        for node in ast.walk(tree):
+            is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+            if is_text and node not in docstrings:
                 assert not re.search(r"\b(gdf|ddf|g?pd)[.\[]|set_crs", node.value), file
 
 
 def test_the_plugin_replaces_no_other_archive(tmp_path, capsys):
     (tmp_path / "sales.zip").write_bytes(b"mine")
-    assert [
-        main(["qgis-plugin", str(tmp_path / name)]) for name in ("sales.zip", "a.zip", "a.zip")
-    ] == [2, 0, 0]
+    assert main(["qgis-plugin", str(tmp_path / "sales.zip")]) == 2
+    assert main(["qgis-plugin", str(tmp_path / "a.zip")]) == 0
+    assert main(["qgis-plugin", str(tmp_path / "a.zip")]) == 0  # over its own earlier build
     assert (tmp_path / "sales.zip").read_bytes() == b"mine"
 
 
 def test_every_method(town, table, capsys, method):
     assert main(["fit", table, "y ~ x + g", "--method", method, "--json"]) == 0
-    assert (
-        json.loads(capsys.readouterr().out) == town.sgpl.fit("y ~ x + g", method=method).to_dict()
-    )
+    expected = town.sgpl.fit("y ~ x + g", method=method)
+    assert json.loads(capsys.readouterr().out) == expected.to_dict()
 
 
 def test_the_workflow_on_teaching_data_with_no_crs(tmp_path, capsys):
-    file, formula = str(example("columbus.shp")), "HOVAL ~ INC + CRIME"
+    file = str(example("columbus.shp"))
+    formula = "HOVAL ~ INC + CRIME"
     frame = geosgpl.read(file)
-    assert (
-        main(
-            [
-                "diagnose",
-                file,
-                formula,
-                "--w",
-                "queen",
-                "--lagged",
-                "INC",
-                "--logdet",
-                "exact",
-                "--json",
-            ]
-        )
-        == 0
-    )
-    assert (
-        json.loads(capsys.readouterr().out)
-        == frame.sgpl.diagnose(formula, w="queen", lagged="INC").to_dict()
-    )
+    flags = ["--w", "queen", "--lagged", "INC", "--logdet", "exact", "--json"]
+    assert main(["diagnose", file, formula, *flags]) == 0
+    expected = frame.sgpl.diagnose(formula, w="queen", lagged="INC")
+    assert json.loads(capsys.readouterr().out) == expected.to_dict()
     twice = ["--lagged", "INC", "--lagged", "CRIME"]
     assert main(["fit", file, formula, "--model", "slx", "--w", "rook", *twice, "--json"]) == 0
     assert {"W_INC", "W_CRIME"} <= set(json.loads(capsys.readouterr().out)["params"])
     assert main(["diagnose", file, formula, "--w", "rook"]) == 0
     assert "fit with --model " in capsys.readouterr().out
-    flags = [
-        "--model",
-        "durbin",
-        "--w",
-        str(example("columbus.gal")),
-        "--compare",
-        "-o",
-        str(tmp_path / "a.gpkg"),
-    ]
+    flags = ["--model", "durbin", "--w", str(example("columbus.gal")), "--compare"]
+    flags += ["-o", str(tmp_path / "a.gpkg")]
     assert main(["fit", file, formula, *flags, "--json"]) == 0
     record = json.loads(capsys.readouterr().out)
     assert record["rho"] == pytest.approx(
@@ -209,19 +180,14 @@ def test_the_workflow_on_teaching_data_with_no_crs(tmp_path, capsys):
     )
     assert record["comparison"]["stats"]["ml"]["rho"] == pytest.approx(record["rho"], abs=1e-6)
     assert record["options"]["w"] == "columbus.gal"
-    assert set(record["details"]["impacts"]) == {
-        "INC",
-        "CRIME",
-    }
+    assert set(record["details"]["impacts"]) == {"INC", "CRIME"}
     assert main(["fit", file, formula, "--model", "lag"]) == 2
     assert "--crs EPSG:4326" in capsys.readouterr().err
 
 
 def test_neighbours_for_the_comparison_alone(town, table, capsys):
-    assert (
-        main(["fit", table, "y ~ x", "--radius", "900", "--compare", "--ml-limit", "0", "--json"])
-        == 0
-    )
+    flags = ["--radius", "900", "--compare", "--ml-limit", "0", "--json"]
+    assert main(["fit", table, "y ~ x", *flags]) == 0
     lam = json.loads(capsys.readouterr().out)["comparison"]["stats"]["ml"]["lam"]
     assert lam == pytest.approx(fit(town, method="ml", radius=900).lam)
 
@@ -229,14 +195,13 @@ def test_neighbours_for_the_comparison_alone(town, table, capsys):
 def test_scan(town, table, capsys):
     assert main(["scan", table, "y ~ x", "--resolutions", "7", "8", "--runs", "4", "--json"]) == 0
     expected = town.sgpl.scan("y ~ x", [7, 8], runs=4)
-    assert [row["x_se"] for row in json.loads(capsys.readouterr().out)["rows"]] == pytest.approx(
-        list(expected.x_se)
-    )
+    rows = json.loads(capsys.readouterr().out)["rows"]
+    assert [row["x_se"] for row in rows] == pytest.approx(list(expected.x_se))
     assert main(["scan", table, "y ~ x", "--runs", "4"]) == 0
-    said = capsys.readouterr().out
-    assert "(auto)" in said
-    assert "Stopped at resolution" in said
-    assert f"{expected.x[1]:.4f}" in said
+    printed = capsys.readouterr().out
+    assert "(auto)" in printed
+    assert "Stopped at resolution" in printed
+    assert f"{expected.x[1]:.4f}" in printed
 
 
 @pytest.mark.parametrize("change", ["none", "empty point", "no geometry", "heights", "one polygon"])
@@ -252,21 +217,8 @@ def test_points_read_as_bare_coordinates_give_the_same_fit_and_layers(
     frame.loc[3, "geometry"] = odd.get(change, frame.geometry[3])
     frame = frame.set_geometry(frame.force_3d()) if change == "heights" else frame
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=500)
-    assert (
-        main(
-            [
-                "fit",
-                str(tmp_path / "a.parquet"),
-                "y ~ x",
-                "--runs",
-                "10",
-                "--json",
-                "-o",
-                f"{tmp_path}/b.gpkg",
-            ]
-        )
-        == 0
-    )
+    flags = ["--runs", "10", "--json", "-o", f"{tmp_path}/b.gpkg"]
+    assert main(["fit", str(tmp_path / "a.parquet"), "y ~ x", *flags]) == 0
     assert json.loads(capsys.readouterr().out) == fit(frame).to_dict()
     written = gpd.read_file(tmp_path / "b.gpkg", layer="observations")
     assert written.crs == frame.crs

@@ -24,15 +24,15 @@ FORMULA = "y ~ scale(x) + center(np.log(z)) + g + C(count)"
 
 def split(table, cuts):
     edges = [0, *cuts, len(table)]
-    return dd.from_map(
-        lambda span: table.iloc[span[0] : span[1]], list(zip(edges, edges[1:])), meta=table[:0]
-    )
+    spans = [slice(start, stop) for start, stop in zip(edges, edges[1:])]
+    return dd.from_map(lambda i: table.iloc[spans[i]], list(range(len(spans))), meta=table[:0])
 
 
 @pytest.fixture
 def messy(town):
     town.loc[1100:, "g"] = np.where(np.arange(100) % 2, "only here", "a")
-    town.loc[3, "x"], town.loc[700, "z"] = np.nan, 0
+    town.loc[3, "x"] = np.nan
+    town.loc[700, "z"] = 0
     return town
 
 
@@ -55,7 +55,8 @@ def client():
 @pytest.mark.parametrize("how", ["pairs", "blocks", "ols"])
 @pytest.mark.parametrize("cuts", [[], [0, 3, 4, 400, 400, 1100]])
 def test_equals_the_fit_in_memory(messy, how, cuts):
-    result, expected = fit(split(plain(messy), cuts), FORMULA, how), fit(messy, FORMULA, how)
+    result = fit(split(plain(messy), cuts), FORMULA, how)
+    expected = fit(messy, FORMULA, how)
     assert_same(result, expected)
     assert result.to_dict()["dropped"] == expected.to_dict()["dropped"]
     assert "1,198" in result.summary()
@@ -98,13 +99,14 @@ def test_pairs_from_a_subset_of_cells_ignore_the_partitions(large, options):
     )
     assert_same(one, many, 1e-9)
     assert one.pairs(None)[["index_a", "index_b"]].equals(many.pairs(None)[["index_a", "index_b"]])
-    assert (len(one._fit.details.data.lon) == len(large)) == (
-        "min_points" in options
-    )  # few candidates widen the subset
+    # With few candidate cells, the subset widens until it holds every row.
+    took_every_row = len(one._fit.details.data.lon) == len(large)
+    assert took_every_row == ("min_points" in options)
     assert abs(one.params["x"] - 1.5) < 4 * one.bse["x"]
     in_memory = fit(large, **options)
     assert one.runs.n_pairs.mean() == pytest.approx(in_memory.runs.n_pairs.mean(), rel=0.05)
-    drawn, cells = one.pairs(), one.cells().set_index("cell")
+    drawn = one.pairs()
+    cells = one.cells().set_index("cell")
     assert list(cells_of(large.loc[drawn.index_b], one.resolution)) == list(drawn.cell)
     assert cells.n_points.equals(
         in_memory.cells(candidates=True).set_index("cell").n_points[cells.index]
@@ -136,7 +138,8 @@ def test_what_needs_memory_says_so(town):
 @pytest.mark.parametrize("how", ["pairs", "blocks", "ols"])
 @pytest.mark.slow
 def test_a_cluster_gives_the_same_answer_though_a_worker_dies(large, client, how):
-    frame, killed = dd.from_pandas(plain(large), npartitions=8), []
+    frame = dd.from_pandas(plain(large), npartitions=8)
+    killed = []
 
     def kill(fraction, stage):
         if 0.25 < fraction < 0.9 and not killed:
@@ -156,16 +159,15 @@ def test_a_cluster_gives_the_same_answer_though_a_worker_dies(large, client, how
 def test_parquet_folders_on_the_command_line(town, tmp_path, capsys, client, kind):
     frame = town.to_crs(2285) if kind == "geo" else plain(town)
     for i in range(12):
-        (tmp_path / f"half={i // 6}").mkdir(exist_ok=True)
-        frame[i * 100 : (i + 1) * 100].to_parquet(tmp_path / f"half={i // 6}" / f"part{i}.parquet")
+        folder = tmp_path / f"half={i // 6}"
+        folder.mkdir(exist_ok=True)
+        frame[i * 100 : (i + 1) * 100].to_parquet(folder / f"part{i}.parquet")
     expected = fit(town.assign(half=town.index // 600), "y ~ x + g + half")
-    for where in (
+    for source, *flags in (
         [str(tmp_path)],
         [str(tmp_path / "*" / "*.parquet"), "--scheduler", client.scheduler.address],
     ):
-        assert (
-            main(["fit", where[0], "y ~ x + g + half", "--runs", "10", "--json", *where[1:]]) == 0
-        )
+        assert main(["fit", source, "y ~ x + g + half", "--runs", "10", "--json", *flags]) == 0
         assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(
             expected.params.to_dict()
         )
@@ -189,17 +191,17 @@ def test_a_folders_output_says_which_layers_it_lacks(town, tmp_path, capsys):
 def test_dates_and_warnings_do_not_depend_on_the_partitions(town):
     sold = pd.Timestamp("2023-01-01") + pd.to_timedelta(town.index // 10, "D")
     town = town.assign(sold=sold.strftime("%d/%m/%Y"), day=town.index // 10)
-    town.loc[[5, 900], "z"], town.loc[[50, 1000], "x"], town.loc[1100, "g"] = -9999, 5000.5, "A"
-    frame, formula = (
-        split(plain(town), [100, 310, 400]),
-        "y ~ x + z + g + center(sold) + I(sold > '2023-02-03')",
-    )
-    (result, said), (expected, in_memory) = (
-        warnings_of(lambda f=f: fit(f, formula, "blocks")) for f in (frame, town)
-    )
+    town.loc[[5, 900], "z"] = -9999
+    town.loc[[50, 1000], "x"] = 5000.5
+    town.loc[1100, "g"] = "A"
+    frame = split(plain(town), [100, 310, 400])
+    formula = "y ~ x + z + g + center(sold) + I(sold > '2023-02-03')"
+    result, warned = warnings_of(lambda: fit(frame, formula, "blocks"))
+    expected, in_memory = warnings_of(lambda: fit(town, formula, "blocks"))
     assert_same(result, fit(town, "y ~ x + z + g + center(day) + I(day > 33)", "blocks"))
-    assert said == in_memory
-    assert all(words in " ".join(said) for words in ("-9999 in 2", "5000.5", "'A' and 'a'"))
+    assert warned == in_memory
+    for words in ("-9999 in 2", "5000.5", "'A' and 'a'"):
+        assert words in " ".join(warned)
     assert_allclose(result.predict(town[:50]), expected.fittedvalues[:50])
 
 
@@ -224,20 +226,8 @@ def test_a_partitioned_folder_gives_the_single_files_answer(town, tmp_path, caps
         records = []
         for name in ("one.parquet", "hive"):
             formula = f"y ~ {term} + I((month == 3) | (month == 12)) + I(g == 'b') + center(sold)"
-            assert (
-                main(
-                    [
-                        "fit",
-                        str(tmp_path / name),
-                        formula,
-                        "--json",
-                        "--dayfirst",
-                        "--method",
-                        *flags,
-                    ]
-                )
-                == 0
-            )
+            command = ["fit", str(tmp_path / name), formula, "--json", "--dayfirst"]
+            assert main([*command, "--method", *flags]) == 0
             records.append(json.loads(capsys.readouterr().out))
         assert records[0]["params"] == pytest.approx(records[1]["params"])
         assert records[1]["nobs"] == 1191
@@ -259,21 +249,14 @@ def test_intervals_are_lazy_and_those_of_memory(town):
 
 @pytest.mark.parametrize("method", ["pairs", "blocks", "ols"])
 def test_families_and_weights_give_the_answer_in_memory(town, method):
-    town = town.assign(
-        sold=np.where(town.y > 2, "yes", "no"), w=town["count"] - 1, x=town.x + town.z
-    ).sort_values("sold")
-    frame, runs = (
-        dd.from_pandas(plain(town), npartitions=3, sort=False),
-        {"runs": 10} if method == "pairs" else {},
-    )
-    formula, options = (
-        "sold ~ x + I(x**2) + g",
-        {"family": "binomial", "weights": "w", "offset": "flag"},
-    )
-    result, expected = (
-        frame.sgpl.fit(formula, method=method, **options, **runs),
-        fit(town, formula, method, **options),
-    )
+    sold = np.where(town.y > 2, "yes", "no")
+    town = town.assign(sold=sold, w=town["count"] - 1, x=town.x + town.z).sort_values("sold")
+    frame = dd.from_pandas(plain(town), npartitions=3, sort=False)
+    runs = {"runs": 10} if method == "pairs" else {}
+    formula = "sold ~ x + I(x**2) + g"
+    options = {"family": "binomial", "weights": "w", "offset": "flag"}
+    result = frame.sgpl.fit(formula, method=method, **options, **runs)
+    expected = fit(town, formula, method, **options)
     assert_same(result, expected, 1e-5)
     assert result.to_dict()["success"] == "sold is 'yes', and not 'no'"
     assert result.nobs == expected.nobs
@@ -307,21 +290,8 @@ def test_panels_and_conley_errors_say_that_they_need_memory(town, tmp_path, caps
         with pytest.raises(SGPLError, match="needs all the rows in memory"):
             frame.sgpl.fit(formula, **options)
     frame.to_parquet(tmp_path / "rows")
-    assert (
-        main(
-            [
-                "fit",
-                str(tmp_path / "rows"),
-                "y ~ x | g",
-                "--method",
-                "ols",
-                "--time",
-                "count",
-                "--json",
-            ]
-        )
-        == 0
-    )
+    flags = ["--method", "ols", "--time", "count", "--json"]
+    assert main(["fit", str(tmp_path / "rows"), "y ~ x | g", *flags]) == 0
     assert json.loads(capsys.readouterr().out)["bse"] == pytest.approx(
         fit(town, "y ~ x | g", "ols").bse.to_dict()
     )

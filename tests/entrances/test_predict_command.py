@@ -14,7 +14,8 @@ ADDED = ["fit", "se_fit", "ci_low", "ci_high"]
 @pytest.fixture
 def files(town, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    train, new = town[:900], town[900:].drop(columns="y").reset_index(drop=True).to_crs(32610)
+    train = town[:900]
+    new = town[900:].drop(columns="y").reset_index(drop=True).to_crs(32610)
     new = new.set_geometry(new.buffer(20, 2)).assign(fid=7, name="=Zoë")
     train.to_file("train.gpkg")
     new.to_parquet("new.parquet")
@@ -29,8 +30,9 @@ def predict(*flags, new="new.parquet", train="train.gpkg", formula="y ~ x + z + 
 def test_the_new_file_comes_back_whole_with_its_predictions(files, capsys, ending):
     train, new = files
     assert predict("-o", f"out.{ending}") == 0
-    assert "Kriging" in (said := capsys.readouterr().out)
-    assert "300 of 300 rows" in said
+    printed = capsys.readouterr().out
+    assert "Kriging" in printed
+    assert "300 of 300 rows" in printed
     back = geosgpl.read(f"out.{ending}", crs=32610 if ending == "csv" else None)
     expected = train.sgpl.fit("y ~ x + z + g", method="kriging").predict(new, interval="prediction")
     assert_allclose(back[ADDED], expected, atol=1e-9)
@@ -45,12 +47,8 @@ def test_the_new_file_comes_back_whole_with_its_predictions(files, capsys, endin
 
 def test_the_flags_are_those_of_python(files):
     train, new = files
-    assert (
-        predict(
-            "-o", "a.gpkg", "--runs", "5", "--spatial", "--interval", "confidence", "--alpha", "0.2"
-        )
-        == 0
-    )
+    flags = ["--runs", "5", "--spatial", "--interval", "confidence", "--alpha", "0.2"]
+    assert predict("-o", "a.gpkg", *flags) == 0
     expected = train.sgpl.fit("y ~ x + z + g", runs=5).predict(
         new, spatial=True, interval="confidence", alpha=0.2
     )
@@ -70,18 +68,17 @@ def test_each_file_has_its_own_flags_for_reading(files, capsys):
     table.to_csv("new.csv", index=False)
     flags = "--x", "e", "--y", "n", "--crs", "4326"
     assert predict("-o", "a.csv", *flags, train="train.csv", new="new.csv") == 0
-    said, back = capsys.readouterr(), pd.read_csv("a.csv")
-    assert "8 of 9 rows" in said.out
-    assert "'fit_'" in said.err
+    printed = capsys.readouterr()
+    back = pd.read_csv("a.csv")
+    assert "8 of 9 rows" in printed.out
+    assert "'fit_'" in printed.err
     assert (back["fit"] == 1).all()
     assert back["fit_"].count() == 8
     table.drop(columns="y").to_csv("new.csv", index=False)
     assert predict("-o", "b.csv", new="new.csv") == 2
     assert "--new-x" in capsys.readouterr().err
-    assert (
-        predict("-o", "b.csv", *(flag.replace("--", "--new-") for flag in flags), new="new.csv")
-        == 0
-    )
+    new_flags = [flag.replace("--", "--new-") for flag in flags]
+    assert predict("-o", "b.csv", *new_flags, new="new.csv") == 0
 
 
 def test_nothing_else_is_overwritten(files, tmp_path, capsys):
@@ -109,20 +106,16 @@ def test_columns_pass_through_unchanged(files, tmp_path):
         "n": ["1", "", "3"],
     }
     plain(files[0][:3]).assign(**odd).to_csv("new.csv", index=False)
-    assert predict("-o", "a.csv", new="new.csv") == predict("-o", "a.parquet", new="new.csv") == 0
+    assert predict("-o", "a.csv", new="new.csv") == 0
+    assert predict("-o", "a.parquet", new="new.csv") == 0
     assert pd.read_csv("a.csv", dtype=str, keep_default_na=False)[list(odd)].to_dict("list") == odd
     assert gpd.read_parquet("a.parquet")[["n", "x"]].dtypes.tolist() == ["Int64", float]
-    files[0][:3].assign(fid=[7, 17, 27], sold=pd.array([True, None, False], "boolean")).to_file(
-        "new.gpkg"
-    )
-    assert (
-        predict("-o", "b.gpkg", new="new.gpkg") == predict("-o", "b.parquet", new="new.gpkg") == 0
-    )
-    assert (
-        gpd.read_file("b.gpkg", fid_as_index=True).index.tolist()
-        == gpd.read_parquet("b.parquet").fid.tolist()
-        == [7, 17, 27]
-    )
+    sold = pd.array([True, None, False], "boolean")
+    files[0][:3].assign(fid=[7, 17, 27], sold=sold).to_file("new.gpkg")
+    assert predict("-o", "b.gpkg", new="new.gpkg") == 0
+    assert predict("-o", "b.parquet", new="new.gpkg") == 0
+    assert gpd.read_file("b.gpkg", fid_as_index=True).index.tolist() == [7, 17, 27]
+    assert gpd.read_parquet("b.parquet").fid.tolist() == [7, 17, 27]
     assert gpd.read_parquet("b.parquet").sold.dtype == "boolean"
     assert predict("-o", "b.gpkg", "--overwrite", new="new.gpkg") == 0
     (tmp_path / "a.csv").write_text("mine," + (tmp_path / "a.csv").read_text())

@@ -45,7 +45,8 @@ def plugin(application, plugin_folder):
 
 @pytest.fixture
 def frame(town):
-    town.loc[5, "x"], town.loc[6, "g"] = None, None
+    town.loc[5, "x"] = None
+    town.loc[6, "g"] = None
     return town.to_crs(2285)
 
 

@@ -1,4 +1,7 @@
-"""Run by desktop QGIS: install the plugin from its zip, run each dialog and the batch mode, and take screenshots."""
+"""A script for desktop QGIS to run.
+
+It installs the plugin from its zip, runs each dialog and the batch mode, and takes screenshots.
+"""
 
 import json
 import os
@@ -90,7 +93,8 @@ def steps():
     iface.mainWindow().setGeometry(0, 0, 1600, 860)
     iface.mainWindow().findChild(QDockWidget, "Browser").hide()
     pyplugin_installer.instance().installFromZipFile(str(FOLDER / "plugin.zip"))
-    houses, found = opened("houses"), {}
+    houses = opened("houses")
+    found = {}
     values = {"INPUT": houses, "FORMULA": "price ~ sqft_living"}
     found["houses"] = from_dialog("fit", values | {"COMPARE": True}, "houses", SEATTLE)
     in_batch(houses)
@@ -98,10 +102,8 @@ def steps():
     values = {"INPUT": houses, "NEW": houses, "FORMULA": "np.log(price) ~ np.log(sqft_living)"}
     found["predict"] = from_dialog("predict", values, "predict", SEATTLE)
     counties = opened("counties")
-    values, extent = (
-        {"INPUT": counties, "FORMULA": "SIDR79 ~ NWR79", "NEIGHBOURS": 1},
-        counties.extent(),
-    )
+    values = {"INPUT": counties, "FORMULA": "SIDR79 ~ NWR79", "NEIGHBOURS": 1}
+    extent = counties.extent()
     extent.setXMaximum(extent.xMaximum() + 1.6 * extent.width())  # which the dialog covers
     found["diagnose"] = from_dialog("diagnose", values, "diagnose", extent)
     found["counties"] = from_dialog("fit", values | {"MODEL": 2}, "counties", extent)

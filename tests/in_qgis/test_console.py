@@ -59,10 +59,10 @@ def test_curves_in_a_custom_crs(town):
     layer = QgsVectorLayer("CurvePolygon?field=x:double&field=y:double", "discs", "memory")
     layer.setCrs(QgsCoordinateReferenceSystem.fromProj(custom))
     for row in town.to_crs(custom).itertuples():
-        feature, (x, y) = QgsFeature(layer.fields()), row.geometry.coords[0]
-        ring = ", ".join(
-            f"{x + dx} {y + dy}" for dx, dy in ((0.1, 0), (0, 0.1), (-0.1, 0), (0, -0.1), (0.1, 0))
-        )
+        feature = QgsFeature(layer.fields())
+        (x, y) = row.geometry.coords[0]
+        steps = ((0.1, 0), (0, 0.1), (-0.1, 0), (0, -0.1), (0.1, 0))
+        ring = ", ".join(f"{x + dx} {y + dy}" for dx, dy in steps)
         feature.setGeometry(QgsGeometry.fromWkt(f"CurvePolygon(CircularString({ring}))"))
         feature.setAttributes([row.x, row.y])
         layer.dataProvider().addFeature(feature)
@@ -106,7 +106,8 @@ import ctypes, ctypes.util
 ctypes.CDLL(ctypes.util.find_library("qgis_core"), ctypes.RTLD_GLOBAL)
 import {first}, geosgpl
 try:
-    result = geosgpl.datasets.king_county().to_crs(2285).sgpl.fit("price ~ sqft_living", method="blocks", resolution=9)
+    sales = geosgpl.datasets.king_county().to_crs(2285)
+    result = sales.sgpl.fit("price ~ sqft_living", method="blocks", resolution=9)
     result.to_file({str(tmp_path / "fit.gpkg")!r})
     print(round(result.params["sqft_living"], 2), result.cells().has_z.any())
 except geosgpl.SGPLError as error:

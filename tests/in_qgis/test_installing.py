@@ -19,8 +19,10 @@ import geosgpl_plugin
 bar = QgsMessageBar()
 plugin = geosgpl_plugin.classFactory(types.SimpleNamespace(messageBar=lambda: bar))
 def run():
-    algorithm, feedback = app.processingRegistry().createAlgorithmById("geosgpl:fit"), QgsProcessingFeedback()
-    results, _ = algorithm.run({{"INPUT": {path!r}, "FORMULA": "y ~ x"}}, QgsProcessingContext(), feedback)
+    algorithm = app.processingRegistry().createAlgorithmById("geosgpl:fit")
+    feedback = QgsProcessingFeedback()
+    values = {{"INPUT": {path!r}, "FORMULA": "y ~ x"}}
+    results, _ = algorithm.run(values, QgsProcessingContext(), feedback)
     return results, feedback.textLog()
 def say(*things):
     print(json.dumps(things), flush=True); os._exit(0)
@@ -28,7 +30,9 @@ def say(*things):
 SHOW_MORE = """
 from qgis.PyQt.QtCore import QTimer
 plugin.initGui()
-QTimer.singleShot(500, lambda: say(QApplication.activeModalWidget().findChild(QTextEdit).toPlainText(), run()[1]))
+def say_command():
+    say(QApplication.activeModalWidget().findChild(QTextEdit).toPlainText(), run()[1])
+QTimer.singleShot(500, say_command)
 bar.currentItem().findChild(QToolButton).click()
 """
 READ = """

@@ -160,7 +160,8 @@ def test_the_residuals_are_the_sources_own_features(frame, tmp_path, target):
         feedback=feedback,
     )
     written = out["RESIDUALS"] if ":" in target else QgsVectorLayer(out["RESIDUALS"], "out")
-    found, used = list(written.getFeatures()), source.dropna(subset="x")
+    found = list(written.getFeatures())
+    used = source.dropna(subset="x")
     assert [f["resid"] for f in found] == pytest.approx(
         list(source.sgpl.fit("y ~ x", method="ols").resid.dropna())
     )
@@ -177,8 +178,12 @@ def test_the_residuals_are_the_sources_own_features(frame, tmp_path, target):
 def test_every_kind_of_neighbours(town, tmp_path, algorithm, kind):
     frame = tiles(town[:300].to_crs(2285)).assign(code=lambda rows: 1000 - rows.index)
     frame.to_file(tmp_path / "tiles.gpkg", dataset_options={"VERSION": "1.2"})
-    links = (f"{1000 - i} 2\n{1000 - (i + 1) % 300} {1000 - (i + 7) % 300}\n" for i in range(300))
-    (gal := tmp_path / "w.gal").write_text("0 300 tiles code\n" + "".join(links))
+    gal = tmp_path / "w.gal"
+    entries = []
+    for i in range(300):
+        neighbours = f"{1000 - (i + 1) % 300} {1000 - (i + 7) % 300}"
+        entries.append(f"{1000 - i} 2\n{neighbours}\n")
+    gal.write_text("0 300 tiles code\n" + "".join(entries))
     options = {"k": {"k": 3}, "radius": {"radius": 3000}, "file": {"w": str(gal)}}.get(
         kind, {"w": kind}
     )
@@ -272,7 +277,9 @@ def test_errors_are_messages(layer, formula, message):
 
 
 def in_background(values, feedback):
-    context, loop, outcome = QgsProcessingContext(), QEventLoop(), []
+    context = QgsProcessingContext()
+    loop = QEventLoop()
+    outcome = []
     context.setProject(QgsProject.instance())
     algorithm = QgsApplication.processingRegistry().algorithmById("geosgpl:fit")
     task = QgsProcessingAlgRunnerTask(algorithm, values, context, feedback)
@@ -301,10 +308,8 @@ def test_cancelling(path):
 
 
 def test_in_a_model(path, frame):
-    model, child = (
-        QgsProcessingModelAlgorithm("model"),
-        QgsProcessingModelChildAlgorithm("geosgpl:fit"),
-    )
+    model = QgsProcessingModelAlgorithm("model")
+    child = QgsProcessingModelChildAlgorithm("geosgpl:fit")
     child.setChildId("fit")
     for name, value in {"INPUT": path, "FORMULA": "y ~ x", "METHOD": 1}.items():
         child.addParameterSources(
@@ -325,7 +330,8 @@ def test_kriging_families_and_panels_from_the_dialog(plugin, layer, frame):
             "geosgpl:fit", {"INPUT": layer, "FORMULA": formula, "METHOD": method, **values, **sinks}
         )
 
-    out, expected = run("y ~ x + z + g", 5), frame.sgpl.fit("y ~ x + z + g", method="kriging")
+    out = run("y ~ x + z + g", 5)
+    expected = frame.sgpl.fit("y ~ x + z + g", method="kriging")
     assert out["SPATIAL"] == pytest.approx(expected.range_m)
     assert [feature["value"] for feature in out["SURFACE"].getFeatures()] == pytest.approx(
         list(expected.surface()["value"])
@@ -362,7 +368,8 @@ def test_saving_into_the_sources_geopackage(path, frame, tmp_path, ids):
 
 
 def test_no_output_replaces_an_input_or_another(layer, path, tmp_path):
-    before, other = Path(path).read_bytes(), str(tmp_path / "other.gpkg")
+    before = Path(path).read_bytes()
+    other = str(tmp_path / "other.gpkg")
     for values in (
         {"INPUT": layer, "RESIDUALS": path},
         {

@@ -1,4 +1,7 @@
-"""The names that release 0.1.0 has in QGIS. Saved models and scripts hold them, and the positions of its choices."""
+"""The names that release 0.1.0 has in QGIS.
+
+Saved models and scripts hold these names, and the positions of the choices.
+"""
 
 import pytest
 from helpers import assert_same

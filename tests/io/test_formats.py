@@ -55,7 +55,8 @@ def test_paths_are_literal(town, tmp_path, monkeypatch, ending):
 @pytest.mark.parametrize("ending", SAVE)
 def test_blank_text_and_null_are_missing(town, tmp_path, ending):
     frame = town[["x", "y", "g", "geometry"]].astype({"x": str})
-    frame.loc[:2, "g"], frame.loc[3:4, "x"] = ["", "  ", "<Null>"], "<Null>"
+    frame.loc[:2, "g"] = ["", "  ", "<Null>"]
+    frame.loc[3:4, "x"] = "<Null>"
     SAVE[ending](frame, tmp_path / f"a.{ending}")
     same_fit(tmp_path / f"a.{ending}", town[5:])
 
@@ -78,7 +79,8 @@ def test_long_integers_beside_a_gap(town, tmp_path, ending, base):
 @pytest.mark.parametrize("ending", ["csv", "geojson", "gpkg", "xlsx"])
 def test_compressed(town, tmp_path, ending, packing):
     SAVE[ending](town, tmp_path / f"a.{ending}")
-    raw, path = (tmp_path / f"a.{ending}").read_bytes(), tmp_path / f"b.{ending}.{packing}"
+    raw = (tmp_path / f"a.{ending}").read_bytes()
+    path = tmp_path / f"b.{ending}.{packing}"
     if packing == "zip":
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr(f"folder/a.{ending}", raw)
@@ -96,7 +98,8 @@ def test_compressed(town, tmp_path, ending, packing):
 
 
 def test_a_prj_beside_a_table(town, tmp_path):
-    feet, table = town.to_crs(2285), pd.DataFrame(town[["x", "y", "g"]])
+    feet = town.to_crs(2285)
+    table = pd.DataFrame(town[["x", "y", "g"]])
     (tmp_path / "a.prj").write_text(feet.crs.to_wkt("WKT1_ESRI"))
     for positions in (
         {"WKT": feet.geometry.to_wkt()},
@@ -171,7 +174,8 @@ def test_an_order_of_coordinates_that_is_only_assumed_is_said(tmp_path):
 
 
 def test_xls(town, tmp_path):
-    book, table = xlwt.Workbook(), plain(town)
+    book = xlwt.Workbook()
+    table = plain(town)
     sheet = book.add_sheet("sales")
     for i, row in enumerate([list(table), *table.to_numpy().tolist()]):
         for j, value in enumerate(row):
@@ -224,9 +228,8 @@ def test_parquets_own_geometry_type(town, tmp_path, code):
     table = table.append_column(
         "shape", kind.wrap_array(pa.array(frame.geometry.to_wkb(), pa.binary()))
     )
-    native = (
-        int(pa.__version__.split(".")[0]) >= 21
-    )  # before that, only Arrow's own schema can say it
+    # Before version 21, only Arrow's own schema can say that a column is geometry.
+    native = int(pa.__version__.split(".")[0]) >= 21
     pq.write_table(table, tmp_path / "a.parquet", store_schema=not native)
     assert ("Geometry" in str(pq.ParquetFile(tmp_path / "a.parquet").schema)) == native
     same_fit(tmp_path / "a.parquet", town)
@@ -247,7 +250,8 @@ def test_a_shapefile_with_no_cpg(town, tmp_path, encoding, words):
 
 def test_features_that_gdal_passes_over_are_counted(town, tmp_path):
     collection = json.loads(town.to_json())
-    collection["features"][3]["type"], collection["features"][9] = "Featur", None
+    collection["features"][3]["type"] = "Featur"
+    collection["features"][9] = None
     (tmp_path / "a.geojson").write_text(json.dumps(collection))
     with pytest.warns(SGPLWarning, match="2 of the 1,200 features"):
         frame = read(tmp_path / "a.geojson")

@@ -88,7 +88,8 @@ def test_a_guessed_code_page_is_said_and_can_be_set(tmp_path):
 
 @pytest.mark.parametrize("suffix", ["gpkg", "shp", "geojson", "fgb", "parquet", "zip"])
 def test_gis_formats_and_only_the_needed_columns(tmp_path, clean, suffix):
-    path, clean = tmp_path / f"b.{suffix}", clean.to_crs(2285)
+    path = tmp_path / f"b.{suffix}"
+    clean = clean.to_crs(2285)
     if suffix == "parquet":
         clean.to_parquet(path)
     elif suffix == "zip":
@@ -209,7 +210,13 @@ def test_other_containers(tmp_path):
 
 
 def test_signs_on_numbers(tmp_path):
-    text = "lon,lat,debt,share,mixed\n1,2,($5.50),12%,$1\n1,2,-$3,-0.5 %,€2\n1,2,$-2,,$3\n1,2, $ - ,100%,$4\n"
+    text = (
+        "lon,lat,debt,share,mixed\n"
+        "1,2,($5.50),12%,$1\n"
+        "1,2,-$3,-0.5 %,€2\n"
+        "1,2,$-2,,$3\n"
+        "1,2, $ - ,100%,$4\n"
+    )
     with pytest.warns(SGPLWarning, match="'share' were read as fractions"):
         frame = write(tmp_path, text)
     assert_allclose(frame[["debt", "share"]].T, [[-5.5, -3, -2, 0], [0.12, -0.005, np.nan, 1]])

@@ -34,7 +34,8 @@ def contents(folder):
 
 
 def test_geopackage(town, method, tmp_path):
-    frame, path = town.to_crs(2285).set_index(["g", "count"]), tmp_path / "fit.gpkg"
+    frame = town.to_crs(2285).set_index(["g", "count"])
+    path = tmp_path / "fit.gpkg"
     result = fit(frame, method=method, seed=3)
     assert result.to_file(path) == [path]
     assert list(pyogrio.list_layers(path)[:, 0]) == [*LAYERS[method], "observations", "estimates"]
@@ -108,9 +109,11 @@ def test_bad_targets(town, tmp_path):
 def test_a_full_disk_leaves_the_old_files(town, tmp_path, suffix):
     import resource
 
-    path, larger = tmp_path / f"fit.{suffix}", fit(geosgpl.simulate(20_000))
+    path = tmp_path / f"fit.{suffix}"
+    larger = fit(geosgpl.simulate(20_000))
     fit(town).to_file(path)
-    before, limits = contents(tmp_path), resource.getrlimit(resource.RLIMIT_FSIZE)
+    before = contents(tmp_path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (600_000, limits[1]))
     try:
         with pytest.raises(SGPLError, match="Nothing was changed"):
@@ -123,7 +126,9 @@ def test_a_full_disk_leaves_the_old_files(town, tmp_path, suffix):
 @pytest.mark.parametrize(("suffix", "moves"), [("gpkg", 0), ("shp", 3), ("shp", 25)])
 def test_an_interrupt_leaves_the_old_files(town, tmp_path, monkeypatch, suffix, moves):
     fit(town).to_file(tmp_path / f"fit.{suffix}")
-    before, replace, calls = contents(tmp_path), os.replace, iter(range(1000))
+    before = contents(tmp_path)
+    replace = os.replace
+    calls = iter(range(1000))
 
     def interrupted(*args):
         if next(calls) == moves:
@@ -148,7 +153,10 @@ def test_format_1_keeps_its_names(town, tmp_path):
         assert set(fields.split()) <= set(
             pyogrio.read_info(tmp_path / "fit.gpkg", layer=layer)["fields"]
         )
-    keys = "format_version formula method options seed crs nobs dropped params bse pair_corr pair_corr_se marginal_var"
+    keys = (
+        "format_version formula method options seed crs nobs dropped params bse pair_corr "
+        "pair_corr_se marginal_var"
+    )
     assert {
         *keys.split(),
         "estimates",
@@ -165,7 +173,8 @@ def test_format_1_keeps_its_names(town, tmp_path):
 def test_paths_are_literal(town, tmp_path, monkeypatch, suffix, name):
     monkeypatch.chdir(tmp_path)
     SAVE[suffix](town, f"sales.{suffix}")
-    before, result = contents(tmp_path), fit(town, method="ml")
+    before = contents(tmp_path)
+    result = fit(town, method="ml")
     written = result.to_file(f"{name}.{suffix}")
     assert tmp_path / f"{name}.{suffix}" in written
     assert contents(tmp_path).items() >= before.items()
@@ -215,10 +224,8 @@ def test_only_an_earlier_fit_is_overwritten(town, tmp_path):
 def test_a_disk_that_fills_at_any_point_gives_an_error_or_a_whole_file(tmp_path):
     import resource
 
-    result, limits = (
-        fit(geosgpl.simulate(3000), method="ml"),
-        resource.getrlimit(resource.RLIMIT_FSIZE),
-    )
+    result = fit(geosgpl.simulate(3000), method="ml")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     size = result.to_file(tmp_path / "whole.gpkg")[0].stat().st_size
     for limit in range(size // 3, size, size // 25):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limits[1]))
@@ -289,9 +296,5 @@ def test_observations_are_the_frames_own_points_in_two_dimensions(town, tmp_path
     written = gpd.read_file(tmp_path / "fit.gpkg", layer="observations")
     assert written.crs == flat.crs
     assert not written.has_z.any()
-    assert (
-        np.abs(
-            written.get_coordinates().to_numpy() - flat.drop(3).get_coordinates().to_numpy()
-        ).max()
-        < 1e-3
-    )
+    moved = written.get_coordinates().to_numpy() - flat.drop(3).get_coordinates().to_numpy()
+    assert np.abs(moved).max() < 1e-3

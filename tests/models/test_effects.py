@@ -17,7 +17,8 @@ PYFIXEST = json.loads((REFERENCE / "from_pyfixest" / "effects.json").read_text()
 
 @pytest.mark.parametrize(("effects", "balanced", "weights"), CASES)
 def test_equals_pyfixest(effects, balanced, weights):
-    gdf, expected = rows(balanced), PYFIXEST[f"{effects}, {balanced}, {weights}"]
+    gdf = rows(balanced)
+    expected = PYFIXEST[f"{effects}, {balanced}, {weights}"]
     result = fit(gdf, f"y ~ x + C(g) | {effects}", "ols", weights=weights, cov_type="model")
     assert result.nobs == expected["nobs"]
     assert result.params.to_dict() == pytest.approx(expected["params"], abs=1e-9)
@@ -41,21 +42,22 @@ def test_equals_dummies_even_where_the_effects_fall_apart(effects, dummies):
     expected = smf.ols(f"y ~ x + {dummies}", gdf).fit()
     assert_allclose(result.conf_int().loc["x"], expected.conf_int().loc["x"], rtol=1e-9)
     new = gdf.assign(x=gdf.x[::-1].to_numpy())
-    found, theirs = (
-        result.predict(new, interval="prediction"),
-        expected.get_prediction(new).summary_frame(),
-    )
-    assert_allclose(found["fit"], theirs["mean"], atol=1e-9)
+    predicted = result.predict(new, interval="prediction")
+    theirs = expected.get_prediction(new).summary_frame()
+    assert_allclose(predicted["fit"], theirs["mean"], atol=1e-9)
     assert_allclose(
-        found["ci_high"] - found["fit"],
+        predicted["ci_high"] - predicted["fit"],
         theirs.obs_ci_upper - theirs["mean"],
         1e-9 if ":" not in effects else 0.01,
     )
 
 
 def test_singletons_are_dropped_until_none_is_left(town):
-    town["a"], town["b"] = town.index // 4, town.index % 50
-    town.loc[0, "a"], town.loc[[0, 1], "b"], town.loc[[5, 6, 7], "x"] = -1, 99, np.nan
+    town["a"] = town.index // 4
+    town["b"] = town.index % 50
+    town.loc[0, "a"] = -1
+    town.loc[[0, 1], "b"] = 99
+    town.loc[[5, 6, 7], "x"] = np.nan
     result = fit(town, "y ~ center(x) | a + b", "ols")
     assert result.to_dict()["dropped"] == {
         "missing values": 3,
@@ -88,7 +90,8 @@ def test_any_kind_of_column_names_the_levels(town):
 def test_the_other_methods_fit_the_swept_rows(town, method):
     town["a"] = town.index % 300
     swept = town.assign(**(town[["x", "y"]] - town.groupby("a")[["x", "y"]].transform("mean")))
-    result, expected = fit(town, "y ~ x | a", method), fit(swept, "y ~ 0 + x", method)
+    result = fit(town, "y ~ x | a", method)
+    expected = fit(swept, "y ~ 0 + x", method)
     assert_allclose([*result.params, result.pair_corr], [*expected.params, expected.pair_corr])
     # A quarter of the degrees of freedom go to effects that cross the clusters.
     assert_allclose(
@@ -102,30 +105,26 @@ def test_the_other_methods_fit_the_swept_rows(town, method):
 @pytest.mark.parametrize("model", ["lag", "durbin", "slx"])
 def test_a_model_with_lags_is_that_with_dummies(town, model):
     town["a"] = (town.geometry.x * 30).astype(int)
-    result, expected = (
-        fit(town, "y ~ x + z | a", "ml", model=model),
-        fit(town, "y ~ x + z + C(a)", "ml", model=model),
-    )
-    ours, theirs = (found.tidy(spatial=True).set_index("term") for found in (result, expected))
+    result = fit(town, "y ~ x + z | a", "ml", model=model)
+    expected = fit(town, "y ~ x + z + C(a)", "ml", model=model)
+    ours, theirs = (each.tidy(spatial=True).set_index("term") for each in (result, expected))
     assert_allclose(ours.estimate, theirs.estimate[ours.index], atol=1e-7)
     assert_allclose(ours.std_error, theirs.std_error[ours.index], rtol=0.01)
     assert_allclose(result.impacts().total, expected.impacts().total[["x", "z"]], atol=1e-6)
-    new = pd.concat(
-        [town[:50].assign(x=3.0), town[50:60].set_geometry(town[50:60].translate(1e-3))]
-    )
+    moved = town[50:60].set_geometry(town[50:60].translate(1e-3))
+    new = pd.concat([town[:50].assign(x=3.0), moved])
     assert_allclose(result.predict(new), expected.predict(new), atol=1e-6)
     assert_allclose(result.fittedvalues, expected.fittedvalues, atol=1e-6)
 
 
 def test_prediction_says_which_rows_have_unseen_levels(town):
-    town["a"], town["b"] = town.index % 40, town.index % 2
-    result, new = (
-        fit(town, "y ~ x | a + b", "blocks"),
-        town[:4].assign(a=[0, 77, 2, 2]).set_axis(list("pqrs")),
-    )
-    found, (message,) = warnings_of(lambda: result.predict(new))
-    assert found.isna().tolist() == [False, True, False, True]
-    assert found["p"] == pytest.approx(result.fittedvalues[0])
+    town["a"] = town.index % 40
+    town["b"] = town.index % 2
+    result = fit(town, "y ~ x | a + b", "blocks")
+    new = town[:4].assign(a=[0, 77, 2, 2]).set_axis(list("pqrs"))
+    predicted, (message,) = warnings_of(lambda: result.predict(new))
+    assert predicted.isna().tolist() == [False, True, False, True]
+    assert predicted["p"] == pytest.approx(result.fittedvalues[0])
     assert "a level of a that was not fitted (rows 'q')" in message
     assert "no fitted rows link (rows 's')" in message
 
@@ -149,11 +148,12 @@ def test_the_rest_of_the_product_works_with_effects(town):
 
 
 def test_many_levels():
-    gdf, rng = geosgpl.simulate(200_000, lam=0), np.random.default_rng(0)
-    a, b = rng.integers(60_000, size=len(gdf)), rng.integers(20_000, size=len(gdf))
-    gdf = gdf.assign(
-        a=a, b=b, x=gdf.x + np.sin(a), y=gdf.y + 1.5 * np.sin(a) + 5 * np.sin(a) + np.cos(b)
-    )
+    gdf = geosgpl.simulate(200_000, lam=0)
+    rng = np.random.default_rng(0)
+    a = rng.integers(60_000, size=len(gdf))
+    b = rng.integers(20_000, size=len(gdf))
+    y = gdf.y + 1.5 * np.sin(a) + 5 * np.sin(a) + np.cos(b)
+    gdf = gdf.assign(a=a, b=b, x=gdf.x + np.sin(a), y=y)
     result = fit(gdf, "y ~ x | a + b", "ols")
     assert abs(result.params["x"] - 1.5) < 3 * result.bse["x"]
     assert result.sigma2 == pytest.approx(0.1, rel=0.02)

@@ -15,9 +15,8 @@ from geosgpl._space import contiguity
 
 def squares(side=12):
     x, y = np.divmod(np.arange(side**2), side)
-    return at(x / 100, y / 100).set_geometry(
-        shapely.box(x / 100, y / 100, (x + 1) / 100, (y + 1) / 100), crs=4326
-    )
+    boxes = shapely.box(x / 100, y / 100, (x + 1) / 100, (y + 1) / 100)
+    return at(x / 100, y / 100).set_geometry(boxes, crs=4326)
 
 
 def links_of(result):
@@ -55,12 +54,11 @@ def test_islands_and_polygons_that_should_touch():
     frame = squares()
     shapes = frame.geometry.to_numpy().copy()
     shapes[5] = shapely.box(1, 1, 1.01, 1.01)
-    (said,) = warnings_of(
-        lambda: fit(frame.set_geometry(shapes, crs=4326), method="ml", w="queen")
-    )[1]
-    assert "1 row is an island" in said
-    assert "'5'" in said
-    assert "should touch" not in said
+    with_island = frame.set_geometry(shapes, crs=4326)
+    _, (warned,) = warnings_of(lambda: fit(with_island, method="ml", w="queen"))
+    assert "1 row is an island" in warned
+    assert "'5'" in warned
+    assert "should touch" not in warned
     shapes[40:43] = shapely.buffer(shapes[40:43], -1e-7)
     with pytest.warns(SGPLWarning, match="4 rows are islands.*should touch and do not: 3 of them"):
         fit(frame.set_geometry(shapes, crs=4326), method="ml", w="rook")
@@ -76,10 +74,10 @@ def test_a_radius(town, king):
     )
     metres = 2 * 6_371_007.2 * np.arcsin(np.sqrt(sines)) + np.diag(np.full(len(lon), np.inf))
     near = metres <= 600
-    result, (said,) = warnings_of(lambda: fit(town.to_crs(2285), method="ml", radius=600))
+    result, (warned,) = warnings_of(lambda: fit(town.to_crs(2285), method="ml", radius=600))
     assert_allclose(links_of(result), near / np.maximum(near.sum(axis=1, keepdims=True), 1))
-    assert f"{np.sum(~near.any(axis=1))} rows are islands" in said
-    assert f"radius={np.ceil(metres.min(axis=1).max()):.0f}" in said
+    assert f"{np.sum(~near.any(axis=1))} rows are islands" in warned
+    assert f"radius={np.ceil(metres.min(axis=1).max()):.0f}" in warned
     with pytest.raises(SGPLError, match=f"{np.sum(metres <= 15_000):,} links.*limit"):
         fit(town, method="ml", radius=15_000)
     with pytest.raises(SGPLError, match="No row has a neighbour.*in metres"):
@@ -91,9 +89,8 @@ def test_a_radius(town, king):
 @pytest.mark.parametrize("ending", ["gal", "GWT"])
 @pytest.mark.parametrize("key", ["record numbers", "a column", "text"])
 def test_files_as_libpysal_writes_them(town, tmp_path, ending, key):
-    frame = town[:300].assign(
-        ID={"a column": np.arange(300)[::-1] * 7, "text": [f"c{i}" for i in range(300)]}.get(key, 0)
-    )
+    columns = {"a column": np.arange(300)[::-1] * 7, "text": [f"c{i}" for i in range(300)]}
+    frame = town[:300].assign(ID=columns.get(key, 0))
     w = libpysal.weights.DistanceBand(
         frame.get_coordinates().to_numpy(), 0.012, silence_warnings=True
     )
@@ -109,10 +106,10 @@ def test_files_as_libpysal_writes_them(town, tmp_path, ending, key):
         (tmp_path / f"a.{ending.lower()}").read_text().replace("\n", "\r\n").encode("utf-8-sig")
     )
     w.transform = "r"
-    result, said = warnings_of(lambda: fit(frame, method="ml", w=path))
+    result, warned = warnings_of(lambda: fit(frame, method="ml", w=path))
     assert_same(result, fit(frame, method="ml", w=w))
-    assert len(said) == 1
-    assert f"{len(w.islands)} rows are islands" in said[0]
+    assert len(warned) == 1
+    assert f"{len(w.islands)} rows are islands" in warned[0]
 
 
 def test_the_values_of_a_gwt_file_are_weights_unless_they_are_distances(town, tmp_path):
@@ -120,9 +117,8 @@ def test_the_values_of_a_gwt_file_are_weights_unless_they_are_distances(town, tm
     feet = town.to_crs(2285).geometry
     apart = feet[a].distance(feet[b], align=False).to_numpy()
     for values, weights in ((apart, np.ones(len(a))), (1 / apart, 1 / apart)):
-        (tmp_path / "a.gwt").write_text(
-            "0 1200 town\n" + "".join(f"{i + 1} {j + 1} {v}\n" for i, j, v in zip(a, b, values))
-        )
+        lines = [f"{i} {j} {value}\n" for i, j, value in zip(a + 1, b + 1, values)]
+        (tmp_path / "a.gwt").write_text("0 1200 town\n" + "".join(lines))
         result = fit(town, method="ml", w=tmp_path / "a.gwt")
         assert_allclose(links_of(result)[a, b], weights / np.bincount(a, weights)[a])
         assert ("grow with distance" in " ".join(result.to_dict()["notes"])) == (values is apart)
@@ -157,11 +153,13 @@ def test_a_frame_with_no_crs_is_taken_where_none_is_needed(town, tmp_path):
     assert "queen" in result.summary()
     assert_allclose(result.predict(frame[5:9]), result.fittedvalues[5:9])
     assert result.compare(ml_limit=0).params.notna().all(axis=None)
-    result.to_file(tmp_path / "a.gpkg"), result.to_file(tmp_path / "a.shp")
+    result.to_file(tmp_path / "a.gpkg")
+    result.to_file(tmp_path / "a.shp")
     written = gpd.read_file(tmp_path / "a.shp")
     assert written.crs is None
     assert written.within(frame.geometry).all()
-    plain, error = fit(frame, method="ols", cov_type="model"), fit(frame, method="ml", w="rook")
+    plain = fit(frame, method="ols", cov_type="model")
+    error = fit(frame, method="ml", w="rook")
     assert "Moran" not in plain.summary()
     assert "no CRS" in " ".join(error.compare(ml_limit=0).notes)
     for work in (

@@ -15,14 +15,10 @@ from geosgpl._space.h3 import grid, resolution
 @pytest.mark.parametrize("level", [0, 1, 7, 9, 15])
 def test_cells_parents_and_groups_agree_with_h3(level):
     rng = np.random.default_rng(level)
-    lon, lat = (
-        np.append(rng.uniform(-180, 180, 9000), [180, -180, 0, 0]),
-        np.append(rng.uniform(-90, 90, 9000), [0, 0, 90, -90]),
-    )
-    cells, expected = (
-        grid.index(lon, lat, level),
-        [h3.latlng_to_cell(y, x, level) for x, y in zip(lon, lat)],
-    )
+    lon = np.append(rng.uniform(-180, 180, 9000), [180, -180, 0, 0])
+    lat = np.append(rng.uniform(-90, 90, 9000), [0, 0, 90, -90])
+    cells = grid.index(lon, lat, level)
+    expected = [h3.latlng_to_cell(y, x, level) for x, y in zip(lon, lat)]
     assert grid.strings(cells) == expected
     assert grid.strings(grid.parents(cells, level // 2)) == [
         h3.cell_to_parent(c, level // 2) for c in expected
@@ -54,17 +50,16 @@ def algorithm_1(members, min_points, k_ring, target, rng):
     ("min_points", "k_ring", "target"), [(2, 1, 1000), (2, 1, 4), (3, 2, 3), (2, 0, 20), (2, 1, 9)]
 )
 def test_selection_frequencies_match_the_literal_algorithm(min_points, k_ring, target):
-    rng, runs = np.random.default_rng(0), 4000
+    rng = np.random.default_rng(0)
+    runs = 4000
     gdf = at(*rng.uniform(0, 0.14, (2, 220)))
     members = gdf.groupby(cells_of(gdf, 7)).indices
     literal = [algorithm_1(members, min_points, k_ring, target, rng) for _ in range(runs)]
     groups = grid.group(grid.index(gdf.geometry.x.to_numpy(), gdf.geometry.y.to_numpy(), 7))
     candidates = groups.where(groups.counts >= min_points)
     draws = sampling.draw(candidates, k_ring, target, runs, 0)
-    ours, theirs = (
-        Counter(grid.strings(candidates.cells[draws.cell])),
-        Counter(c for run in literal for c in run),
-    )
+    ours = Counter(grid.strings(candidates.cells[draws.cell]))
+    theirs = Counter(c for run in literal for c in run)
     assert ours.keys() == theirs.keys()
     a, b = (np.array([counts[c] for c in ours]) / runs for counts in (ours, theirs))
     z = (a - b) / np.sqrt((a * (1 - a) + b * (1 - b)) / runs + 1e-12)
@@ -127,7 +122,8 @@ def test_kdtree_pairs_closest_first(radius):
         for j in range(301)
         for i in range(j)
     )
-    taken, expected = set(), set()
+    taken = set()
+    expected = set()
     for metres, i, j in links:
         if not taken & {i, j} and metres <= (radius or np.inf):
             taken |= {i, j}
@@ -145,7 +141,8 @@ def test_kdtree_pairs_everyone_on_a_chain_of_widening_gaps():
 @pytest.mark.parametrize("pile", [15, 3000])
 def test_coincident_points_are_never_their_own_neighbours(pile):
     lon, lat = np.random.default_rng(0).random((2, 5000))
-    lon[:pile], lat[:pile] = 0.5, 0.5
+    lon[:pile] = 0.5
+    lat[:pile] = 0.5
     w = weights.nearest(lon, lat, 5)
     assert not w.matrix.diagonal().any()
     a, b = (w.order[side] for side in w.matrix.nonzero())

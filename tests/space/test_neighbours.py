@@ -15,12 +15,12 @@ def literal_weights(lon, lat, k):
     n = len(lon)
     w = np.zeros((n, n))
     for i in range(n):
-        metres = np.array(
-            [h3.great_circle_distance((lat[i], lon[i]), (y, x), "m") for x, y in zip(lon, lat)]
-        )
+        here = (lat[i], lon[i])
+        metres = np.array([h3.great_circle_distance(here, there, "m") for there in zip(lat, lon)])
         metres[i] = np.inf
         kth = np.sort(metres)[k - 1]
-        nearer, tied = metres < kth - 5e-4, np.abs(metres - kth) <= 5e-4
+        nearer = metres < kth - 5e-4
+        tied = np.abs(metres - kth) <= 5e-4
         w[i] = (nearer + tied * (k - nearer.sum()) / tied.sum()) / k
     return w
 
@@ -54,11 +54,10 @@ def test_tied_rows_share_their_weight(kind, k):
 
 def test_the_likelihood_with_ties_equals_spregs():
     lon, lat = places("piles on a lattice")
-    gdf, w = at(lon, lat), libpysal.weights.full2W(literal_weights(lon, lat, 5))
-    result, theirs = (
-        fit(gdf, method="ml"),
-        run_spreg("ML_Error", gdf.y, gdf[["x"]], w, epsilon=1e-9),
-    )
+    gdf = at(lon, lat)
+    w = libpysal.weights.full2W(literal_weights(lon, lat, 5))
+    result = fit(gdf, method="ml")
+    theirs = run_spreg("ML_Error", gdf.y, gdf[["x"]], w, epsilon=1e-9)
     assert_allclose([*result.params, result.lam], theirs.betas.ravel(), atol=1e-6)
 
 
