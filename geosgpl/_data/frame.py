@@ -31,7 +31,6 @@ from .special_columns import Roles
 from .usable_rows import evaluate_all
 
 _DEFAULTS = Options()
-DROPPED = "Dropped "  # how the warning about dropped rows begins
 HELD_OUT = "a place in the fold"  # the cause of dropping a row in cross-validation
 
 

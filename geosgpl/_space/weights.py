@@ -19,7 +19,6 @@ from . import nearest as nearest_rows
 from . import panels, sphere
 from .alignment import choose, readings
 
-PANEL = "looks like a panel"
 # Sparse weights look shuffled if their links are longer than this share of the mean distance
 # between any two rows.
 _NEAR = 0.8
