@@ -117,7 +117,8 @@ def test_the_values_of_a_gwt_file_are_weights_unless_they_are_distances(town, tm
     feet = town.to_crs(2285).geometry
     apart = feet[a].distance(feet[b], align=False).to_numpy()
     for values, weights in ((apart, np.ones(len(a))), (1 / apart, 1 / apart)):
-        lines = [f"{i} {j} {value}\n" for i, j, value in zip(a + 1, b + 1, values)]
+        links = zip(a + 1, b + 1, values)
+        lines = [f"{i} {j} {value}\n" for i, j, value in links]
         (tmp_path / "a.gwt").write_text("0 1200 town\n" + "".join(lines))
         result = fit(town, method="ml", w=tmp_path / "a.gwt")
         assert_allclose(links_of(result)[a, b], weights / np.bincount(a, weights)[a])
