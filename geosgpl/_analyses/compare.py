@@ -261,11 +261,11 @@ def _sparse_ml_column(draft: Draft, weights: Weights) -> Column:
 
     # A robust fit has both kinds of standard errors, so they only need to change places.
     column = column_of(robust_fit)
-    assert column.other_errors is not None
+    assert column.other_standard_errors is not None
     return replace(
         column,
-        errors=column.other_errors,
-        other_errors=column.errors,
+        standard_errors=column.other_standard_errors,
+        other_standard_errors=column.standard_errors,
         note=joined(" ", robust_fit.estimate.warnings),
     )
 

@@ -120,7 +120,7 @@ class Draft:
         fit = self.robust_refit(key, method, **given)
         if fit is not None:
             robust = _standard_errors(fit, fit.covariance)
-            self.columns[key] = replace(column, other_errors=robust)
+            self.columns[key] = replace(column, other_standard_errors=robust)
 
     def finished(self, notes: list[str]) -> Comparison:
         return Comparison(
@@ -144,8 +144,8 @@ def column_of(fit: Fit[Any]) -> Column:
     return Column(
         params=fit.table(spatial=False).estimate.to_numpy(),
         stats={parameter.name: parameter.value for parameter in parameters},
-        errors=_standard_errors(fit, fit.covariance),
-        other_errors=model_based,
+        standard_errors=_standard_errors(fit, fit.covariance),
+        other_standard_errors=model_based,
         seconds=fit.seconds,
         note=joined(" ", estimate.warnings + fit.covariance.warnings),
     )

@@ -111,5 +111,5 @@ def disagreement(draft: Draft) -> list[str]:
 
 def _half_widths(column: Column) -> np.ndarray:
     """Of the 95% confidence intervals of a column's coefficients."""
-    df = np.minimum(column.errors.df, MAX_DF)
-    return column.errors.bse * stdtrit(df, _UPPER_QUANTILE)
+    df = np.minimum(column.standard_errors.df, MAX_DF)
+    return column.standard_errors.bse * stdtrit(df, _UPPER_QUANTILE)

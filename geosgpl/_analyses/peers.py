@@ -78,7 +78,7 @@ def ols(scaling: Scaling, ZtZ: np.ndarray, n: int) -> Column:
     return Column(
         params=scaling.coefficients(fit.beta),
         stats={"marginal_var": fit.variance * scaling.response_scale**2},
-        errors=StandardErrors(bse=np.sqrt(np.diag(cov)), df=fit.df, spatial={}),
+        standard_errors=StandardErrors(bse=np.sqrt(np.diag(cov)), df=fit.df, spatial={}),
     )
 
 
@@ -115,7 +115,7 @@ def spreg_ml(model: SpatialModel, columns: Columns, weights: Weights) -> Column 
     name = "rho" if model.has_rho else "lam"
     column = inputs.column(fit, scaling)
     column.stats[name] = estimate / inputs.radius
-    column.errors.spatial[name] = np.sqrt(fit.vm[-1, -1]) / inputs.radius
+    column.standard_errors.spatial[name] = np.sqrt(fit.vm[-1, -1]) / inputs.radius
     return column
 
 
@@ -227,5 +227,7 @@ class _Inputs:
         return Column(
             params=values[:p],
             stats=stats,
-            errors=StandardErrors(bse=standard_errors[:p], spatial=spatial_standard_errors),
+            standard_errors=StandardErrors(
+                bse=standard_errors[:p], spatial=spatial_standard_errors
+            ),
         )

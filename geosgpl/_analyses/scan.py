@@ -9,6 +9,8 @@ from functools import partial
 from itertools import zip_longest
 from typing import Any
 
+import pandas as pd
+
 from .. import _threads
 from .._checks import whole
 from .._core.rows import Rows
@@ -91,6 +93,9 @@ def scan(rows: Rows, resolutions: Iterable[int] | None, options: Options) -> Sca
 
     fitted = sorted(outcomes.rows)
     table = Scan([outcomes.rows[resolution] for resolution in fitted])
+    # A column of strings would lose the parts that the command line rewords.
+    warnings = [outcomes.rows[resolution]["warning"] for resolution in fitted]
+    table["warning"] = pd.Series(warnings, dtype=object)
     is_auto = table["resolution"] == automatic
     table.insert(table.shape[1] - 1, "is_auto", is_auto, allow_duplicates=True)
     table.attrs["stopped"] = [reason for _, reason in sorted(outcomes.stopped.items())]

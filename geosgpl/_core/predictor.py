@@ -38,7 +38,7 @@ class Uncertainty:
 
     # The variance that estimated fixed effects add to each new row's trend, as a multiple of the
     # variance of one residual.
-    of_effects: np.ndarray | float = 0.0
+    effects_variance: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,13 +101,13 @@ class LinearPredictor(Predictor):
             return design.plain.matrix(row_in_design[positions])
 
         def uncertainty(covariance: Covariance) -> Uncertainty:
-            of_effects = np.zeros(len(new))
+            effects_variance = np.zeros(len(new))
             if design is not None and self.model.effects is not None:
-                of_effects[rows.keep] = self.model.effects.variance(design.arrays[EFFECTS])
+                effects_variance[rows.keep] = self.model.effects.variance(design.arrays[EFFECTS])
             return Uncertainty(
                 slopes=slopes,
                 covariance=for_scaled_rows(self.model.layout, covariance),
-                of_effects=of_effects,
+                effects_variance=effects_variance,
             )
 
         dropped = causes(rows.dropped, rows.blamed)

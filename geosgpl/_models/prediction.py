@@ -159,7 +159,7 @@ def _trend_alone(
     if len(usable):
         uncertainty = trend.uncertainty(interval.covariance)
         covariance = uncertainty.covariance
-        other_variance += interval.noise_variance() * uncertainty.of_effects
+        other_variance += interval.noise_variance() * uncertainty.effects_variance
 
         def fill(part: slice) -> None:
             rows = usable[part]

@@ -22,7 +22,7 @@ from .._models import prediction
 from .._models.autoregressive.residual_moran import neighbours_of, residual_moran
 from .._output import layers
 from .._output.pictures import charts
-from .._output.pictures.look import Look, Picture
+from .._output.pictures.look import Picture, PictureOptions
 from .._output.record import record_of
 from .._output.reports import summary
 from .._output.reports.comparison import Comparison
@@ -525,7 +525,7 @@ class Result(Immutable):
         """The kinds of picture that `plot` can draw, with the default first."""
         from .._output.pictures import maps, moran
 
-        def draw_scan(fit: Fit[Any], look: Look) -> Axes:
+        def draw_scan(fit: Fit[Any], look: PictureOptions) -> Axes:
             table = scan.scan(fit.rows, None, fit.options)
             return table.plot(ax=charts.axes(look.ax, look.figsize))
 
@@ -581,7 +581,9 @@ class Result(Immutable):
         if kind != "sample" and run != 0:
             warn(f"plot({kind!r}) is the same for every run, so run={run!r} has no effect.")
         picture = pictures[kind]
-        look = Look.of(f"plot({kind!r})", options, ("figsize", *picture.takes), run=run, ax=ax)
+        look = PictureOptions.of(
+            f"plot({kind!r})", options, ("figsize", *picture.takes), run=run, ax=ax
+        )
         return picture.draw(self._fit, look)
 
     def explore(self, *, run: int = 0, **options: Any) -> folium.Map:

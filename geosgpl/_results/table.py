@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import number, whole
 from .._errors import SGPLError
-from .._output.reports.fits import Entry, FitsTable, chosen_rows, with_common_names
+from .._output.reports.fits import Entry, FitsTable, row_labels, with_common_names
 from .result import Result
 
 T = TypeVar("T")
@@ -75,7 +75,7 @@ def table(
     entries = with_common_names([Entry.of(fit) for fit in fits])
     return FitsTable(
         entries=dict(zip(headings, entries)),
-        rows=chosen_rows(entries, labels),
+        rows=row_labels(entries, labels),
         levels=levels,
         digits=digits,
     )

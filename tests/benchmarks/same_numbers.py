@@ -164,6 +164,8 @@ def cases():
         method = options.get("method", "ml" if "model" in options else "pairs")
         name = f"{number} {method}: {formula} {options}"
         yield name, functools.partial(of_fit, data(), formula, options)
+    beyond_the_lu = town(40_000, 0.8)
+    yield "series ml", functools.partial(of_fit, beyond_the_lu, "y ~ x + z", {"model": "sac"})
     yield "compare pairs", lambda: of_comparison({"method": "pairs"}, 0)
     yield "compare blocks", lambda: of_comparison({"method": "blocks"}, 1000)
     yield "compare ml lag", lambda: of_comparison({"model": "lag"}, 1000)

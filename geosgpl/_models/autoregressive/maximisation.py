@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ..._progress import Stages, stage
+from ..._progress import Stages, one_of_several
 from ..._types import Sparse
 from . import lu_search, resolvent, traces
 from .exact_log_determinant import ExactLogDeterminant
@@ -87,7 +87,7 @@ class Maximiser:
         peaks = {}
         count = len(likelihoods)
         for done, (name, likelihood) in enumerate(likelihoods.items()):
-            with stage(done / count, (done + 1) / count, "log-determinant"):
+            with one_of_several(done, count, "log-determinant"):
                 peaks[name] = lu_search.maximise(likelihood, self.exact, self.bounds)
         if self._needs_wider_bounds(peaks.values()):
             self._widen_bounds()

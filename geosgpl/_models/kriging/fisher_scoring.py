@@ -164,7 +164,7 @@ def _improve(
 
         trial = vecchia.likelihood(sample, current.kernel.moved(step))
         gain = current.loss - trial.loss
-        if gain < _POOR_GAIN * predicted:
+        if not gain >= _POOR_GAIN * predicted:  # a loss of NaN must shrink the radius too
             radius = np.abs(step).max() / _SHRINKAGE
         else:
             radius = min(2 * radius, _MAX_RADIUS)

@@ -6,7 +6,7 @@ import geopandas as gpd
 import pandas as pd
 
 from ..._core.fit import Fit
-from ..._output.pictures.look import Look, Picture
+from ..._output.pictures.look import Picture, PictureOptions
 from ..._output.pictures.plottable_table import Plotted
 from ..._progress import Callback, Stages, reporting
 from ..._results.result import Result
@@ -110,7 +110,7 @@ class KrigingResult(Result):
     def _pictures(self) -> dict[str, Picture]:
         from ..._output.pictures import charts, maps
 
-        def draw_variogram(fit: Fit[KrigingDetails], look: Look) -> Axes:
+        def draw_variogram(fit: Fit[KrigingDetails], look: PictureOptions) -> Axes:
             return self.variogram().plot(ax=charts.axes(look.ax, look.figsize))
 
         pictures = {"surface": maps.SURFACE, "variogram": Picture(draw_variogram)}

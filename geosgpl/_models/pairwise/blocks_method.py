@@ -64,7 +64,7 @@ class Blocks(Method[BlocksDetails]):
 
         def scores() -> Scores:
             rule = None
-            if not options.cluster:
+            if options.cluster is None:
                 rule = clustering.for_cells(first_pass.rows_in_cells, resolution, options)
             of_cells = partial(block_scores.scores, solution=solution, rule=rule)
             return cells.total(glm.at(fixed_point.point, of_cells))

@@ -11,7 +11,7 @@ import pandas as pd
 from ..._core.fit import Fit
 from ..._output import layers
 from ..._output.pictures import charts
-from ..._output.pictures.look import Look, Picture
+from ..._output.pictures.look import Picture, PictureOptions
 from ..._results.result import Result
 from ..._types import Axes
 from .details import PairsDetails
@@ -137,7 +137,7 @@ class PairsResult(HasPairs, HasCells):
         return table.rename_axis("run")
 
     def _pictures(self) -> dict[str, Picture]:
-        def draw_runs(fit: Fit[PairsDetails], look: Look) -> Axes:
+        def draw_runs(fit: Fit[PairsDetails], look: PictureOptions) -> Axes:
             return charts.runs(self.runs, fit.table(), fit.formula, look, fit.family)
 
         return super()._pictures() | {"runs": Picture(draw_runs)}

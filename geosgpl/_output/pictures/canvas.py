@@ -10,7 +10,7 @@ import shapely
 from ..._space.h3 import grid
 from ..._types import Axes
 from .charts import new_figure
-from .look import Look
+from .look import PictureOptions
 from .view import View
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ _LINES = 1
 _POINTS = 0
 
 
-def map_axes(look: Look, size: tuple[float, float], panels: int = 1) -> list[Axes]:
+def map_axes(look: PictureOptions, size: tuple[float, float], panels: int = 1) -> list[Axes]:
     """The user's Axes, or new ones on a figure that suits data of this width and height."""
     if look.ax is not None:
         return [look.ax]

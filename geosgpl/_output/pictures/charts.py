@@ -14,7 +14,7 @@ from ..._data.families import Family
 from ..._data.formula.quoting import Masked
 from ..._errors import SGPLError, distance, optional, suggest
 from ..._types import Axes
-from .look import Look
+from .look import PictureOptions
 
 # Apart from the grey these are from the Okabe-Ito set, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
@@ -173,7 +173,11 @@ def coefficients(
 
 
 def runs(
-    by_run: pd.DataFrame, table: pd.DataFrame, formula: str, look: Look, family: Family | None
+    by_run: pd.DataFrame,
+    table: pd.DataFrame,
+    formula: str,
+    look: PictureOptions,
+    family: Family | None,
 ) -> Axes:
     """A histogram of each term over the runs. On the user's Axes, only the pair correlation's.
 

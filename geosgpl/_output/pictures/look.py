@@ -52,7 +52,7 @@ class Colours:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Look:
+class PictureOptions:
     """The checked options of one call of `plot` or `explore`."""
 
     run: int | None = 0
@@ -73,7 +73,7 @@ class Look:
     @classmethod
     def of(
         cls, call: str, options: Mapping[str, Any], takes: Collection[str], **arguments: Any
-    ) -> Look:
+    ) -> PictureOptions:
         """`options` must be among those that the `call` takes. `arguments` are its named ones."""
         for name in options:
             if name not in takes:
@@ -167,7 +167,7 @@ def _colormap(cmap: object) -> Colormap:
 class Picture:
     """One kind of plot: the function that draws it, and the options that it takes."""
 
-    draw: Callable[[Fit[Any], Look], Axes]
+    draw: Callable[[Fit[Any], PictureOptions], Axes]
     takes: tuple[str, ...] = ()
 
 

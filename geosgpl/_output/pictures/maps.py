@@ -16,7 +16,7 @@ from ..._messages import message
 from ..._types import Axes
 from . import canvas, themes
 from .charts import GREY, literal
-from .look import OF_MAPS, Colours, Look, Picture
+from .look import OF_MAPS, Colours, Picture, PictureOptions
 from .themes import Theme
 
 # With more rows than this, a map shows their means by cell.
@@ -43,7 +43,7 @@ def _size(theme: Theme) -> tuple[float, float]:
     return east - west, north - south
 
 
-def _in_crs(theme: Theme, fit: Fit[Any], look: Look) -> Theme:
+def _in_crs(theme: Theme, fit: Fit[Any], look: PictureOptions) -> Theme:
     """The theme in the CRS that was asked for, or in the data's if the Axes hold projected data.
 
     Otherwise it stays in degrees.
@@ -82,7 +82,7 @@ def _pointed_ends(colours: Colours) -> str:
     return "max" if colours.clips_high else "neither"
 
 
-def _draw(ax: Axes, theme: Theme, look: Look) -> None:
+def _draw(ax: Axes, theme: Theme, look: PictureOptions) -> None:
     colours = look.colours(theme.column, theme.values)
     shapes = np.asarray(theme.layer.geometry)
     if theme.view:
@@ -105,7 +105,7 @@ def _draw(ax: Axes, theme: Theme, look: Look) -> None:
     canvas.set_up(ax, theme.view)
 
 
-def _residuals(fit: Fit[Any], look: Look) -> Axes:
+def _residuals(fit: Fit[Any], look: PictureOptions) -> Axes:
     theme = _in_crs(themes.of_rows(fit, look, _MAX_SHAPES), fit, look)
     look.colours(theme.column, theme.values)  # bad options are refused before a figure is opened
     [ax] = canvas.map_axes(look, _size(theme))
@@ -113,7 +113,7 @@ def _residuals(fit: Fit[Any], look: Look) -> Axes:
     return ax
 
 
-def _surface(fit: Fit[Any], look: Look) -> Axes:
+def _surface(fit: Fit[Any], look: PictureOptions) -> Axes:
     """The value of location beside its standard error. With a column or Axes, only one map."""
     if look.column:
         columns = [look.column]

@@ -14,7 +14,7 @@ from ..._models.autoregressive.details import WithNeighbours
 from ..._models.autoregressive.residual_moran import neighbours_of, residual_moran
 from ..._types import Axes
 from .charts import BLUE, GREY, VERMILION, axes, legend_below, literal
-from .look import Look, Picture
+from .look import Picture, PictureOptions
 
 # More rows than this are thinned.
 _MAX_POINTS = 30_000
@@ -26,7 +26,7 @@ _MAX_VECTOR_POINTS = 5000
 _LEAST_P_VALUE = 0.001
 
 
-def _scatterplot(fit: Fit[Any], look: Look) -> Axes:
+def _scatterplot(fit: Fit[Any], look: PictureOptions) -> Axes:
     """Draw lag = (n / S0) W z against the standardised residuals z.
 
     S0 is the sum of the weights W. The factor makes the slope Moran's I, whatever that sum is.

@@ -18,7 +18,7 @@ from ..._space import shapes, sphere
 from ..._types import Axes
 from . import canvas
 from .charts import BLUE, GREY, VERMILION, legend_below, literal
-from .look import Look, Picture
+from .look import Picture, PictureOptions
 from .themes import period_rows
 from .view import View
 
@@ -40,7 +40,7 @@ _CANDIDATE_CENTRES = 1000
 _POINT_COLOUR = "#333333"
 
 
-def _sample(fit: Fit[WithPairs], look: Look) -> Axes:
+def _sample(fit: Fit[WithPairs], look: PictureOptions) -> Axes:
     if look.on_projected_axes:
         warn(
             "This map is in degrees, and its Axes hold projected data. Draw pairs() and cells() on "

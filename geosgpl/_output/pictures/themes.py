@@ -20,7 +20,7 @@ from ..._space import shapes
 from ..._space.h3 import grid
 from ..._space.h3.resolution import with_at_most
 from .. import layers
-from .look import Look
+from .look import PictureOptions
 from .view import View
 
 # By default the cells of a map hold at least this many rows on average.
@@ -93,7 +93,7 @@ def period_rows(data: Prepared, period: object) -> tuple[np.ndarray, str]:
     return data.design.periods == code, f" in {name}"
 
 
-def of_rows(fit: Fit[Any], look: Look, max_shapes: int) -> Theme:
+def of_rows(fit: Fit[Any], look: PictureOptions, max_shapes: int) -> Theme:
     """A value of each row: on the row's own shape if there are few enough, or else by cell."""
     data = fit.rows.in_memory("A map")
     column, values = _column(fit, look.column)
@@ -137,7 +137,7 @@ def of_rows(fit: Fit[Any], look: Look, max_shapes: int) -> Theme:
     )
 
 
-def of_gathered(fit: Fit[Any], look: Look) -> Theme:
+def of_gathered(fit: Fit[Any], look: PictureOptions) -> Theme:
     """The residuals of pairs on Dask, whose only rows at hand are in the cells it drew from."""
     for name in ("column", "resolution", "period"):
         if getattr(look, name) is not None:
@@ -154,7 +154,9 @@ def of_gathered(fit: Fit[Any], look: Look) -> Theme:
     )
 
 
-def of_surface(fit: Fit[Any], look: Look, columns: list[str], max_shapes: int) -> list[Theme]:
+def of_surface(
+    fit: Fit[Any], look: PictureOptions, columns: list[str], max_shapes: int
+) -> list[Theme]:
     """A theme for each of these columns of kriging's surface."""
     data = fit.rows.in_memory("A map")
     period_rows(data, look.period)  # which refuses a period
@@ -215,7 +217,7 @@ def _cell_width(cells: np.ndarray) -> str:
     return distance(grid.width_m(cells[len(cells) // 2]))
 
 
-def _check_cell_count(count: int, max_shapes: int, look: Look) -> None:
+def _check_cell_count(count: int, max_shapes: int, look: PictureOptions) -> None:
     if count > max_shapes and look.resolution is not None:
         raise SGPLError(
             f"Resolution {look.resolution} gives {count:,} cells, over this map's limit of "

@@ -19,7 +19,7 @@ from ..._models.kriging.details import WithField
 from ..._models.pairwise.details import WithCells, WithPairs
 from .. import layers
 from . import themes
-from .look import OF_MAPS, Colours, Look
+from .look import OF_MAPS, Colours, PictureOptions
 from .themes import Theme
 from .view import View
 
@@ -86,7 +86,7 @@ def explore(fit: Fit[Any], run: int, options: dict[str, Any]) -> Any:
     folium = optional("folium", "plot")
     map_options, our_options = _split_options(folium, options)
     takes = (*OF_MAPS, "m", "tiles", "location", "zoom_start")
-    look = Look.of("explore", our_options, takes, run=run)
+    look = PictureOptions.of("explore", our_options, takes, run=run)
 
     name, theme = _named_theme(fit, look)
     view = theme.view
@@ -127,7 +127,7 @@ def _split_options(
     return map_options, our_options
 
 
-def _named_theme(fit: Fit[Any], look: Look) -> tuple[str, Theme]:
+def _named_theme(fit: Fit[Any], look: PictureOptions) -> tuple[str, Theme]:
     """The name of the coloured layer, and what it shows."""
     if fit.rows.local is None and isinstance(fit.details, WithPairs):
         return "residuals", themes.of_gathered(fit, look)
@@ -228,7 +228,9 @@ def _coloured_layer(
     )
 
 
-def _layers_of_run(folium: ModuleType, fit: Fit[Any], look: Look, view: View) -> list[Any]:
+def _layers_of_run(
+    folium: ModuleType, fit: Fit[Any], look: PictureOptions, view: View
+) -> list[Any]:
     """A run's cells and pairs, switched off if they would be specks or hide the rows' shapes."""
     crs = earth_crs(WGS84)
     data = fit.details.data

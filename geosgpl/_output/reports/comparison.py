@@ -73,14 +73,16 @@ class Column:
 
     params: np.ndarray
     stats: dict[str, float]  # by the names of STATS
-    errors: StandardErrors  # those that the estimator reports
-    other_errors: StandardErrors | None = None  # robust if `errors` are model-based, or the reverse
+    standard_errors: StandardErrors  # those that the estimator reports
+    other_standard_errors: StandardErrors | None = (
+        None  # robust if `errors` are model-based, or the reverse
+    )
     seconds: float = np.nan
     note: str = ""
 
     def of_kind(self, robust: bool) -> StandardErrors | None:
         """The robust or the model-based standard errors, if the estimator has them."""
-        for standard_errors in (self.errors, self.other_errors):
+        for standard_errors in (self.standard_errors, self.other_standard_errors):
             if standard_errors is not None and standard_errors.is_robust == robust:
                 return standard_errors
         return None
@@ -264,7 +266,7 @@ class Comparison(Exported):
 
     def _reported(self) -> ByColumn:
         """The standard errors that each estimator reports."""
-        return {key: column.errors for key, column in self._columns.items()}
+        return {key: column.standard_errors for key, column in self._columns.items()}
 
     def _of_kind(self, robust: bool) -> ByColumn:
         """The robust or the model-based standard errors of the estimators that have them."""

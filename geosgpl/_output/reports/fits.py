@@ -185,7 +185,7 @@ def with_common_names(entries: Sequence[Entry]) -> list[Entry]:
     return renamed
 
 
-def chosen_rows(entries: Sequence[Entry], terms: Mapping[str, str] | None) -> dict[str, str]:
+def row_labels(entries: Sequence[Entry], terms: Mapping[str, str] | None) -> dict[str, str]:
     """The label of each coefficient to show, in order.
 
     `terms` has a label for each coefficient or whole term that the user asked for.

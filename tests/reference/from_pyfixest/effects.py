@@ -1,4 +1,4 @@
-"""Writes effects.json, from pyfixest 0.60: python tests/methods/from_pyfixest/effects.py"""
+"""Writes effects.json, from pyfixest 0.60: python tests/reference/from_pyfixest/effects.py"""
 
 import json
 from pathlib import Path
