@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.design import Design
-from .._data.fitted_formula import Model
+from .._data.fitted_formula import FittedFormula
 from .._data.formula.factors import evaluate_one, stateful_call
 from .._data.usable_rows import carried_key
 
@@ -58,7 +58,9 @@ class Change:
     factors: list[str]  # those of the formula that change with it
     span: Span
 
-    def apply(self, design: Design, model: Model) -> tuple[Design, Design, np.ndarray | float]:
+    def apply(
+        self, design: Design, model: FittedFormula
+    ) -> tuple[Design, Design, np.ndarray | float]:
         """The rows before and after, and the size of the change."""
         values = design.arrays[self.key]
         low, high, continuous = self.span
@@ -75,7 +77,7 @@ class Change:
             size = 1.0
         return self._with(design, before, model), self._with(design, after, model), size
 
-    def _with(self, design: Design, values: np.ndarray, model: Model) -> Design:
+    def _with(self, design: Design, values: np.ndarray, model: FittedFormula) -> Design:
         """The rows with these values of the variable, and with its factors computed again."""
         arrays = design.arrays | {self.key: values}
         for key in self.factors:
@@ -88,7 +90,7 @@ class Change:
         return replace(design, arrays=arrays)
 
 
-def changes_of(model: Model, spans: Spans) -> tuple[list[Change], list[str]]:
+def changes_of(model: FittedFormula, spans: Spans) -> tuple[list[Change], list[str]]:
     """The changes, and the factors that have none.
 
     There is one for each level of a category, each number with a factor to itself, and each column
@@ -122,7 +124,7 @@ def changes_of(model: Model, spans: Spans) -> tuple[list[Change], list[str]]:
     return list(once_each.values()), left_out
 
 
-def _changes_of_level(model: Model, key: str) -> list[Change]:
+def _changes_of_level(model: FittedFormula, key: str) -> list[Change]:
     """From a category's reference level to each of its other levels."""
     references = [code for factor, code in model.layout.references if factor == key]
     reference = references[0] if references else 0
@@ -134,7 +136,7 @@ def _changes_of_level(model: Model, key: str) -> list[Change]:
     return changes
 
 
-def _can_change(model: Model, factors: list[str], spans: Spans) -> bool:
+def _can_change(model: FittedFormula, factors: list[str], spans: Spans) -> bool:
     """Whether these factors can be computed again, row by row, from slightly different numbers."""
     formula = model.formula
     smooth = all(formula.factors[key].smooth for key in factors)

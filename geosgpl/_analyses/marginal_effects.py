@@ -22,7 +22,7 @@ from .. import _threads
 from .._core.fit import Fit
 from .._core.predictor import for_scaled_rows, on_scaled_columns
 from .._data.design import Design
-from .._data.fitted_formula import Model
+from .._data.fitted_formula import FittedFormula
 from .._errors import listing, warn
 from .._inference.t_tests import t_tests
 from .._models.autoregressive.spillover import Spillover
@@ -116,7 +116,7 @@ def _linear(fit: Fit[Any], changes: list[Change]) -> _Effects:
     )
 
 
-def _design_changes(model: Model, changes: list[Change], design: Design) -> np.ndarray:
+def _design_changes(model: FittedFormula, changes: list[Change], design: Design) -> np.ndarray:
     """(sets of row weights, changes, p + 1): the weighted sum of each change in Z, over its size.
 
     There is one set of weights, unless the design carries others under `_ROW_WEIGHTS`.
@@ -151,7 +151,7 @@ def _with_family(fit: Fit[Any], changes: list[Change]) -> _Effects:
 
 
 def _family_sums(
-    model: Model, scaled: np.ndarray, changes: list[Change], design: Design
+    model: FittedFormula, scaled: np.ndarray, changes: list[Change], design: Design
 ) -> np.ndarray:
     """(changes, p + 1): the gradient of each effect's weighted sum, and then that sum itself."""
     family = design.layout.roles.family

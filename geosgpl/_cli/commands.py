@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import datasets
-from .._errors import NeedsMemory, SGPLError, warn
+from .._errors import NeedsMemory, SGPLError, collected, warn
 from .._models import registry
 from .._models.option_checks import parse_options
 from .._options import Options
@@ -189,17 +189,20 @@ def predict(args: argparse.Namespace) -> str:
     target = predictions.check(args.output, args.overwrite, kept, [frame, new])
     fit = fitting.fit(frame, args.formula, method, options)
     finish(fit)
+    about_new_rows: list[str] = []
     try:
-        with reporting(args.progress):
+        with reporting(args.progress), collected(about_new_rows):
             table = prediction.as_table(fit, new, args.spatial, args.interval, args.alpha)
     except SGPLError as error:
-        raise SGPLError(
-            f"In predicting {Path(args.new).name}: {for_shell(error, 'new-')}"
-        ) from None
+        problem = for_shell(error, "new-")
+        raise SGPLError(f"In predicting {Path(args.new).name}: {problem}") from None
+    finally:
+        for warning in about_new_rows:
+            warn(for_shell(warning, "new-"))
     if table["fit"].isna().all():
         raise SGPLError(
-            f"No row of {Path(args.new).name} can be predicted, so nothing was written. Mend what "
-            "the warnings name."
+            f"No row of {Path(args.new).name} can be predicted, so nothing was written. Fix the "
+            "problems in the warnings above."
         )
     predictions.write(kept, table, target)
     report = summary.report(fit).reworded(for_shell).text()

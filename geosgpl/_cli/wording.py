@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from .. import _legacy_wording
-from .._messages import Advice, Message, Option, parts_of, worded
+from .._messages import Advice, Option, worded
 from .arguments import FIT, READ
 
 _FLAGS = {*FIT, *READ, "method", "ml_limit", "interval", "overwrite", "spatial"}
@@ -13,14 +12,6 @@ _FLAGS = {*FIT, *READ, "method", "ml_limit", "interval", "overwrite", "spatial"}
 
 def for_shell(source: object, prefix: str = "") -> str:
     """A text, warning or exception for the shell. `prefix` goes before the flags for reading."""
-    source = Message.of(
-        _legacy_wording.prefixed(
-            _legacy_wording.for_shell(p, _FLAGS - {"overwrite", "spatial"}), prefix, READ
-        )
-        if isinstance(p, str)
-        else p
-        for p in parts_of(source)
-    )  # TEMPORARY
     return worded(source, partial(_word, prefix))
 
 

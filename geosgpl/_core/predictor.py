@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.design import EFFECTS, Scaling
-from .._data.fitted_formula import Model
+from .._data.fitted_formula import FittedFormula
 from .._data.frame import causes
 from .._inference.covariance import Covariance
 from .._types import Matrix
@@ -83,7 +83,7 @@ def for_scaled_rows(layout: Scaling, covariance: Covariance) -> Covariance:
 class LinearPredictor(Predictor):
     """X beta, with any offset, exposure and fixed effects. It holds none of the fitted rows."""
 
-    model: Model
+    model: FittedFormula
     scaled: np.ndarray  # (p,): the coefficients of the scaled columns
 
     def at(self, new: pd.DataFrame) -> Trend:

@@ -19,7 +19,7 @@ import pyproj
 from .. import _advice
 from .._data import periods
 from .._data.design import Design, Layout
-from .._data.frame import Description, Prepared
+from .._data.frame import Prepared, RowsDescription
 from .._errors import SGPLError
 from .._messages import message
 from .._options import Options
@@ -56,7 +56,7 @@ class Gathered:
 
 
 class Rows(ABC):
-    about: Description
+    about: RowsDescription
     nobs: int
     local: Prepared | None  # all the rows, if they are in memory
 

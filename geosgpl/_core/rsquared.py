@@ -41,7 +41,7 @@ def _sums(design: Design, fitted: np.ndarray) -> np.ndarray:
     if special.family is not None and not special.family.binary:
         # Compare rates, since counts would agree merely because large places have more. The link
         # is the logarithm, so an offset is an exposure too.
-        exposure = np.exp(special.shift(design.arrays))
+        exposure = np.exp(special.total_offset(design.arrays))
         y = y / exposure
         f = f / exposure
     sum_yy = np.einsum("i,i", y, y)

@@ -259,7 +259,7 @@ class Design:
         """
         *regressors, response = blocks
         y = self.response
-        offset = self.layout.roles.shift(self.arrays)
+        offset = self.layout.roles.total_offset(self.arrays)
         if self.point is None:
             eta = family.start(y)
         else:
@@ -331,7 +331,7 @@ class Design:
         vector = np.append(scaled, 0.0) * self.layout.response_scale
         x_beta = self.plain._times(vector) + self.layout.shift[-1]
         if shifted:
-            return x_beta + self.layout.roles.shift(self.arrays)
+            return x_beta + self.layout.roles.total_offset(self.arrays)
         return x_beta
 
     def means(self, scaled: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Model:
+class FittedFormula:
     """The formula as it was fitted: enough to build the same columns for new rows."""
 
     formula: Formula
@@ -218,7 +218,7 @@ def learn(
     rows: RowFilter,
     values: dict[str, Values],
     state: State,
-) -> Model:
+) -> FittedFormula:
     """Fix the levels, types and scales that new rows will be held to."""
     levels = {
         key: arrange(factor.used_levels(), factor.declared)
@@ -229,7 +229,7 @@ def learn(
     kept = rows.select(data) if doubtful else {}
     whole = [key for key in doubtful if _whole_column(formula, key, kept, values[key], state)]
     first = int(rows.keep.argmax())
-    return Model(
+    return FittedFormula(
         formula=formula,
         layout=lay_out(formula, values, levels),
         state=state,

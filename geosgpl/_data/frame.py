@@ -21,7 +21,7 @@ from .cluster_keys import cluster_keys
 from .columns import column_names, columns_of, fresh, index_names
 from .design import CLUSTERS, PERIODS, Design
 from .effects import Groupings, absorb, absorbed_margins
-from .fitted_formula import Model, date_orders, learn
+from .fitted_formula import FittedFormula, date_orders, learn
 from .formula.factors import RowFilter, State
 from .formula.parsing import Formula, parse
 from .locations import Coordinates, Locations, Plane, active_geometry, earth_crs, locate, review
@@ -53,10 +53,10 @@ class Events:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Description:
+class RowsDescription:
     """What is known of a fit's rows, wherever they are."""
 
-    model: Model
+    model: FittedFormula
     crs: pyproj.CRS | Plane
     dropped: dict[str, int]  # by cause
     blamed: set[tuple[str, str]]  # causes, each with a column or term that had it
@@ -90,7 +90,7 @@ class Placed:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prepared(Description):
+class Prepared(RowsDescription):
     """A private copy of the usable rows."""
 
     design: Design

@@ -36,7 +36,7 @@ _MIN_AT_ORIGIN = 3
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evidence:
+class CoordinateEvidence:
     """The counts of rows from which `review` judges the coordinates. Those of partitions add up."""
 
     with_coordinates: int = 0
@@ -46,8 +46,10 @@ class Evidence:
     small_as_degrees: int = 0
     at_origin: int = 0
 
-    def __add__(self, other: Evidence) -> Evidence:
-        return Evidence(**{name: count + vars(other)[name] for name, count in vars(self).items()})
+    def __add__(self, other: CoordinateEvidence) -> CoordinateEvidence:
+        return CoordinateEvidence(
+            **{name: count + vars(other)[name] for name, count in vars(self).items()}
+        )
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Locations:
     lon: np.ndarray
     lat: np.ndarray
     absent: np.ndarray  # null or empty geometry, as opposed to a failed projection
-    evidence: Evidence
+    evidence: CoordinateEvidence
     has_shapes: bool  # some rows are more than points
 
 
@@ -207,12 +209,14 @@ def _are_plain_degrees(x: np.ndarray, y: np.ndarray) -> bool:
     return bool(x_in_range and y.min() >= -90 and y.max() <= 90)
 
 
-def _clean_degrees(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> Evidence:
+def _clean_degrees(
+    x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarray
+) -> CoordinateEvidence:
     """Wrap the longitudes and blank impossible positions, in place, and count what was seen."""
     n = len(x)
     if n and _are_plain_degrees(x, y) and _are_plain_degrees(lon, lat):
         at_origin = int(np.count_nonzero(y[x == 0] == 0))
-        return Evidence(with_coordinates=n, small_as_degrees=n, at_origin=at_origin)
+        return CoordinateEvidence(with_coordinates=n, small_as_degrees=n, at_origin=at_origin)
 
     size_x = np.abs(x)
     size_y = np.abs(y)
@@ -222,7 +226,7 @@ def _clean_degrees(x: np.ndarray, y: np.ndarray, lon: np.ndarray, lat: np.ndarra
     lat[~valid] = np.nan
     beyond = np.abs(lon) > 180
     lon[beyond] -= np.copysign(360.0, lon[beyond])
-    return Evidence(
+    return CoordinateEvidence(
         with_coordinates=int(np.count_nonzero(valid | impossible)),
         impossible=int(np.count_nonzero(impossible)),
         possible_if_swapped=int(np.count_nonzero(impossible & (size_x <= 90) & (size_y <= 360))),
@@ -246,7 +250,7 @@ def locate(
     absent = np.zeros(n, bool)
     shape_counts: list[int] = []
 
-    def locate_part(part: slice) -> Evidence:
+    def locate_part(part: slice) -> CoordinateEvidence:
         if isinstance(source, tuple):
             x, y = (coordinates[part] for coordinates in source)
         else:
@@ -263,15 +267,17 @@ def locate(
             x[rows], y[rows] = shapely.bounds(shapes).T[:2]
             lon[part][rows], lat[part][rows] = interior_points.points(shapes, transform)
         swapped = _count_swapped(x, y, transform, area) if area else 0
-        return _clean_degrees(x, y, lon[part], lat[part]) + Evidence(in_area_if_swapped=swapped)
+        return _clean_degrees(x, y, lon[part], lat[part]) + CoordinateEvidence(
+            in_area_if_swapped=swapped
+        )
 
-    evidence = sum(_threads.each(locate_part, _threads.slices(n)), Evidence())
+    evidence = sum(_threads.each(locate_part, _threads.slices(n)), CoordinateEvidence())
     return Locations(
         lon=lon, lat=lat, absent=absent, evidence=evidence, has_shapes=any(shape_counts)
     )
 
 
-def review(evidence: Evidence, crs: pyproj.CRS | Plane) -> list[str]:
+def review(evidence: CoordinateEvidence, crs: pyproj.CRS | Plane) -> list[str]:
     """Refuse coordinates that cannot be in their CRS, and return warnings about doubtful ones."""
     if isinstance(crs, Plane):
         return []

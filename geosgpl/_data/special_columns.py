@@ -63,7 +63,7 @@ class Roles:
             factors[self.key(role)] = Expression(self.key(role), columns=[name])
         return factors
 
-    def shift(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray | float:
+    def total_offset(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray | float:
         """What is added to the linear predictor: offset + log(exposure)."""
         offset = 0.0 if self.offset is None else arrays[self.key("offset")]
         if self.exposure is None:

@@ -29,7 +29,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .. import _threads
-from .._data.frame import Description, Prepared
+from .._data.frame import Prepared, RowsDescription
 from .._errors import listing
 from .._messages import message
 from .._options import Options
@@ -54,7 +54,7 @@ CERTAIN = 0.95
 class FittedRows(Protocol):
     """What the pipeline asks about the rows of a fit."""
 
-    about: Description
+    about: RowsDescription
     nobs: int
     local: Prepared | None
 

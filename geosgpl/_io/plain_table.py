@@ -14,14 +14,14 @@ from .blanks import as_missing
 
 
 @dataclass(frozen=True, kw_only=True)
-class Table:
+class PlainTable:
     columns: dict[str, list[Any]]
     wkb: list[bytes | None] | None  # None for rows with no geometry
     crs: str | None  # WKT, since a custom CRS has no code
     ids: list[int] | None = None
 
 
-def frame(table: Table) -> pd.DataFrame:
+def frame(table: PlainTable) -> pd.DataFrame:
     """A GeoDataFrame, unless the rows have no geometry."""
     index = pd.Index(table.ids, name="fid")
     columns = {

@@ -18,7 +18,7 @@ from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
 
 from .._data.formula.parsing import Formula
 from .._errors import SGPLError
-from .plain_table import Table, frame
+from .plain_table import PlainTable, frame
 
 Reader = Callable[[Any], Iterator[Any]]  # from a QgsFeatureRequest to its features
 
@@ -71,11 +71,11 @@ class Snapshot:
             crs=source.sourceCrs(),
         )
 
-    def table(self, names: list[str]) -> Table:
+    def table(self, names: list[str]) -> PlainTable:
         features = self.features.values()
         places = {name: self.fields.indexOf(name) for name in names}
         placed = self.wkb_type != QgsWkbTypes.Type.NoGeometry
-        return Table(
+        return PlainTable(
             columns={
                 name: [_value(feature[position]) for feature in features]
                 for name, position in places.items()

@@ -50,7 +50,7 @@ class Predictions(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Interval:
+class PredictionInterval:
     """All that an interval needs apart from the new rows."""
 
     includes_noise: bool  # true for a new observation, and false for its mean
@@ -63,7 +63,7 @@ class Interval:
     weighted_noise: float
 
     @classmethod
-    def of(cls, fit: Fit[Any], kind: str, alpha: float) -> Interval:
+    def of(cls, fit: Fit[Any], kind: str, alpha: float) -> PredictionInterval:
         """Refuses a kind of interval that this fit does not have."""
         includes_noise = one_of("interval", kind, KINDS) == "prediction"
         if not fit.method.predictor(fit).has_intervals:

@@ -18,11 +18,11 @@ from .._core.fit import Fit
 from .._core.predictor import Predictor, Trend
 from .._data.columns import column_names, columns_of
 from .._data.families import Family
-from .._data.fitted_formula import Model
+from .._data.fitted_formula import FittedFormula
 from .._errors import SGPLError, warn
 from .._messages import message
 from .._progress import Stages
-from .intervals import Interval, Predictions
+from .intervals import PredictionInterval, Predictions
 from .kriging.details import field_of
 
 COLUMNS = list(Predictions._fields)
@@ -46,7 +46,7 @@ def predict(
     alpha = number("alpha", alpha, 0, 1)
     model = fit.rows.about.model
     predictor = fit.method.predictor(fit)
-    interval = None if kind is None else Interval.of(fit, kind, alpha)
+    interval = None if kind is None else PredictionInterval.of(fit, kind, alpha)
     spatial = is_spatial(fit, spatial)
     if spatial:
         _require_one_field(fit)
@@ -128,7 +128,10 @@ def _on_index(predictions: np.ndarray | Predictions, new: pd.DataFrame) -> pd.Se
 
 
 def _predict_partition(
-    model: Model, predictor: Predictor, interval: Interval | None, partition: pd.DataFrame
+    model: FittedFormula,
+    predictor: Predictor,
+    interval: PredictionInterval | None,
+    partition: pd.DataFrame,
 ) -> pd.Series | pd.DataFrame:
     """What a Dask worker runs."""
     trend = predictor.at(partition)
@@ -136,7 +139,7 @@ def _predict_partition(
 
 
 def _trend_alone(
-    model: Model, new: pd.DataFrame, trend: Trend, interval: Interval | None
+    model: FittedFormula, new: pd.DataFrame, trend: Trend, interval: PredictionInterval | None
 ) -> np.ndarray | Predictions:
     """The trend on the response's scale, with any interval.
 
@@ -177,7 +180,7 @@ def _trend_alone(
     return predictions if family is None else _as_means(predictions, family)
 
 
-def _weights(model: Model, new: pd.DataFrame) -> np.ndarray | float:
+def _weights(model: FittedFormula, new: pd.DataFrame) -> np.ndarray | float:
     """The weight of each new row, which is NaN if it is zero or missing."""
     name = model.formula.roles.weights
     if name is None:
@@ -233,7 +236,11 @@ def _warn_about_field(fit: Fit[Any], lon: np.ndarray, lat: np.ndarray) -> None:
 
 
 def _trend_plus_field(
-    fit: Fit[Any], trend: Trend, lon: np.ndarray, lat: np.ndarray, interval: Interval | None
+    fit: Fit[Any],
+    trend: Trend,
+    lon: np.ndarray,
+    lat: np.ndarray,
+    interval: PredictionInterval | None,
 ) -> np.ndarray | Predictions:
     """The trend plus the kriged residuals, with any interval.
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._core.rows import Gathered
 from .._data.design import Design, Layout
-from .._data.frame import Description, Prepared
+from .._data.frame import Prepared, RowsDescription
 from .._space.h3 import grid
 from ._survey import Reader
 
@@ -61,7 +61,7 @@ class _Rows:
         stands_for[rows[firsts]] += self.counts(groups)[full] - _CELL_ROWS
         return replace(self, stands_for=stands_for).take(np.flatnonzero(stands_for))
 
-    def in_memory(self, about: Description, share: float) -> Gathered:
+    def in_memory(self, about: RowsDescription, share: float) -> Gathered:
         groups = grid.group(self.cell)
         data = Prepared(
             **vars(about),

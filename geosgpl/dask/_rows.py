@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 
 from .._core.rows import Gathered, Rows
 from .._data.design import Design, Layout
-from .._data.frame import Description
+from .._data.frame import RowsDescription
 from .._space.h3 import resolution
 from .._types import DaskFrame
 from . import _gather
@@ -58,7 +58,7 @@ class Partitioned(Rows):
     parts: Sequence[Delayed]
     reader: Reader
     survey: Survey
-    about: Description
+    about: RowsDescription
 
     def __post_init__(self) -> None:
         self.nobs = self.survey.nobs

@@ -17,7 +17,7 @@ from .._data.cluster_keys import cluster_keys
 from .._data.columns import columns_of
 from .._data.coordinates import Position
 from .._data.design import CLUSTERS, Design, Layout
-from .._data.fitted_formula import Model, date_orders, types_of
+from .._data.fitted_formula import FittedFormula, date_orders, types_of
 from .._data.formula.expressions import MOMENTS, ROW_WISE
 from .._data.formula.factors import (
     RowFilter,
@@ -30,8 +30,8 @@ from .._data.formula.factors import (
 )
 from .._data.formula.parsing import Formula, moment_state
 from .._data.frame import (
-    Description,
     Events,
+    RowsDescription,
     dropped_rows_warning,
     is_binary,
     kept_points,
@@ -39,7 +39,7 @@ from .._data.frame import (
     require_variation,
 )
 from .._data.layout import lay_out
-from .._data.locations import Evidence, Locations, locate, review
+from .._data.locations import CoordinateEvidence, Locations, locate, review
 from .._data.screening import Screen
 from .._data.usable_rows import evaluate_all
 from .._errors import NeedsMemory, SGPLError, warned_on_failure
@@ -284,7 +284,7 @@ class Survey:
     lengths: list[int]
     dropped: Counter[str]
     blamed: set[tuple[str, str]]
-    evidence: Evidence
+    evidence: CoordinateEvidence
     levels: dict[str, _Levels]
     sample: dict[str, Values]  # a few rows, to centre and scale by
     pilot: Located
@@ -340,7 +340,7 @@ class Survey:
 
 def prepare(
     parts: Sequence[Any], reader: Reader, options: Options, meta: pd.DataFrame
-) -> tuple[Reader, Survey, Description]:
+) -> tuple[Reader, Survey, RowsDescription]:
     """The reader with all that it learnt, the survey, and what it says of the rows."""
     formula = reader.formula
     if any(column.dtype.kind in "OU" for column in columns_of(meta, formula.dated()).values()):
@@ -372,8 +372,8 @@ def prepare(
     if layout.outcomes:
         failure, success = layout.outcomes
         events = Events(nonzero=survey.outcomes[success], below_one=survey.outcomes[failure])
-    description = Description(
-        model=Model(formula=formula, layout=layout, state=reader.state, types=survey.types),
+    description = RowsDescription(
+        model=FittedFormula(formula=formula, layout=layout, state=reader.state, types=survey.types),
         crs=reader.crs,
         dropped=dict(survey.dropped),
         blamed=survey.blamed,

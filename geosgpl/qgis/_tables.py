@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._io.plain_table import Table
+from .._io.plain_table import PlainTable
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,6 @@ class Style:
 
 
 @dataclass(frozen=True, kw_only=True)
-class StyledTable(Table):
+class StyledTable(PlainTable):
     shape: str = ""  # the type of geometry, as QGIS names it
     style: Style = Style()

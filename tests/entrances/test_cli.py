@@ -11,7 +11,7 @@ import shapely
 from helpers import ROOT, example, fit, plain
 
 import geosgpl
-from geosgpl._cli import main
+from geosgpl._cli import arguments, main
 
 
 @pytest.fixture
@@ -132,7 +132,7 @@ def test_advice_can_be_followed_on_the_command_line(town, table, capsys, change,
 
 def test_no_message_has_python_advice_of_its_own():
     """Such advice belongs in _advice.py, unless only Python can lead to the message."""
-    python_only = {"_accessor.py", "_advice.py", "_legacy_wording.py", "datasets.py"}
+    python_only = {"_accessor.py", "_advice.py", "datasets.py"}
     for file in (ROOT / "geosgpl").rglob("*.py"):
         if file.name in python_only or "qgis" in file.parts:
             continue
@@ -142,6 +142,23 @@ def test_no_message_has_python_advice_of_its_own():
             is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
             if is_text and node not in docstrings:
                 assert not re.search(r"\b(gdf|ddf|g?pd)[.\[]|set_crs", node.value), file
+
+
+def test_every_option_that_a_message_names_is_marked():
+    """Only what is inside {option:...} becomes a flag on the command line."""
+    python_only = {"_accessor.py", "_advice.py", "_option_help.py", "result.py", "wording.py"}
+    names = "|".join([*arguments.FIT, *arguments.READ, "method", "overwrite", "interval"])
+    unmarked = []
+    for file in (ROOT / "geosgpl").rglob("*.py"):
+        if file.name in python_only or {"qgis", "pictures"} & set(file.parts):
+            continue
+        tree = ast.parse(file.read_text(encoding="utf-8"))
+        docstrings = [node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)]
+        for node in ast.walk(tree):
+            is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+            if is_text and node not in docstrings and re.search(rf" ({names})=(?!=)", node.value):
+                unmarked.append((file.name, node.value))
+    assert not unmarked
 
 
 def test_the_plugin_replaces_no_other_archive(tmp_path, capsys):

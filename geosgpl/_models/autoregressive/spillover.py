@@ -18,7 +18,7 @@ import pandas as pd
 from ... import _memory, _threads
 from ..._core.predictor import Predictor, Trend, Uncertainty, on_scaled_columns
 from ..._data.design import EFFECTS, Design
-from ..._data.fitted_formula import Model
+from ..._data.fitted_formula import FittedFormula
 from ..._data.frame import causes
 from ..._inference.covariance import Covariance
 from ..._space.weights import Weights
@@ -48,7 +48,7 @@ class _Trends(NamedTuple):
 class Spillover(Predictor):
     """Predicts from a model with rho or theta. All rows are in the order of the data."""
 
-    model: Model  # which builds the design of new rows
+    model: FittedFormula  # which builds the design of new rows
     design: Design  # of the fitted rows, whose terms reach the new ones
     weights: Weights
     places: FittedPlaces

@@ -10,7 +10,7 @@ import numpy as np
 from ... import _matrices, _threads
 from ..._core.predictor import Uncertainty
 from ..._data.frame import Prepared
-from ..._progress import stage
+from ..._progress import Stages
 from ..._space import sphere
 from ..._types import Matrix
 from . import fit_warnings, gls
@@ -21,8 +21,7 @@ from .places import GroupedRows, Places
 # The number of points that one task kriges.
 _POINTS_PER_TASK = 4096
 
-# The share of the time of kriging that goes on building trees and ordering the points.
-_SETUP_SHARE = 0.05
+_STAGES = Stages({"preparing to krige": 0.05, "kriging": 0.95})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +84,7 @@ class Field:
             contrast = the point's slopes - weights'(the places' mean slopes)
             trend_variance = contrast V contrast'.
         """
-        with stage(0.0, _SETUP_SHARE, "kriging"):
+        with _STAGES["preparing to krige"]:
             interpolator = self._interpolator
             order = sphere.spatial_order(lon, lat)
             points = sphere.in_metres(lon[order], lat[order])
@@ -107,7 +106,7 @@ class Field:
                 trend_variance[positions] = uncertainty.covariance.variances(contrasts)
                 trend_df[positions] = uncertainty.covariance.degrees_of_freedom(contrasts)
 
-        with stage(_SETUP_SHARE, 1.0, "kriging"):
+        with _STAGES["kriging"]:
             _threads.each(fill, _threads.slices(len(lon), _POINTS_PER_TASK))
         return KrigedField(
             value=value,

@@ -20,7 +20,7 @@ from ... import _matrices
 from ..._progress import tick
 from . import vecchia
 from .kernels import Kernel, KernelParameter
-from .vecchia import Derivatives, Likelihood, Sample
+from .vecchia import Derivatives, Sample, VecchiaLikelihood
 
 _MAX_STEPS = 40
 
@@ -55,14 +55,14 @@ _RELATIVE_RIDGE = 1e-9
 _ABSOLUTE_RIDGE = 1e-6
 
 
-class Bounds(NamedTuple):
+class StepBounds(NamedTuple):
     """How far a step may move the logarithm of one parameter."""
 
     lower: float
     upper: float
 
-    def within(self, lower: float, upper: float) -> Bounds:
-        return Bounds(max(self.lower, lower), min(self.upper, upper))
+    def within(self, lower: float, upper: float) -> StepBounds:
+        return StepBounds(max(self.lower, lower), min(self.upper, upper))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,14 +84,14 @@ def _limits(name: str, sample: Sample, kernel: Kernel) -> tuple[float, float]:
     return _MIN_SHARE_OF_SILL * kernel.sill, np.inf
 
 
-def step_bounds(sample: Sample, kernel: Kernel) -> dict[KernelParameter, Bounds]:
+def step_bounds(sample: Sample, kernel: Kernel) -> dict[KernelParameter, StepBounds]:
     """The bounds that keep each parameter within its limits. A step of zero is always allowed."""
     bounds = {}
     for parameter, log_value in zip(kernel.parameters, kernel.logs):
         least, greatest = _limits(parameter.name, sample, kernel)
         lower = min(np.log(least) - log_value, 0)
         upper = max(np.log(greatest) - log_value, _MIN_UPPER_BOUND)
-        bounds[parameter] = Bounds(lower, upper)
+        bounds[parameter] = StepBounds(lower, upper)
     return bounds
 
 
@@ -105,7 +105,7 @@ def predicted_gain(derivatives: Derivatives, step: np.ndarray) -> float:
     return -derivatives.gradient @ step - step @ derivatives.information @ step / 2
 
 
-def scoring_step(derivatives: Derivatives, bounds: dict[KernelParameter, Bounds]) -> np.ndarray:
+def scoring_step(derivatives: Derivatives, bounds: dict[KernelParameter, StepBounds]) -> np.ndarray:
     """The step with the greatest predicted gain within the bounds.
 
     With I = R R', the gain is a constant less |R'step + R^-1 g|^2 / 2. So this is a bounded least
@@ -120,7 +120,9 @@ def scoring_step(derivatives: Derivatives, bounds: dict[KernelParameter, Bounds]
     return lsq_linear(R.T, target, (lower, upper), method="bvls").x
 
 
-def maximise(sample: Sample, current: Likelihood) -> tuple[Likelihood, KernelEstimate]:
+def maximise(
+    sample: Sample, current: VecchiaLikelihood
+) -> tuple[VecchiaLikelihood, KernelEstimate]:
     """The highest likelihood that scoring steps reach from the `current` one, and its kernel.
 
     The covariance of the kernel's logs is the sandwich I^-1 cov(g) I^-1.
@@ -147,8 +149,8 @@ def maximise(sample: Sample, current: Likelihood) -> tuple[Likelihood, KernelEst
 
 
 def _improve(
-    sample: Sample, current: Likelihood, derivatives: Derivatives, radius: float
-) -> tuple[Likelihood | None, float]:
+    sample: Sample, current: VecchiaLikelihood, derivatives: Derivatives, radius: float
+) -> tuple[VecchiaLikelihood | None, float]:
     """Try ever shorter steps until one lowers the loss.
 
     Returns the likelihood after that step, or None if no step is predicted to gain enough; and the

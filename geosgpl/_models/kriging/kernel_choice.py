@@ -8,9 +8,9 @@ from operator import attrgetter
 import numpy as np
 
 from . import fisher_scoring, vecchia
-from .fisher_scoring import Bounds, KernelEstimate
+from .fisher_scoring import KernelEstimate, StepBounds
 from .kernels import NUGGET, Kernel, KernelParameter, Structure
-from .vecchia import Likelihood, Sample
+from .vecchia import Sample, VecchiaLikelihood
 
 # A second structure is kept if it lowers the loss by this much. It is tried if a score test
 # predicts a quarter of that. Both are multiplied by the sample's variance inflation.
@@ -28,9 +28,9 @@ _WIDTH_IN_CANDIDATE_SCALES = 4
 
 # The bounds of the score test's step. It reads the steps of the nugget and the variance as relative
 # changes, which cannot be below -1. The candidate's step is a multiple of the candidate.
-_VARIANCE_STEP = Bounds(-1, 3)
-_OTHER_STEP = Bounds(-3, 3)
-_CANDIDATE_STEP = Bounds(0, 10)
+_VARIANCE_STEP = StepBounds(-1, 3)
+_OTHER_STEP = StepBounds(-3, 3)
+_CANDIDATE_STEP = StepBounds(0, 10)
 
 # In a start with two structures, the nugget and the first variance keep at least this share.
 _MIN_KEPT_SHARE = 0.1
@@ -63,7 +63,7 @@ def best_kernel(sample: Sample) -> KernelEstimate:
     return estimate
 
 
-def _exponential_start(sample: Sample) -> Likelihood:
+def _exponential_start(sample: Sample) -> VecchiaLikelihood:
     """The best of a few exponentials whose nugget is half of the sill."""
     shortest = sample.spacing_m
     longest = max(sample.width_m / _WIDTH_IN_STARTING_SCALES, shortest)
@@ -74,7 +74,7 @@ def _exponential_start(sample: Sample) -> Likelihood:
     return min((vecchia.likelihood(sample, kernel) for kernel in kernels), key=_by_loss)
 
 
-def _smooth_start(sample: Sample, exponential: Kernel) -> Likelihood:
+def _smooth_start(sample: Sample, exponential: Kernel) -> VecchiaLikelihood:
     """A smooth kernel of the same sill, under which neighbours are about as alike.
 
     Its scale is at most half of the exponential's. It falls less between neighbours, so half of
@@ -88,7 +88,7 @@ def _smooth_start(sample: Sample, exponential: Kernel) -> Likelihood:
     return vecchia.likelihood(sample, Kernel(nugget, (smooth,)))
 
 
-def _start_with_both(sample: Sample, single: Likelihood) -> Likelihood | None:
+def _start_with_both(sample: Sample, single: VecchiaLikelihood) -> VecchiaLikelihood | None:
     """A start with two structures, or None if a score test says that a second would not help.
 
     The candidates are structures of the other kind, at several scales. The test of each is the

@@ -112,7 +112,7 @@ class Sample:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Likelihood:
+class VecchiaLikelihood:
     """The loss at the best coefficients and the best multiple of one kernel."""
 
     loss: float
@@ -123,7 +123,7 @@ class Likelihood:
     last_rows: list[np.ndarray]  # w of each batch, under the given kernel
 
 
-def likelihood(sample: Sample, kernel: Kernel) -> Likelihood:
+def likelihood(sample: Sample, kernel: Kernel) -> VecchiaLikelihood:
     """Profile the coefficients, and a factor sigma2 of the whole kernel, out of the loss.
 
     Let Z_c be the members' means of Z in one conditional, so that e = Z_c v. The squares in the
@@ -147,8 +147,10 @@ def likelihood(sample: Sample, kernel: Kernel) -> Likelihood:
 
     v = _least_squares(M)
     sigma2 = max(float(v @ M @ v), _MIN_SUM_OF_SQUARES) / n
-    loss = n * np.log(sigma2) - 2 * u @ np.log(w[-1]) + sample.repeats * np.log(kernel.nugget)
-    return Likelihood(
+    log_conditional_variances = -2 * u @ np.log(w[-1])
+    log_repeat_variances = sample.repeats * np.log(kernel.nugget)
+    loss = n * np.log(sigma2) + log_conditional_variances + log_repeat_variances
+    return VecchiaLikelihood(
         loss=loss,
         v=v,
         sigma2=sigma2,
@@ -188,7 +190,7 @@ class Derivatives:
 
 
 def derivatives(
-    sample: Sample, current: Likelihood, candidates: tuple[Structure, ...] = ()
+    sample: Sample, current: VecchiaLikelihood, candidates: tuple[Structure, ...] = ()
 ) -> Derivatives:
     """The gradient and the information of the loss at `current.kernel` (Guinness 2021).
 

@@ -217,7 +217,8 @@ class _BlockLikelihood:
         vMv = within_or_zero + between_squares.sum()
         sigma2 = vMv / self.n
 
-        loss = self.n * np.log(vMv) + self.within_df * np.log1p(-rho) + self.C_k @ np.log(inflation)
+        log_determinant = self.within_df * np.log1p(-rho) + self.C_k @ np.log(inflation)
+        loss = self.n * np.log(vMv) + log_determinant
         within_gradient = (within_or_zero / sigma2 - self.within_df) / (1 - rho)
         between_gradient = (self.C_k - between_squares / sigma2) @ ((self.k - 1) / inflation)
         return _Profile(

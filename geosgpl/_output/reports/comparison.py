@@ -74,9 +74,8 @@ class Column:
     params: np.ndarray
     stats: dict[str, float]  # by the names of STATS
     standard_errors: StandardErrors  # those that the estimator reports
-    other_standard_errors: StandardErrors | None = (
-        None  # robust if `errors` are model-based, or the reverse
-    )
+    # Robust ones if those are model-based, or the reverse.
+    other_standard_errors: StandardErrors | None = None
     seconds: float = np.nan
     note: str = ""
 

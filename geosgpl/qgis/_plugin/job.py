@@ -16,11 +16,10 @@ from qgis.core import (
     QgsProviderRegistry,
 )
 
-from geosgpl import _legacy_wording
 from geosgpl._data.formula import fixed_effects_syntax
 from geosgpl._data.formula.quoting import quoted
 from geosgpl._io import qgis_layer
-from geosgpl._messages import Advice, Message, Option, parts_of, worded
+from geosgpl._messages import Advice, Option, worded
 from geosgpl._progress import Callback
 from geosgpl.qgis import _layers, _work
 from geosgpl.qgis._tables import Style
@@ -32,12 +31,6 @@ T = TypeVar("T")
 
 def reworded(source: object) -> str:
     """A text, warning or exception, with its fixes in the words of the dialogs."""
-    source = Message.of(
-        _legacy_wording.for_dialog(p, {*parameters.OPTIONS, "method", "interval"})
-        if isinstance(p, str)
-        else p
-        for p in parts_of(source)
-    )  # TEMPORARY
     return worded(source, _word)
 
 
