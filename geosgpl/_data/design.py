@@ -258,7 +258,7 @@ class Design:
         which avoids dividing by an s near zero.
         """
         *regressors, response = blocks
-        y = self.response
+        y = self.response  # which with a family is neither centred nor scaled
         offset = self.layout.roles.total_offset(self.arrays)
         if self.point is None:
             eta = family.start(y)

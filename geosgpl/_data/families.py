@@ -11,6 +11,8 @@ variance of y follows mu:
 
 A row with the weight w has the variance phi V(mu) / w, where phi is the dispersion. Every array
 here has one value for each row. SciPy's special functions are imported late, to shorten start-up.
+
+`Design._working_rows` in `design.py` builds the working response from a family's `working`.
 """
 
 from __future__ import annotations

@@ -38,5 +38,5 @@ class Basis:
         """
         squares = information.sum_of_squares(self.whiten.T @ self.whiten)
         losses, directions = np.linalg.eigh(self.whiten @ squares @ self.whiten.T)
-        local = losses > 1 / LEAST_SUPPORT
-        return directions[:, local], directions[:, ~local]
+        unsupported = losses > 1 / LEAST_SUPPORT
+        return directions[:, unsupported], directions[:, ~unsupported]

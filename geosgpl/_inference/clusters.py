@@ -4,7 +4,7 @@ For G clusters with the scores s_g, the meat is (Liang and Zeger 1986)
 
     M = G / (G - 1) sum_g s_g s_g'.
 
-`pipeline.py` puts it between the breads.
+`pipeline.py` multiplies it by a factor from `small_sample.py`, and puts it between the breads.
 """
 
 from __future__ import annotations
@@ -85,12 +85,12 @@ def by_column(scores: Scores, basis: Basis, column: str) -> Meat:
         )
         raise SGPLError(message(problem, column=column))
     effective = effective_count(scores.sizes)
-    local, _ = basis.split_by_support(scores.information)
+    unsupported, _ = basis.split_by_support(scores.information)
     return Meat(
         root=_plain_root(scores),
         sandwich=ColumnClusters(column=column, count=len(scores.clusters), effective=effective),
         information=scores.information,
-        local=local,
+        unsupported=unsupported,
         warnings=_too_few_warning(effective, f"by {column!r}"),
     )
 
@@ -106,7 +106,7 @@ def by_cell(given: Scores, basis: Basis, constant: np.ndarray, automatic: bool) 
         scores = given.at(CellCounts(given.clusters, given.sizes).coarsest())
 
     while True:
-        local, supported = basis.split_by_support(scores.information)
+        unsupported, supported = basis.split_by_support(scores.information)
         correlated = adjacency.are_correlated(scores, basis, constant, supported)
         if not (automatic and correlated and scores.resolution > 0):
             break
@@ -134,7 +134,7 @@ def by_cell(given: Scores, basis: Basis, constant: np.ndarray, automatic: bool) 
         root=root,
         sandwich=sandwich,
         information=scores.information,
-        local=local,
+        unsupported=unsupported,
         linked=linked,
         warnings=cell_warnings(sandwich, correlated, automatic),
     )

@@ -99,12 +99,12 @@ def meat(scores: Scores, basis: Basis, cutoff: float, kernel: str) -> Meat:
         "replaced by that of independent locations. The Bartlett kernel, or a smaller cutoff, "
         "makes that rarer."
     )
-    local, _ = basis.split_by_support(scores.information)
+    unsupported, _ = basis.split_by_support(scores.information)
     return Meat(
         root=root,
         sandwich=sandwich,
         information=scores.information,
-        local=local,
+        unsupported=unsupported,
         parts_per_group=parts_per_district,
         warnings=_warnings(sandwich, sites.neighbours, parts_per_district * districts),
         notes=[repair_note] if sandwich.repaired else [],

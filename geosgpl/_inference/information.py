@@ -1,4 +1,4 @@
-"""The information of each cluster, I_g = sum z_i z_i', over its working rows z_i."""
+"""The information of each cluster, I_g = sum x_i x_i', over its working rows x_i."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _ROWS_FOR_BLAS = 16  # rows in a group, from which one matrix product for each g
 
 
 def _products_by(group: np.ndarray, count: int, rows: Matrix) -> Matrix:
-    """(count, p * p): the sum of z z' over the rows z of each group, flattened.
+    """(count, p * p): the sum of x x' over the rows x of each group, flattened.
 
     Sparse rows give a sparse answer.
     """
@@ -84,7 +84,7 @@ def _groups(keys: np.ndarray, may_pool: bool) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, kw_only=True)
 class Information:
-    """The sum of z z' in each group: a cluster, or for Conley errors a district."""
+    """The sum of x x' in each group: a cluster, or for Conley errors a district."""
 
     groups: np.ndarray  # (G,): sorted keys
     blocks: Matrix  # (G, p * p)

@@ -18,7 +18,7 @@ class Meat:
     root: np.ndarray  # (p + s, p + s or fewer)
     sandwich: Sandwich
     information: Information  # by cluster, or for Conley errors by district
-    local: np.ndarray  # the directions that too few of those determine: see Basis.split_by_support
+    unsupported: np.ndarray  # directions that too few of those determine: Basis.split_by_support
     # If borders count: the information of the finer cells, and which of their products are summed.
     linked: tuple[Information, sp.csr_array] | None = None
     parts_per_group: float = 1.0  # see Shares

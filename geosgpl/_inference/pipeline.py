@@ -7,12 +7,18 @@ The robust covariance is the sandwich
 where the bread B is the inverse of the information, and the meat M estimates the covariance of the
 total score. Covariances are held as roots: if M = R R', then B R is a root of V.
 
+For G clusters named by a column, with the scores s_g, n rows and k coefficients,
+
+    M = G / (G - 1) (n - 1) / (n - k) sum_g s_g s_g'.
+
+H3 clusters have the first factor too. In place of the second they have one for any fixed effects.
+
 Every method goes through these steps, in this order.
 
 1. The meat: clustered by H3 cell or by a column (`clusters.py`), or Conley's (`conley.py`).
 2. Floors, where a sandwich is known to fall short:
-   a. in directions that a few clusters determine, the model-based covariance;
-   b. with few places, the covariance that a field fitted to the residuals implies;
+   a. in directions that fewer than four clusters determine, the model-based covariance;
+   b. with few places and automatic clusters, what a field fitted to the residuals implies;
    c. any floor of the method's own.
 3. Independent noise, such as that of random probes.
 
@@ -85,6 +91,11 @@ class Sources:
     # A root of the covariance of any independent noise.
     noise: np.ndarray | None = None
 
+    @property
+    def n_coefficients(self) -> int:
+        """p."""
+        return len(self.constant)
+
 
 def covariance(sources: Sources, rows: FittedRows, options: Options) -> Covariance:
     """The covariance that the options ask for."""
@@ -152,7 +163,7 @@ def _meat(
         return conley.meat(scores, basis, options.cutoff, options.kernel)
     if options.cluster is not None:
         meat = clusters.by_column(scores, basis, options.cluster)
-        factor = small_sample.for_column(rows.nobs, len(sources.constant), rows.local)
+        factor = small_sample.for_column(rows.nobs, sources.n_coefficients, rows.local)
     else:
         automatic = _has_automatic_clusters(options)
         meat = clusters.by_cell(scores, basis, sources.constant, automatic)
@@ -163,19 +174,19 @@ def _meat(
 
 def _with_local_floor(meat: Meat, basis: Basis, sources: Sources) -> Meat:
     """Step 2a. What one cluster determines is fitted away, so no residual shows its variance."""
-    if not meat.local.shape[1]:
+    if not meat.unsupported.shape[1]:
         return meat
-    p = len(sources.constant)
+    p = sources.n_coefficients
     model_root = sources.model_based().root
     uncovered = len(sources.bread) - len(model_root)
     model_root = np.pad(model_root, ((0, uncovered), (0, 0)))
     model_meat_root = np.linalg.solve(sources.bread, model_root)[:p]
 
-    to_local = meat.local.T @ basis.whiten
-    shortfall = floors.shortfall(to_local @ meat.root[:p], to_local @ model_meat_root)
+    to_unsupported = meat.unsupported.T @ basis.whiten
+    shortfall = floors.shortfall(to_unsupported @ meat.root[:p], to_unsupported @ model_meat_root)
     if not shortfall.shape[1]:
         return meat
-    root = floors.with_added(meat.root, basis.lower @ meat.local @ shortfall)
+    root = floors.with_added(meat.root, basis.lower @ meat.unsupported @ shortfall)
     note = (
         "A few clusters determine some combination of the terms, and so understate its variance. "
         "That variance was raised to the model-based one, so some standard errors exceed the plain "
@@ -242,9 +253,9 @@ def _shares(meat: Meat, basis: Basis, bread: np.ndarray, root: np.ndarray) -> Sh
 
 def _local_terms_warning(meat: Meat, sources: Sources, options: Options) -> list[str]:
     """Name the coefficients that rest on too few clusters, unless there are too few for any."""
-    if not meat.local.shape[1] or effective_count(meat.information.sizes) < LEAST_SUPPORT:
+    if not meat.unsupported.shape[1] or effective_count(meat.information.sizes) < LEAST_SUPPORT:
         return []
-    p = len(sources.constant)
+    p = sources.n_coefficients
     coefficients = sources.unscale[: len(sources.names), :p]
     support = Shares.of(meat.information, sources.bread[:p, :p]).support(coefficients)
     local = [name for name, count in zip(sources.names, support) if count < LEAST_SUPPORT]

@@ -1,9 +1,9 @@
 """What a method hands over for a sandwich: its scores and its information, summed by cluster.
 
-Every method ends in least squares on working rows z_i with residuals e_i, which would be
+Every method ends in least squares on working regressors x_i with residuals e_i, which would be
 independent if its model were exact. Over the rows i of cluster g,
 
-    the score is s_g = sum z_i e_i,    and the information is I_g = sum z_i z_i'.
+    the score is s_g = sum x_i e_i,    and the information is I_g = sum x_i x_i'.
 
 Both add up over any split of the rows, so they can be summed in chunks, in threads or on Dask.
 """
@@ -46,14 +46,14 @@ class Scores:
         correlation: np.ndarray | None = None,
         sizes: np.ndarray | None = None,
     ) -> Scores:
-        """From working rows z_i and their residuals e_i.
+        """From working rows x_i and their residuals e_i.
 
         `correlation` is each row's score for that parameter, and `sizes` is what a row counts for.
         """
         membership = membership.occupied()
         member = membership.member
         count = len(membership.clusters)
-        sums = sum_by(member, count, rows, residuals)  # s_g = sum z_i e_i
+        sums = sum_by(member, count, rows, residuals)  # s_g = sum x_i e_i
         if correlation is not None:
             sums = np.column_stack([sums, np.bincount(member, correlation, count)])
         cluster_sizes = np.bincount(member, sizes, count).astype(float)

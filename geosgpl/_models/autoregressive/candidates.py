@@ -20,7 +20,6 @@ from ..._progress import Stages
 from ..._space import neighbours
 from ..._space.weights import Weights
 from ..._types import Sparse
-from ..linear import gram
 from . import lagged_terms
 from .absorbed_effects import Within
 from .columns import Columns
@@ -158,7 +157,7 @@ def fit_candidates(data: Prepared, options: Options, names: Sequence[str]) -> Ca
             likelihood=likelihoods[name],
             positions=positions[name],
             peak=peak,
-            llf=constant + within.share * peak.value,
+            llf=constant + within.share * peak.value,  # the share is 1 without fixed effects
             n_parameters=n_parameters[name],
             n_free=within.n_free,
         )
@@ -219,7 +218,9 @@ def _likelihood_constant(design: Design, columns: Columns, within: Within) -> fl
 
     Here s is the scale of the response, n counts the free contrasts, and w has any row weights.
     """
-    constant = gram.log_likelihood(columns.scaling.response_scale**2, within.n_free)
+    n = within.n_free
+    s = columns.scaling.response_scale
+    constant = float(-n / 2 * (np.log(2 * np.pi * s**2 / n) + 1))
     if design.layout.roles.weights is not None:
         constant += float(np.log(design.weights).sum() / 2)
     return constant

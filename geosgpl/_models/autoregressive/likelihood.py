@@ -9,7 +9,10 @@ innovation is e = (I - lam W) V v. So
 
 The Jacobian from e to y is |I - rho W| |I - lam W|, and the best sigma2 is e'e / n. That leaves
 
-    log L = -n / 2 log(v'Mv) + log|I - rho W| + log|I - lam W| + a constant.
+    log L = -n / 2 log(v'Mv) + log|I - rho W| + log|I - lam W| - n / 2 (log(2 pi / n) + 1).
+
+`Likelihood.value` leaves out the last term. `_likelihood_constant` in `candidates.py` adds it, with
+the scale of the response. In an unbalanced panel V also has controls, which count as part of X.
 
 Given rho and lam, the best beta and theta are those of least squares. The search is therefore over
 rho and lam alone. In the lag model lam = 0 and there is no WX, so that M = V'V for V = [X, Wy, y].
@@ -105,7 +108,7 @@ class Likelihood:
         if not self.model.has_rho:
             return M, least_squares(M)
         # The residual of y - rho Wy is that of y, less rho times that of Wy.
-        v = _residual_makers(M) @ [-self.rho(point), 1]
+        v = _residual_coefficients(M) @ [-self.rho(point), 1]
         return M, v
 
     def value(self, point: Sequence[float], curves: Sequence[Curve]) -> float:
@@ -146,7 +149,8 @@ class Likelihood:
     ) -> list[list[float]]:
         """The points in these intervals where the likelihood has a peak, the highest first.
 
-        Only the SAC model can have more than one.
+        The search assumes that a model with one spatial parameter has a single peak. For the SAC
+        model it looks for several.
         """
         if self.model.has_lam:
             return self._maxima_over_lam(curves, intervals, steps if self.model.has_rho else 1)
@@ -163,8 +167,8 @@ class Likelihood:
             d log L / d rho = n (e0'eL - rho eL'eL) / v'Mv + d log|I - rho W| / d rho.
         """
         M = self.products.filtered(lam)
-        makers = _residual_makers(M)
-        residual_products = makers.T @ M @ makers
+        coefficients = _residual_coefficients(M)
+        residual_products = coefficients.T @ M @ coefficients
         e0_e0 = residual_products[_Y, _Y]
         e0_eL = residual_products[_WY, _Y]
         eL_eL = residual_products[_WY, _WY]
@@ -208,7 +212,7 @@ class Likelihood:
         return sorted(maxima, key=lambda point: -self.value(point, curves))
 
 
-def _residual_makers(M: np.ndarray) -> np.ndarray:
+def _residual_coefficients(M: np.ndarray) -> np.ndarray:
     """(width, 2): V times these columns gives the residuals of Wy and of y on the rest of V."""
     coefficients = np.linalg.solve(M[:_WY, :_WY], M[:_WY, _WY:])
     return np.vstack([-coefficients, np.eye(2)])

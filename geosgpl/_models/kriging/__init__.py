@@ -3,7 +3,8 @@
     y_i = x_i' beta + f(location of row i) + noise_i
 
 The field f has the covariance C(d) at the distance d. The noise is independent, with the variance
-nugget / h_i, where h_i is the precision of row i.
+nugget / h_i, where h_i is the precision of row i. No option sets the precisions, so in a fit they
+are all one.
 
 The modules, in the order that a fit uses them:
 

@@ -6,10 +6,10 @@ residuals e,
 
     w'e                  is the target's innovation: what its neighbours do not predict of it,
                          scaled to unit variance;
-    1 / w_last^2         is the target's variance given its neighbours;
-    -w_near / w_last     are the neighbours' kriging weights,
+    1 / w_last^2         is the target's variance given its neighbours, K_ii - K_ic K_cc^-1 K_ci;
+    -w_near / w_last     are the neighbours' kriging weights, K_cc^-1 K_ci,
 
-where w_last is the last entry of w, and w_near is the rest.
+where w_last is the last entry of w, w_near is the rest, i is the target and c are its neighbours.
 
 The conditionals of a batch run along the last axis of every array. So the loops here are over the
 few members, and each step is one long loop in NumPy.

@@ -83,6 +83,8 @@ class Field:
 
             contrast = the point's slopes - weights'(the places' mean slopes)
             trend_variance = contrast V contrast'.
+
+        The slopes of a linear trend are the row of X. V is the covariance that the fit reports.
         """
         with _STAGES["preparing to krige"]:
             interpolator = self._interpolator

@@ -164,7 +164,7 @@ def _improve(
         if predicted < _CONVERGED_GAIN * sample.variance_inflation:
             return None, radius
 
-        trial = vecchia.likelihood(sample, current.kernel.moved(step))
+        trial = vecchia.profiled_likelihood(sample, current.kernel.moved(step))
         gain = current.loss - trial.loss
         if not gain >= _POOR_GAIN * predicted:  # a loss of NaN must shrink the radius too
             radius = np.abs(step).max() / _SHRINKAGE

@@ -72,10 +72,12 @@ def fit(rows: GroupedRows, seed: int) -> GLSFit:
 def _given_kernel(
     rows: GroupedRows, neighbours: np.ndarray, within: np.ndarray, search: KernelEstimate | None
 ) -> GLSFit:
-    """beta = (X'K^-1 X)^-1 X'K^-1 y, where K is the covariance of all rows under the kernel.
+    """beta = (X'S^-1 X)^-1 X'S^-1 y, where S is the covariance of all rows under the kernel.
 
     A factor of the whole kernel is estimated again, as the variance of the whitened residuals. The
-    log-likelihood is that of the whitened rows, less log|K| / 2.
+    log-likelihood is that of the whitened rows, less log|S| / 2. It is the maximum over that
+    factor, and so divides the squares by n, whereas the reported kernel divides them by n - p. The
+    knots may move the intercept afterwards, which leaves the log-likelihood as it is.
     """
     kernel = Kernel(nugget=1.0) if search is None else search.kernel
     n = rows.places.n_rows

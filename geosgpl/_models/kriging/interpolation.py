@@ -1,4 +1,15 @@
-"""Simple kriging of the field at new points, from a bounded number of the fitted places."""
+"""Simple kriging of the field at new points, from a bounded number of the fitted places.
+
+Let K be the covariance of those places' mean residuals, c their covariance with the field at the
+point, and X their mean rows. The variance of a prediction at a point with the row x0 is the sum of
+
+    C(0) - c'K^-1 c                           from this module,
+    (x0 - X'K^-1 c)' V (x0 - X'K^-1 c)        from `Field.at` in `field.py`,
+    the nugget, for a new observation         from `_models/prediction.py`.
+
+V is the covariance that the fit reports for its coefficients, which by default is a sandwich.
+`_models/intervals.py` adds up the three.
+"""
 
 from __future__ import annotations
 

@@ -71,7 +71,7 @@ def _exponential_start(sample: Sample) -> VecchiaLikelihood:
         Kernel(0.5, (Structure(variance=0.5, scale=scale),))
         for scale in np.geomspace(shortest, longest, _STARTING_SCALES)
     ]
-    return min((vecchia.likelihood(sample, kernel) for kernel in kernels), key=_by_loss)
+    return min((vecchia.profiled_likelihood(sample, kernel) for kernel in kernels), key=_by_loss)
 
 
 def _smooth_start(sample: Sample, exponential: Kernel) -> VecchiaLikelihood:
@@ -85,7 +85,7 @@ def _smooth_start(sample: Sample, exponential: Kernel) -> VecchiaLikelihood:
     fall = exponential.partial_sill - exponential.covariance_at(sample.spacing_m)
     nugget = exponential.nugget + fall / 2
     smooth = Structure(variance=exponential.sill - nugget, scale=scale, smooth=True)
-    return vecchia.likelihood(sample, Kernel(nugget, (smooth,)))
+    return vecchia.profiled_likelihood(sample, Kernel(nugget, (smooth,)))
 
 
 def _start_with_both(sample: Sample, single: VecchiaLikelihood) -> VecchiaLikelihood | None:
@@ -124,5 +124,5 @@ def _start_with_both(sample: Sample, single: VecchiaLikelihood) -> VecchiaLikeli
                 replace(first, variance=variance),
                 replace(candidate, variance=candidate.variance * steps[multiple]),
             )
-            starts.append(vecchia.likelihood(sample, Kernel(nugget, structures)))
+            starts.append(vecchia.profiled_likelihood(sample, Kernel(nugget, structures)))
     return min(starts, key=_by_loss, default=None)

@@ -80,6 +80,7 @@ class Kriging(Method[KrigingDetails]):
         )
 
     def residual_variance(self, fit: Fit[KrigingDetails]) -> tuple[float, float]:
+        """The whole sill. Only a prediction of the trend alone, with no kriging, uses this."""
         return 0.0, fit.details.field.kernel.sill
 
     def describe(self, fit: Fit[KrigingDetails]) -> Description[KrigingDetails]:

@@ -10,6 +10,9 @@ With w and e as in `conditionals`, a place has the innovation w'e and the condit
 which is called the loss. The sum runs over the sampled places, whose weights u add up to the number
 of all places. W is `GroupedRows.within_products`, and repeats is the number of rows less the number
 of places.
+
+This loss serves the search for the kernel, and has no constant. The coefficients and the
+log-likelihood that a fit reports come from `gls.py`, which uses every place's conditional.
 """
 
 from __future__ import annotations
@@ -123,7 +126,7 @@ class VecchiaLikelihood:
     last_rows: list[np.ndarray]  # w of each batch, under the given kernel
 
 
-def likelihood(sample: Sample, kernel: Kernel) -> VecchiaLikelihood:
+def profiled_likelihood(sample: Sample, kernel: Kernel) -> VecchiaLikelihood:
     """Profile the coefficients, and a factor sigma2 of the whole kernel, out of the loss.
 
     Let Z_c be the members' means of Z in one conditional, so that e = Z_c v. The squares in the

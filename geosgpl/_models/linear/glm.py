@@ -1,25 +1,13 @@
 """Any family by repeated Gaussian fits (Nelder and Wedderburn 1972; Liang and Zeger 1986).
 
-At the current coefficients beta, a row with the regressors x, the response y and the weight w has
-
-    eta = x'beta + offset     the linear predictor; the offset includes the log of any exposure
-    mu                        the mean, which is the inverse link of eta
-    d = dmu / deta
-    s = sqrt(V(mu) / w)       the standard deviation, for the family's variance function V
-
-and is replaced by its working row:
-
-    working regressors = x d / s
-    working response   = (eta - offset) d / s + (y - mu) / s
+At the current coefficients beta, each row is replaced by its working row s [x', z]. Here z is the
+working response and s^2 is the working weight. `Design._working_rows` in `_data/design.py` defines
+and computes both, for the design that `Design.at(beta)` returns. This module repeats the steps.
 
 Least squares on the working rows is one step of Fisher scoring for the ordinary GLM. A solver that
 allows for a correlation in pairs or cells makes it one step for the generalised estimating
 equation with those as its groups. Once beta no longer moves, the residual of a working row is
-the Pearson residual (y - mu) / s.
-
-This module only repeats the steps. The working rows are built in `geosgpl/_data/design.py`, by the
-design that `Design.at(beta)` returns. It takes d / sqrt(V) and (y - mu) / sqrt(V) from each
-family's `working` in `geosgpl/_data/families.py`, and multiplies both by sqrt(w).
+the Pearson residual.
 
 A `point` is the beta at which the working rows are taken, on the design's scaled columns. None
 stands for the start, where each row's mean is set near its own response.

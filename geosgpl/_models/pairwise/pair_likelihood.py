@@ -67,7 +67,10 @@ class PairSolution:
         return -self.v[:, :-1]
 
     def variance(self, n_pairs: np.ndarray | int) -> np.ndarray:
-        """sigma2 = v'Av / (2 m) for each run, given its number of pairs m."""
+        """sigma2 = v'Av / (2 m) for each run, given its number of pairs m.
+
+        `pairs_method.py` reports the mean over the runs, corrected for any absorbed effects.
+        """
         return self.squares / (2 * n_pairs)
 
     @classmethod
@@ -91,6 +94,9 @@ def solve(
     1. Given rho, beta minimises v'Mv, and so solves the normal equations of M = A - rho B.
     2. Given beta, rho = v'Bv / v'Av = (v'Pv - v'Qv) / (v'Pv + v'Qv).
 
+    For the residuals ea and eb of the pairs, v'Av = sum(ea^2 + eb^2) and v'Bv = 2 sum(ea eb). The
+    normal equations of step 1 are M_XX beta = M_Xy.
+
     Step 2 is the maximum over rho and sigma2 together. The sum and the difference of a pair's
     residuals are independent, with the variances 2 sigma2 (1 + rho) and 2 sigma2 (1 - rho), whose
     estimates are v'Pv / m and v'Qv / m. The same two equations give sigma2 = v'Av / (2 m).
@@ -111,7 +117,7 @@ def solve(
         Q_active = Q[active]
 
         # Step 1.
-        M = _weighted_products(P_active, Q_active, rho[active], lone_products)
+        M = _A_minus_rho_B(P_active, Q_active, rho[active], lone_products)
         new_v = least_squares(M)
 
         # Step 2.
@@ -128,13 +134,13 @@ def solve(
     converged = solvable.copy()
     converged[active] = False
 
-    M = _weighted_products(P[solvable], Q[solvable], rho[solvable], lone_products)
+    M = _A_minus_rho_B(P[solvable], Q[solvable], rho[solvable], lone_products)
     bread = np.zeros((runs, width - 1, width - 1))
     bread[solvable] = inverse(M[:, :-1, :-1])
     return PairSolution(v=v, rho=rho, squares=squares, converged=converged, bread=bread)
 
 
-def _weighted_products(
+def _A_minus_rho_B(
     P: np.ndarray, Q: np.ndarray, rho: np.ndarray, lone_products: np.ndarray | None
 ) -> np.ndarray:
     """M = A - rho B = (1 - rho) / 2 P + (1 + rho) / 2 Q, for each run.

@@ -139,10 +139,10 @@ def test_the_gradient_is_that_of_the_likelihood():
     sample = vecchia.Sample.of(places, neighbours, rows.means, rows.within_products(), 0)
     rough = Structure(variance=1, scale=9000)
     smooth = Structure(variance=0.3, scale=2000, smooth=True)
-    start = vecchia.likelihood(sample, Kernel(0.4, (rough, smooth)))
+    start = vecchia.profiled_likelihood(sample, Kernel(0.4, (rough, smooth)))
 
     def loss(step):
-        return vecchia.likelihood(sample, start.kernel.moved(step)).loss
+        return vecchia.profiled_likelihood(sample, start.kernel.moved(step)).loss
 
     expected = [(loss(step) - loss(-step)) / 2e-5 for step in 1e-5 * np.eye(5)]
     assert_allclose(vecchia.derivatives(sample, start).gradient, expected, rtol=1e-5)

@@ -74,7 +74,7 @@ def test_the_information_is_the_dense_one():
     places = rows.places
     neighbours = places.nearest_earlier(39)
     sample = vecchia.Sample.of(places, neighbours, rows.means, rows.within_products(), 0)
-    current = vecchia.likelihood(sample, KERNEL)
+    current = vecchia.profiled_likelihood(sample, KERNEL)
 
     K = dense_covariance(places, current.kernel)
     ratios = []
@@ -90,10 +90,10 @@ def test_with_unequal_precisions_the_gradient_is_that_of_the_likelihood():
     rows = rows_with_repeats(100, 150, unequal=True)
     neighbours = rows.places.nearest_earlier(12)
     sample = vecchia.Sample.of(rows.places, neighbours, rows.means, rows.within_products(), 0)
-    start = vecchia.likelihood(sample, KERNEL)
+    start = vecchia.profiled_likelihood(sample, KERNEL)
 
     def loss(step):
-        return vecchia.likelihood(sample, start.kernel.moved(step)).loss
+        return vecchia.profiled_likelihood(sample, start.kernel.moved(step)).loss
 
     expected = [(loss(step) - loss(-step)) / 2e-5 for step in 1e-5 * np.eye(5)]
     assert_allclose(vecchia.derivatives(sample, start).gradient, expected, rtol=1e-5)
