@@ -50,8 +50,9 @@ class Accessor:
         Parameters
         ----------
         formula : str
-            In Patsy's syntax, such as ``"np.log(price) ~ sqft_living + C(grade)"``. Every method
-            but kdtree and kriging can absorb fixed effects, as in ``"y ~ x | place + year"``.
+            In Patsy's syntax, such as ``"np.log(price) ~ sqft_living + C(grade)"``. The manual's
+            page on data lists the few differences. With a Gaussian response, every method but
+            kdtree and kriging can absorb fixed effects, as in ``"y ~ x | place + year"``.
         method : {"pairs", "blocks", "kdtree", "ml", "ols", "kriging"}, optional
             The default is "pairs", or "ml" if `model` is given.
 
@@ -78,7 +79,7 @@ class Accessor:
 
             - pairs, blocks and kdtree: ``pair_corr`` and ``marginal_var``, with ``pairs()`` or
               ``cells()``.
-            - ml: ``lam`` or ``rho``, ``impacts()``, ``llf`` and ``bic``.
+            - ml: ``impacts()``, ``llf`` and ``bic``, with ``lam`` or ``rho`` if the model has it.
             - ols: ``sigma2``, ``llf`` and ``bic``.
             - kriging: ``range_m``, ``sill``, ``nugget``, ``variogram()`` and ``surface()``.
 

@@ -301,9 +301,11 @@ def one_kind_of_neighbours(given: Mapping[str, object]) -> None:
     """Refuse more than one of the options that say who the neighbours are."""
     passed = [name for name in ("k", "radius", "w") if given.get(name) is not None]
     if len(passed) > 1:
-        raise SGPLError(
-            f"Both {passed[0]} and {passed[1]} say who the neighbours are. Pass only one of them."
+        problem = (
+            "Both {option:{first}} and {option:{second}} say who the neighbours are. "
+            "Pass only one of them."
         )
+        raise SGPLError(message(problem, first=passed[0], second=passed[1]))
 
 
 def spelt_out(options: type) -> Callable[[F], F]:

@@ -25,10 +25,11 @@ from .._data.design import Design
 from .._data.fitted_formula import FittedFormula
 from .._errors import listing, warn
 from .._inference.t_tests import t_tests
+from .._matrices import cross, dense
 from .._models.autoregressive.spillover import Spillover
 from .changes import Change, Spans, changes_of
 
-_ABSORBED = 1e-6  # the share of a variable's spread that an iterative sweep may leave behind
+_ABSORBED = 1e-11  # a mean square that is only rounding, for a variable that runs from 0 to 1
 _ROW_WEIGHTS = "\0row weights"  # the key under which they travel with a design's rows
 
 
@@ -65,24 +66,52 @@ def _identified_changes(fit: Fit[Any]) -> list[Change]:
     absorbed = [change.name for change in changes if _is_absorbed(fit, change)]
     if absorbed:
         warn(
-            f"There is no marginal effect for {listing(absorbed)}, since the fixed effects absorb "
-            "its main effect. The coefficients of its interactions can still be read."
+            f"There is no marginal effect for {listing(absorbed)}, since the fixed effects or "
+            "the other terms absorb the main effect. The coefficients of interactions can still be "
+            "read."
         )
     return [change for change in changes if change.name not in absorbed]
 
 
 def _is_absorbed(fit: Fit[Any], change: Change) -> bool:
-    """Whether the fixed effects determine the variable, so that it cannot change without them."""
-    effects = fit.rows.about.model.effects
-    if effects is None:
-        return False
-    design = fit.data.design
+    """Whether the fixed effects and the other terms determine the variable.
+
+    It then cannot change while they stay as they are, and the fit cannot say what would follow.
+    """
+    other_columns: list[int] = []
+    for term in fit.rows.layout.terms:
+        if set(term.factors).isdisjoint(change.factors):
+            other_columns += term.columns
+        elif len(term.factors) == 1:  # a main effect, which the fit has told from the rest
+            return False
+    products = fit.rows.over_designs(
+        partial(_products, fit.rows.about.model, change, other_columns)
+    )
+    XX = products[:-1, :-1]
+    Xv = products[:-1, -1]
+    vv = products[-1, -1]
+    explained = Xv @ np.linalg.lstsq(XX, Xv, rcond=None)[0] if other_columns else 0.0
+    return bool(vv - explained <= _ABSORBED * fit.rows.nobs)
+
+
+def _products(
+    model: FittedFormula, change: Change, columns: list[int], design: Design
+) -> np.ndarray:
+    """The cross-products of [X v], without any fixed effects.
+
+    X has these columns of the design, and v is the variable on a scale from 0 to 1.
+    """
+    low, high, continuous = change.span
     values = design.arrays[change.key]
-    if not change.span.continuous:
-        values = values == change.span.high
-    centred = values - values.mean()
-    left = effects.absorber(design).sweep(centred[:, None])
-    return bool(np.linalg.norm(left) <= _ABSORBED * np.linalg.norm(centred))
+    v = (values - low) / (high - low) if continuous else (values == high).astype(float)
+    if model.effects is not None:
+        v = model.effects.absorber(design).sweep(v[:, None])[:, 0]
+
+    def of_part(part: slice) -> np.ndarray:
+        X = dense(design.plain.matrix(part)[:, columns])
+        return cross(np.column_stack([X, v[part]]))
+
+    return _threads.total(of_part, _threads.slices(len(design), design.chunk))
 
 
 def _warn_of_fixed_exposure(fit: Fit[Any]) -> None:

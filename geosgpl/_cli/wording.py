@@ -38,4 +38,4 @@ def _argument(value: str) -> str:
     if value[0].isdigit():
         return value.replace(",", "")
     text = value.strip("'\"")
-    return text if text.isalnum() else f"'{text}'"
+    return text if text.replace("_", "").isalnum() else f"'{text}'"

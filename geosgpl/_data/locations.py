@@ -115,8 +115,8 @@ def earth_crs(crs: Any) -> pyproj.CRS:
         raise SGPLError(
             message(
                 "The data has no CRS, so its coordinates cannot be placed on the Earth. Name the "
-                "one that they are in: {fix}. A fit with {option:w=} needs none if its standard "
-                "errors are model-based or use {option:cluster=}.",
+                "one that they are in: {fix}. A fit with {option:model=} and {option:w=} needs "
+                "none if its standard errors are model-based or use {option:cluster=}.",
                 fix=_advice.SET_CRS,
             )
         )

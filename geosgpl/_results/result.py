@@ -379,7 +379,8 @@ class Result(Immutable):
         Parameters
         ----------
         new : pandas.DataFrame, geopandas.GeoDataFrame or QgsVectorLayer
-            Rows with the columns that the formula's terms use. They need no response.
+            Rows with the columns that the formula's terms use. They need no response. A model
+            with spatial lags also needs their geometries.
         spatial : bool, optional
             Whether to add to the trend what nearby residuals say about each location. It needs
             geometries, and a fit with no family, weights or periods. The default is True for

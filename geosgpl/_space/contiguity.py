@@ -26,8 +26,9 @@ _SLIVER = 1e-4
 # A gap or overlap under this share of a sliver is only rounding, and is closed.
 _SNAP = 0.1
 _ISLANDS_EXAMINED = 1000
-# DE-9IM patterns: the interiors are apart, and the boundaries meet in a line or only in points.
-_MEET_IN_A_LINE = "F***1****"
+# The DE-9IM pattern of two shapes whose boundaries meet in a line.
+_MEET_IN_A_LINE = "****1****"
+# That of two shapes whose interiors are apart, and whose boundaries meet only in points.
 _MEET_IN_POINTS = "FF*F0****"
 
 
@@ -124,15 +125,20 @@ def contacts(shapes: np.ndarray, rule: str) -> Contacts:
     # Link those that touch once rounding is undone.
     first, second = shapes[pairs.T]
     tolerance = _SNAP * reach[pairs].min(axis=1)
+    vertices = shapely.extract_unique_points([first, second])
+    shares_a_vertex = shapely.distance(*vertices) <= tolerance
     first = shapely.snap(first, second, tolerance)
     second = shapely.snap(second, first, tolerance)
     first, second = shapely.make_valid([first, second])
     touch = shapely.touches(first, second)
-    linked = touch if rule == "queen" else shapely.relate_pattern(first, second, _MEET_IN_A_LINE)
+    if rule == "queen":
+        linked = touch | shares_a_vertex
+    else:
+        linked = (touch | shares_a_vertex) & shapely.relate_pattern(first, second, _MEET_IN_A_LINE)
     if linked.any():
         added = sp.csr_matrix((np.ones(linked.sum()), tuple(pairs[linked].T)), shape=links.shape)
         links = links + added + added.T
-    return Contacts(links=links, added=int(linked.sum()), missed=pairs[~touch])
+    return Contacts(links=links, added=int(linked.sum()), missed=pairs[~(touch | linked)])
 
 
 def nearly_touching(shapes: np.ndarray, islands: np.ndarray, rule: str) -> np.ndarray:

@@ -80,13 +80,17 @@ def test_an_exposure_or_offset_that_is_also_a_term_is_held_fixed_with_a_warning(
     assert not warnings_of(apart.marginal_effects)[1]
 
 
-def test_a_variable_that_the_fixed_effects_absorb_has_no_effect(town):
+@pytest.mark.parametrize("effects", ["| count", "+ C(count)"])
+def test_a_variable_that_the_fixed_effects_absorb_has_no_effect(town, effects):
     town["treated"] = (town["count"] > 2).astype(int)
-    result = fit(town, "y ~ x + x:treated | count", "ols")
-    effects, said = warnings_of(result.marginal_effects)
-    assert effects.index.tolist() == ["x"]
-    assert effects.estimate["x"] == pytest.approx(by_prediction(result, town, "x"), rel=1e-4)
+    result = fit(town, f"y ~ x + x:treated {effects}", "ols")
+    table, said = warnings_of(result.marginal_effects)
+    assert "treated" not in table.index
+    assert table.estimate["x"] == pytest.approx(by_prediction(result, town, "x"), rel=1e-4)
     assert "'treated'" in said[0]
 
+
+def test_with_only_absorbed_variables_there_are_no_effects(town):
+    town["treated"] = (town["count"] > 2).astype(int)
     only_absorbed = fit(town, "y ~ flag:treated | count + flag", "ols")
     assert only_absorbed.marginal_effects().empty

@@ -248,6 +248,7 @@ def test_predict(town, method):
             result.predict(bad, spatial=False)
 
 
+@pytest.mark.slow
 def test_nearby_residuals_improve_held_out_predictions(king, method):
     held = king.sample(frac=0.2, random_state=0).to_crs(2285)
     result = king.drop(held.index).sgpl.fit("price ~ sqft_living", method=method)
@@ -331,6 +332,7 @@ def test_numbers_compared_with_text(town):
             fit(town, f"y ~ {term}")
 
 
+@pytest.mark.slow
 def test_memory_follows_the_number_of_runs(king):
     def peak(runs):
         tracemalloc.start()

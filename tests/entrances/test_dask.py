@@ -205,6 +205,7 @@ def test_dates_and_warnings_do_not_depend_on_the_partitions(town):
     assert_allclose(result.predict(town[:50]), expected.fittedvalues[:50])
 
 
+@pytest.mark.slow
 def test_a_partitioned_folder_gives_the_single_files_answer(town, tmp_path, capsys):
     town = town.assign(
         month=town["count"] * 3,

@@ -128,6 +128,7 @@ def test_the_summary_says_when_sgpl_is_far_from_the_fit_to_all_rows():
     assert "ordinary fit" not in " ".join(fit(frame, resolution=7).summary().split())
 
 
+@pytest.mark.slow
 def test_with_absorbed_effects_a_long_field_gets_a_warning_and_noise_seldom_does():
     def share_warned(case):
         frames = [unrelated.data_set("Tokyo", case, replicate) for replicate in range(40)]

@@ -279,6 +279,7 @@ def test_the_quick_cast_of_numbers_equals_the_careful_one(tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize("ending", ["", "A note under the table\n"])
+@pytest.mark.slow
 def test_a_file_large_enough_for_threads(tmp_path, ending):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.random((200_000, 3)), columns=["lon", "lat", "v"]).assign(

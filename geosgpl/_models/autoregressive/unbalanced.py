@@ -5,14 +5,18 @@ lags then jump by an amount that depends on the places' levels, and an effect fo
 not remove the jump. If the place existed but was not observed, the jump is pure noise, and with
 large place effects it drives rho towards zero.
 
-So each lagged column z gets the control W_t a, where W_t holds the weights of period t, and a has
-the fitted level of z at each place. The control's coefficient is free. It is about minus that of
-the lag if the missing places were not observed, and about zero if they did not exist. In a
-balanced panel the effects would absorb the control.
+So each lagged column z is split into the level a_i of each place, the level b_t of each period, and
+the rest. It gets a control for what the gaps do to the lag of those levels:
 
-The levels a are taken about their mean. A gap can also change a row's sum of weights, if it leaves
-an island or if the weights are not row-standardised. The lag then jumps by a multiple of that mean
-too, so the row sums are a further control.
+    (W_t a)_i + (s_it - max_t s_it) b_t
+
+W_t holds the weights of period t, and s_it is the sum of its row i. A gap changes that sum only if
+it leaves an island or if the weights are not row-standardised. The control's coefficient is free.
+It is about minus that of the lag if the missing places were not observed, and about zero if they
+did not exist. In a balanced panel the effects would absorb the control.
+
+Both a and b are taken about their means. The lag also jumps by a multiple of the overall mean when
+a row's sum changes, so s_it is a further control.
 """
 
 from __future__ import annotations
@@ -83,8 +87,12 @@ class Gaps:
         sources = [*lagged, y_column] if with_wy else lagged
 
         z = dense(data.design.unswept.plain.matrix()[:, sources])
-        a = self._place_levels(z)
-        lags = self._less_place_means(weights.lag(a[self.place]))
+        a, b = self._levels(z)
+        row_sums = weights.lag(np.ones((len(self.place), 1)))
+        full_sums = pd.Series(row_sums[:, 0]).groupby(self.place).max().to_numpy()
+        lost_weight = row_sums - full_sums[self.place, None]
+        lags = weights.lag(a[self.place]) + lost_weight * b[self.period]
+        lags = self._less_place_means(lags)
         controls = []
         for source, values in zip(sources, lags[weights.order].T):
             control = Control(
@@ -96,7 +104,6 @@ class Gaps:
             )
             controls.append(control)
 
-        row_sums = weights.lag(np.ones((len(self.place), 1)))
         changes = self._less_place_means(row_sums / np.abs(row_sums).max())
         if np.abs(changes).max() > _ROUNDING:
             control = Control(
@@ -109,12 +116,12 @@ class Gaps:
             controls.append(control)
         return controls
 
-    def _place_levels(self, z: np.ndarray) -> np.ndarray:
-        """(places, columns): each column's centred place effects, fitted beside period effects."""
+    def _levels(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's centred effects of place and of period, with a row for each level."""
         codes = np.column_stack([self.place, self.n_places + self.period])
         absorber = Absorber(codes, [self.n_places, self.n_periods], None)
-        levels = absorber.coefficients(z)[: self.n_places]
-        return levels - levels.mean(axis=0)
+        a, b = np.split(absorber.coefficients(z), [self.n_places])
+        return a - a.mean(axis=0), b - b.mean(axis=0)
 
     def _less_place_means(self, values: np.ndarray) -> np.ndarray:
         means = sum_by(self.place, self.n_places, values) / np.bincount(self.place)[:, None]

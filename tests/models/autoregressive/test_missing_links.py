@@ -10,6 +10,8 @@ from helpers import assert_same, make_weights, run_spreg, warnings_of
 from numpy.testing import assert_allclose
 from reference import scenarios
 
+from geosgpl._space import contiguity
+
 PANEL = "y ~ x | unit + year"
 
 
@@ -169,6 +171,15 @@ def test_bricks_that_projecting_has_pulled_apart_get_a_warning():
     assert warns_of("overlap or all but touch", projected, "y ~ x", model="lag", w="queen")
 
 
+@pytest.mark.parametrize("rule", ["queen", "rook"])
+def test_rounding_keeps_the_link_of_polygons_that_share_an_edge_and_overlap(rule):
+    left = shapely.Polygon([(0, 0), (1, 0), (1, 1), (1.1, 1.5), (1, 2), (0, 2)])
+    right = shapely.box(1, 0, 2, 1).union(shapely.box(1, 1, 2, 2))
+    shifted = shapely.transform(right, lambda xy: xy + 1e-11)
+    for other in (right, shifted):
+        assert contiguity.contacts(np.array([left, other]), rule).links.nnz == 2
+
+
 def test_polygons_that_overlap_get_a_warning():
     frame = wall(300)
     frame.loc[55, "geometry"] = frame.geometry[55].buffer(5)
@@ -177,7 +188,7 @@ def test_polygons_that_overlap_get_a_warning():
 
 @pytest.mark.parametrize("transform", ["r", "b"])
 def test_gaps_that_change_the_sums_of_weights_leave_rho_near_the_truth(transform):
-    """On a chain, a missing place can leave an island. The response is far from zero."""
+    """On a chain, a missing place can leave an island. The response has a level and a trend."""
     rng = np.random.default_rng(0)
     places = 200
     w = libpysal.weights.lat2W(1, places)
@@ -189,14 +200,16 @@ def test_gaps_that_change_the_sums_of_weights_leave_rho_near_the_truth(transform
     years = []
     for year in range(8):
         x = rng.normal(size=places)
-        y = inverse @ (level + x + rng.uniform(0.5, 1.5, places) * rng.normal(size=places))
+        y = inverse @ (
+            level + 10 * year + x + rng.uniform(0.5, 1.5, places) * rng.normal(size=places)
+        )
         table = {"x": x, "y": y, "unit": np.arange(places), "year": year}
         years.append(gpd.GeoDataFrame(table, geometry=sites))
     panel = pd.concat(years, ignore_index=True)
-    gone = (panel.year == 3) & panel.unit.isin([1, 50, 52, 120])
+    gone = panel.year.isin([0, 7]) & panel.unit.isin([1, 50, 52, 120])
 
     def fitted(frame):
-        return frame.sgpl.fit("y ~ x | unit", time="year", model="lag", w=w, cluster="unit")
+        return frame.sgpl.fit(PANEL, time="year", model="lag", w=w, cluster="unit")
 
     unbalanced = fitted(panel[~gone])
     assert unbalanced.rho == pytest.approx(fitted(panel).rho, abs=unbalanced.rho_se / 2)

@@ -367,6 +367,7 @@ def test_slips_in_asking_for_a_model(town):
     assert town.sgpl.fit("y ~ x + z", model="slx", lagged=pd.Index(["z"])).params.index[-1] == "W_z"
 
 
+@pytest.mark.slow
 def test_observed_neighbours_improve_a_lag_models_predictions(king):
     held_out = king.sample(frac=0.2, random_state=0)
     result = king.drop(held_out.index).sgpl.fit("np.log(price) ~ np.log(sqft_living)", model="lag")
@@ -427,6 +428,7 @@ def test_refused(town, formula, options, message):
         town.assign(W_x=town.z).sgpl.fit(formula, **options)
 
 
+@pytest.mark.slow
 def test_the_summary_says_when_the_models_errors_are_too_small():
     def count_noted(frames):
         return sum("cov_type='cluster'" in fit(frame, method="ml").summary() for frame in frames)
@@ -476,6 +478,7 @@ def test_the_series_with_weights_that_are_not_standardised():
     assert abs(exact.rho - 0.85 / 6.5) < 4 * exact.rho_se
 
 
+@pytest.mark.slow
 def test_the_probes_noise_is_measured_and_is_in_the_error(monkeypatch):
     """With too few probes, the noise shows in the spread over seeds and in the standard error."""
     monkeypatch.setattr(series_search, "_MAX_PROBE_SHIFT", np.inf)

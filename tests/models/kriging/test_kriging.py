@@ -317,6 +317,7 @@ def test_the_sandwich_is_that_of_the_whitened_rows(monkeypatch):
     assert result.bse["x"] ** 2 == pytest.approx(clustered_variance, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_order_units_and_pickling_change_nothing(king):
     sales = king[::2]
     result = krige(sales, "price ~ sqft_living")
@@ -356,6 +357,7 @@ def test_the_variogram_is_the_literal_one(town):
         result.variogram(max_distance=0.01)
 
 
+@pytest.mark.slow
 def test_a_sampled_variogram_follows_the_model_that_is_true():
     gdf, _, _ = scenarios.with_gaps("exponential", 0, n=3000, reach=6000)
     table = krige(gdf).variogram()
