@@ -3,7 +3,12 @@
     M = sum_ij K(d_ij / cutoff) psi_i psi_j'
 
 K(t) is max(0, 1 - t) for Bartlett's kernel, and 1 up to t = 1 for the uniform one. There is no
-small-sample factor. `conley_sums.py` does the sum.
+small-sample factor. `conley_sums.py` does the sum. The result departs from it in four cases:
+
+- With very many pairs within the cutoff, nearby locations are first grouped (`_space/sites.py`).
+- Methods that work in H3 cells put each cell's score at its centre.
+- A direction with a negative variance gets the variance of independent sites.
+- `pipeline.py` raises directions that too few districts determine to the model-based variance.
 """
 
 from __future__ import annotations
@@ -74,12 +79,13 @@ def meat(scores: Scores, basis: Basis, cutoff: float, kernel: str) -> Meat:
         sizes = np.bincount(sites.member, sizes)
         cell_width = grid.width_m(scores.clusters[len(scores.clusters) // 2])
 
+    # Since psi = coordinates @ back, M = back' whitened_M back.
     score_basis = ScoreBasis.of(psi)
     if sites.width_m:
-        M = conley_sums.by_blocks(sites, score_basis.coordinates, cutoff, kernel)
+        whitened_M = conley_sums.by_blocks(sites, score_basis.coordinates, cutoff, kernel)
     else:
-        M = conley_sums.exactly(sites.points, score_basis.coordinates, cutoff, kernel)
-    values, vectors = np.linalg.eigh(M)
+        whitened_M = conley_sums.exactly(sites.points, score_basis.coordinates, cutoff, kernel)
+    values, vectors = np.linalg.eigh(whitened_M)
     negative = values < _NEGATIVE
     root = score_basis.root(np.where(negative, 1.0, values), vectors)
 

@@ -47,7 +47,7 @@ def exactly(points: np.ndarray, psi: np.ndarray, cutoff: float, kernel: str) -> 
 def by_blocks(sites: Sites, psi: np.ndarray, cutoff: float, kernel: str) -> np.ndarray:
     """Block by block, in single precision, for sites that each stand for a group of locations."""
     points, psi = _in_blocks(sites.points, psi)
-    width = psi.shape[2]
+    n_columns = psi.shape[2]
     chord = chord_of(cutoff)
     blur = max(sites.spread_m / chord, _LEAST_BLUR)
     centres = points.mean(axis=1)
@@ -56,7 +56,7 @@ def by_blocks(sites: Sites, psi: np.ndarray, cutoff: float, kernel: str) -> np.n
     def of_blocks(part: slice) -> np.ndarray:
         # Each block meets only itself and the later ones. The transpose supplies the earlier ones,
         # so a block's product with itself counts half.
-        total = np.zeros((width, width))
+        total = np.zeros((n_columns, n_columns))
         for block in range(part.start, part.stop):
             between_centres = np.linalg.norm(centres[block:] - centres[block], axis=1)
             gaps = between_centres - radii[block:] - radii[block]
@@ -70,7 +70,7 @@ def by_blocks(sites: Sites, psi: np.ndarray, cutoff: float, kernel: str) -> np.n
                     K = _bartlett_weights(here, there, cutoff)
                 shares = np.where(others == block, 0.5, 1).astype(np.float32)
                 psi_there = psi[others] * shares[:, None, None]
-                total += psi[block].T @ (K @ psi_there.reshape(-1, width))
+                total += psi[block].T @ (K @ psi_there.reshape(-1, n_columns))
         return total + total.T
 
     return _threads.total(of_blocks, _threads.slices(len(points), _BLOCKS_IN_A_TASK))

@@ -17,7 +17,8 @@ Every method goes through these steps, in this order.
 
 1. The meat: clustered by H3 cell or by a column (`clusters.py`), or Conley's (`conley.py`).
 2. Floors, where a sandwich is known to fall short:
-   a. in directions that fewer than four clusters determine, the model-based covariance;
+   a. in directions that fewer than four clusters determine, the model-based covariance (for Conley
+      errors, squares a cutoff wide stand in for clusters);
    b. with few places and automatic clusters, what a field fitted to the residuals implies;
    c. any floor of the method's own.
 3. Independent noise, such as that of random probes.

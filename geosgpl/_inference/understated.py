@@ -18,7 +18,7 @@ from .degrees_of_freedom import LEAST_SUPPORT
 
 # Standard errors that are too small by this factor make a 95% interval one of 90%.
 MUCH_LARGER = 1.2
-FALSE_ALARM_RATE = 0.1  # at most. A false alarm costs little, since its advice does no harm.
+FALSE_ALARM_RATE = 0.05  # at most, over all the contrasts together
 CAVEAT = "the standard errors are model-based, and clustered ones would be much larger"
 
 

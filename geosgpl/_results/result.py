@@ -422,6 +422,9 @@ class Result(Immutable):
         Pass at most one of `k`, `radius` and `w`. By default the neighbours are those of the fit
         if its method is ml, and otherwise the five nearest rows.
 
+        The test uses the moments under randomisation. ``diagnose`` also allows for the fitted
+        coefficients, so its z differs a little.
+
         Parameters
         ----------
         k : int, optional

@@ -39,7 +39,8 @@ class MoranTest:
 def under_randomisation(W: Sparse, series: Sequence[np.ndarray]) -> list[MoranTest]:
     """The test of each series, over all permutations of its values (Cliff and Ord 1981).
 
-    With S1 = sum_ij (w_ij + w_ji)^2 / 2, S2 = sum_i (sum_j w_ij + w_ji)^2 and the kurtosis b2,
+    With S1 = sum_ij (w_ij + w_ji)^2 / 2, S2 = sum_i (sum_j (w_ij + w_ji))^2, and the kurtosis
+    b2 = n sum_i e_i^4 / (e'e)^2,
 
         E[I]   = -1 / (n - 1),
         E[I^2] = (A - b2 B) / ((n - 1)(n - 2)(n - 3) S0^2),

@@ -57,10 +57,11 @@ def lagrange_multipliers(
         lm_sarma        = robust_lm_lag + lm_error
 
     `Wy` may be off by anything that X spans. With fixed effects, which `sweep` takes out, n counts
-    the free contrasts, and each score d is centred by adding tr(PW) for their projection P.
+    the free contrasts, and each score d is centred by adding about tr(PW) for their projection P.
+    `_tests` in `diagnosis.py` computes T, and reduces it for fixed effects.
     """
     e = Z @ ols.v
-    n = ols.df + len(ols.beta)
+    n = ols.df + len(ols.beta)  # the rows, less any fixed effects
     sigma2 = ols.squares / n
     if sweep is None:
         We = W @ e

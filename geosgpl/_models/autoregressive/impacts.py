@@ -12,7 +12,10 @@ and the total impact is the mean of its row sums:
     total    = beta (1 + rho 1'G1 / n)  + theta 1'G1 / n
     indirect = total - direct
 
-For row-standardised weights 1'G1 / n = 1 / (1 - rho), so that total = (beta + theta) / (1 - rho).
+If every row of W sums to 1, as for row-standardised weights with no island, then
+1'G1 / n = 1 / (1 - rho) and total = (beta + theta) / (1 - rho).
+
+LeSage and Pace write S_r(W) for S (beta I + theta W).
 """
 
 from __future__ import annotations
@@ -55,6 +58,8 @@ def contrasts(
     multipliers = np.zeros((len(rhos), len(terms), len(KINDS), n_parameters))
 
     for i, rho in enumerate(rhos):
+        # `Maximiser.trace_G_near` is the log-determinant's own slope at the estimate of rho, and
+        # an approximation at the quadrature's other nodes.
         mean_diagonal = trace_G(rho) / n
         mean_row_sum = _mean_row_sum_of_G(W, row_sums, rho)
         of_beta = _by_kind(direct=1 + rho * mean_diagonal, total=1 + rho * mean_row_sum)

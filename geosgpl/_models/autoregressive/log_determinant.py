@@ -7,6 +7,10 @@ With G = W (I - a W)^-1, its slope in a is -tr(G), and its curvature is -tr(GG).
 `radius` is an upper bound on the spectral radius of W, which is 1 for row-standardised weights.
 The code works with x = a radius and t_j = tr((W / radius)^j). The series is then
 -sum_j x^j t_j / j, which converges for |x| < 1.
+
+`traces.py` gives the first four t_j exactly, and the rest from probes. With period effects, each
+leaves out the eigenvalues of 1 that `absorbed_effects.py` describes. `maximisation.py` uses the
+series only where an LU is costly.
 """
 
 from __future__ import annotations

@@ -7,6 +7,7 @@ does, and the LU is kept for any model that the series cannot fit accurately.
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -97,10 +98,13 @@ class Maximiser:
     def _by_series(
         self, likelihoods: Mapping[str, Likelihood], penalties: Mapping[str, float]
     ) -> dict[str, Peak]:
+        # The range can reach further below zero than above, but there the series diverges. A peak
+        # in that part is beyond its reach, and goes to the LU.
+        convergent = replace(self.bounds, low=max(self.bounds.low, -self.bounds.high))
         search = SeriesSearch(
             scaled_W=self.W if self.standardised else self.W / self.bounds.radius,
             rough=self.rough,
-            bounds=self.bounds,
+            bounds=convergent,
             unit_eigenvalues=self.unit_eigenvalues,
             rng=self._rng,
         )

@@ -85,6 +85,7 @@ class SeriesSearch:
     ) -> SeriesPeaks:
         """The best model is the one whose log-likelihood less its penalty is highest."""
         n_probes, n_terms = self._first_effort(likelihoods, penalties)
+        # The probes see the whole of W, so put back the eigenvalues that the rough curve lacks.
         exact_traces = self.rough.traces + self.unit_eigenvalues
         probed = None
         while True:

@@ -51,6 +51,7 @@ class ProbedTraces:
 
     where the noise comes from the entries of W^j between two rows of the same probe. The rows are
     in spatial order, so near rows seldom share a probe, and those entries are small.
+    It is a sum over the probes, and not their mean, because each row is in exactly one of them.
 
     The first probe of each batch has a twin, on the same rows but with other signs. The difference
     between the two measures the noise.

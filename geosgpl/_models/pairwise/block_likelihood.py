@@ -21,6 +21,10 @@ With v = (-beta, 1), and C cells in all,
     M = W / (1 - rho) + sum_k B_k / (1 + (k - 1) rho)
 
 So one pass over the rows, `CellSums.of`, gives all that `solve` needs.
+
+The search keeps rho a little above -1 / (k - 1) for the largest k. With a family, rho is a ratio of
+moments and not the maximiser. With fixed effects, `blocks_method.py` corrects sigma2 for them. W
+here stands for "within", and has nothing to do with spatial weights.
 """
 
 from __future__ import annotations

@@ -8,10 +8,12 @@ import libpysal
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 import statsmodels.api as sm
 from helpers import (
     REFERENCE,
     assert_same,
+    at,
     cells_of,
     example,
     fit,
@@ -24,6 +26,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 from reference import scenarios
 from scipy import optimize, stats
+from scipy.sparse.linalg import spsolve
 
 import geosgpl
 from geosgpl import SGPLError
@@ -492,3 +495,18 @@ def test_the_probes_noise_is_measured_and_is_in_the_error(monkeypatch):
     assert reported_variance > 0.1 * exact.lam_se**2
     chi_squared = 16 * actual_variance / reported_variance
     assert stats.chi2.ppf(0.001, 16) < chi_squared < stats.chi2.ppf(0.999, 16)
+
+
+@pytest.mark.slow
+def test_a_negative_rho_beyond_the_series_goes_to_the_lu():
+    """Binary queen weights have eigenvalues from -4 to 8, so the series diverges below -1 / 8."""
+    side = 180
+    rng = np.random.default_rng(0)
+    w = libpysal.weights.lat2W(side, side, rook=False)
+    x = rng.normal(size=w.n)
+    y = spsolve((sp.identity(w.n) + 0.2 * w.sparse).tocsc(), x + rng.normal(size=w.n))
+    north, east = np.divmod(np.arange(w.n), side)
+    frame = at(east / 100, north / 100).assign(x=x, y=y)
+    result = frame.sgpl.fit("y ~ x", model="lag", w=w)
+    assert result.rho == pytest.approx(-0.2, abs=4 * result.rho_se)
+    assert result.rho_se < 0.005
