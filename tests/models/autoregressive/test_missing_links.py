@@ -146,7 +146,9 @@ def test_predictions_across_a_gap_follow_the_level_of_the_response(options):
 def test_bricks_that_share_no_vertex_are_neighbours(rule):
     frame = wall(300)
     shapes = frame.geometry.to_numpy()
-    touching = (shapely.length(shapely.intersection(shapes[:, None], shapes)) > 0) - np.eye(100)
+    touching = (shapely.length(shapely.intersection(shapes[:, None].copy(), shapes)) > 0) - np.eye(
+        100
+    )
     w = libpysal.weights.full2W(touching / touching.sum(axis=1, keepdims=True))
     result = frame.sgpl.fit("y ~ x", model="lag", w=rule)
     assert_same(result, frame.sgpl.fit("y ~ x", model="lag", w=w), rtol=1e-6)
