@@ -6,25 +6,41 @@ import gc
 import os
 import sys
 import warnings
+from typing import TextIO
 
 from .._errors import SGPLError
 from . import arguments, commands
 from .wording import for_shell
 
 
+def _print(text: str, stream: TextIO | None) -> None:
+    """Print, with an escape such as \\u0141 for each character that the stream's encoding lacks.
+
+    On Windows, output that is redirected is written in a legacy code page.
+    """
+    if stream is None:
+        return
+    try:
+        print(text, file=stream, flush=True)
+    except UnicodeEncodeError:  # nothing has been written, since the text is encoded as a whole
+        escaped = text.encode(stream.encoding, "backslashreplace").decode(stream.encoding)
+        print(escaped, file=stream, flush=True)
+
+
 def _say(kind: str, message: object) -> None:
-    if sys.stderr is not None:
-        print(f"geosgpl: {kind}: {' '.join(for_shell(message).splitlines())}", file=sys.stderr)
+    one_line = " ".join(for_shell(message).splitlines())
+    _print(f"geosgpl: {kind}: {one_line}", sys.stderr)
 
 
 def main(argv: list[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     try:
         args = arguments.build().parse_args(argv)
+        # This is safe, since every thread of the command starts and ends within it.
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             command = getattr(commands, args.command.replace("-", "_"))
-            print(command(args), flush=True)
+            _print(command(args), sys.stdout)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (SGPLError, ImportError, OSError) as error:

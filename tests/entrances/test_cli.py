@@ -1,4 +1,5 @@
 import ast
+import io
 import json
 import re
 import shlex
@@ -240,3 +241,39 @@ def test_points_read_as_bare_coordinates_give_the_same_fit_and_layers(
     written = gpd.read_file(tmp_path / "b.gpkg", layer="observations")
     assert written.crs == frame.crs
     assert written.distance(frame.geometry[written.label], align=False).max() < 1e-4
+
+
+@pytest.fixture
+def in_cp1252(town, tmp_path, monkeypatch):
+    """Run a command with strict cp1252 streams, and give its status, output and messages."""
+    path = tmp_path / "Łódź.csv"
+    plain(town).rename(columns={"x": "Łódź"}).to_csv(path, index=False)
+
+    def run(command, *args):
+        out = io.TextIOWrapper(io.BytesIO(), "cp1252")
+        err = io.TextIOWrapper(io.BytesIO(), "cp1252")
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "stdout", out)
+            patch.setattr(sys, "stderr", err)
+            status = main([command, str(path), *args, "--method", "ols"])
+        return status, out.buffer.getvalue(), err.buffer.getvalue()
+
+    return run
+
+
+def test_a_path_is_printed_with_escapes_for_what_the_code_page_lacks(in_cp1252, tmp_path):
+    new = str(tmp_path / "Łódź.csv")
+    status, out, _ = in_cp1252("predict", "y ~ Łódź", new, "-o", str(tmp_path / "Łódź 2.csv"))
+    assert status == 0
+    assert out.decode("cp1252").count(r"\u0141ód\u017a 2.csv") == 1
+
+
+def test_an_error_is_printed_in_a_legacy_code_page(in_cp1252):
+    status, _, err = in_cp1252("fit", "y ~ Łódka")
+    assert status == 2
+    assert r"\u0141ódka" in err.decode("cp1252")
+
+
+def test_json_loses_nothing_in_a_legacy_code_page(in_cp1252):
+    _, out, _ = in_cp1252("fit", "y ~ Łódź", "--json")
+    assert json.loads(out.decode("ascii"))["formula"] == "y ~ Łódź"
