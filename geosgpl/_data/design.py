@@ -305,7 +305,7 @@ class Design:
         columns = row_by_row([block.columns for block in blocks])
         values = row_by_row([block.values for block in blocks])
         entries_per_row = sum(len(block.values) for block in blocks)
-        row_starts = np.arange(n + 1) * entries_per_row
+        row_starts = np.arange(n + 1, dtype=np.int64) * entries_per_row
         return sp.csr_array((values, columns, row_starts), shape=(n, self.width))
 
     def _times(self, vector: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:

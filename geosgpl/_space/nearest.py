@@ -62,7 +62,7 @@ def _between_places(
         width = places.shape[1]
         may_tie_further &= width < min(n_places, _MOST_TIED_PLACES + k)
         weight[may_tie_further] = 0
-        starts = np.arange(len(rows) + 1) * width
+        starts = np.arange(len(rows) + 1, dtype=np.int64) * width
         block = sp.csr_matrix((weight.ravel(), places.ravel(), starts), shape=(len(rows), n_places))
         block.eliminate_zeros()
         if not may_tie_further.any():
@@ -90,7 +90,7 @@ def _between_places(
             return with_ties(rows, distance, places)
         columns = places[:, 1:-1].astype(np.int32).ravel()
         weights = np.full(len(columns), 1 / k)
-        starts = np.arange(len(rows) + 1) * k
+        starts = np.arange(len(rows) + 1, dtype=np.int64) * k
         return sp.csr_matrix((weights, columns, starts), shape=(len(rows), n_places))
 
     blocks = _threads.each(work, _threads.slices(len(sources), _CHUNK_ROWS))

@@ -115,6 +115,6 @@ def of_partition(
         lon=usable.lon[rows],
         lat=usable.lat[rows],
         priority=grid.scramble((position + first).astype(np.uint64), seed),
-        stands_for=np.ones(len(rows), int),
+        stands_for=np.ones(len(rows), np.int64),
     )
     return sampled.capped()

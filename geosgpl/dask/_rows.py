@@ -87,7 +87,7 @@ class Partitioned(Rows):
 
     def gather(self, resolution: int, share: float, seed: int) -> Gathered | None:
         work = partial(_gather.of_partition, self.reader, self.layout, resolution, share, seed)
-        first_rows = np.cumsum([0, *self.survey.lengths[:-1]]).tolist()
+        first_rows = np.cumsum([0, *self.survey.lengths[:-1]], dtype=np.int64).tolist()
         rows = fold(self.parts, work, first_rows)
         return None if rows is None else rows.in_memory(self.about, share)
 

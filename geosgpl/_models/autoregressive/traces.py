@@ -119,7 +119,7 @@ class _Batch:
 
         # Each row of these arrays lists the entries of one column of z that are not zero. Some
         # lists would run past the last row of W, and are padded with a sign of zero.
-        rows = probe_number + np.arange(0, n, n_probes)
+        rows = probe_number + np.arange(0, n, n_probes, dtype=np.int64)
         exists = rows < n
         rows = np.minimum(rows, n - 1)
         flat_positions = rows * width + columns

@@ -162,7 +162,7 @@ def as_matrix(weights: np.ndarray, members: np.ndarray, n_places: int) -> sp.csr
     count, size = members.shape
     entries = np.where(members == ABSENT, 0.0, weights).ravel()
     columns = np.maximum(members, 0).ravel()
-    row_starts = np.arange(count + 1) * size
+    row_starts = np.arange(count + 1, dtype=np.int64) * size
     return sp.csr_array((entries, columns, row_starts), shape=(count, n_places))
 
 

@@ -194,8 +194,8 @@ class _BlockLikelihood:
 
     def __init__(self, sums: CellSums) -> None:
         self.n = sums.rows
-        self.k = np.array(list(sums.cell_counts))
-        self.C_k = np.array(list(sums.cell_counts.values()))
+        self.k = np.array(list(sums.cell_counts), np.int64)
+        self.C_k = np.array(list(sums.cell_counts.values()), np.int64)
         self.B_k = np.array([sums.outer_products[k] / k for k in sums.cell_counts])
         self.W = sums.products - self.B_k.sum(axis=0)
         self.within_df = self.n - self.C_k.sum()  # n - C

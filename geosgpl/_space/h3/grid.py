@@ -347,7 +347,8 @@ def group_by_period(cells: np.ndarray, periods: np.ndarray) -> Groups:
     """Group rows by cell, and then by period."""
     whole = group(cells)
     span = int(periods.max()) + 1
-    keys = np.repeat(np.arange(len(whole.cells)) * span, whole.counts) + periods[whole.order]
+    first_keys = np.arange(len(whole.cells), dtype=np.int64) * span
+    keys = np.repeat(first_keys, whole.counts) + periods[whole.order]
     keys = keys.astype(np.uint64)
     order = whole.order[sort_keys(keys, int(keys.max()).bit_length())]
     starts = firsts(keys)

@@ -95,7 +95,7 @@ class Lattice:
 
         The key is UNSURE where H3's own rounding might give another cell.
         """
-        keys = np.full(len(lon), UNSURE)
+        keys = np.full(len(lon), UNSURE, np.int64)  # NumPy 1 on Windows would choose 32 bits
         places = np.zeros(len(lon), np.intp)
         left = _directions(lon, lat)
         rows = np.arange(len(lon))
