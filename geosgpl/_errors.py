@@ -6,9 +6,11 @@ import difflib
 import importlib
 import inspect
 import os
+import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
@@ -16,6 +18,12 @@ from typing import Any
 
 LONG_M = 10_000  # from here on a distance is given in kilometres
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+_FIGURE = r"""['"]?(?<!\w)[-+]?\d+(?:[.,:/-]\d+)*(?:e[-+]?\d+)?['"]?"""
+_FIGURES = rf"{_FIGURE}(?:(?:,| and) {_FIGURE})*(?: more)?"
+_EXAMPLE = r"""such as (?:'[^']*'|"[^"]*")"""
+# What may differ between two warnings of one kind. The names of columns and terms may not.
+_PARTICULARS = re.compile(f"{_EXAMPLE}|{_FIGURES}")
 
 
 class SGPLError(ValueError):
@@ -77,10 +85,28 @@ def warned_on_failure(messages: list[str]) -> Iterator[None]:
     """If the work fails, issue the warnings that its result would have had. One may be why."""
     try:
         yield
-    except SGPLError:
+    except Exception:
         for message in messages:
             warn(message)
         raise
+
+
+def warn_once_for_each_kind(by_piece: Sequence[Sequence[str]], piece: str) -> None:
+    """Issue the warnings of several pieces of work, each of which is called a `piece`.
+
+    Warnings of different pieces that differ only in their figures and examples are given once.
+    """
+    kinds: dict[tuple[str, int], dict[int, str]] = {}
+    for number, messages in enumerate(by_piece):
+        seen: Counter[str] = Counter()  # two warnings of one piece are about two things
+        for message in dict.fromkeys(messages):
+            wording = _PARTICULARS.sub("#", message)
+            kinds.setdefault((wording, seen[wording]), {})[number] = message
+            seen[wording] += 1
+    for by_number in kinds.values():
+        first = min(by_number)
+        where = f"In {len(by_number)} of {len(by_piece)} {piece}s, first in {piece} {first}: "
+        warn(where + by_number[first])
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, TypeVar
 
+from ._errors import collected, warn
 from ._progress import tick
+from ._quiet import filters_protected
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -70,6 +72,24 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
+def _on_pool(pool: ThreadPoolExecutor, work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """`pool.map`, with the warnings of each piece issued in order by the calling thread."""
+
+    def piece(item: T, issued: list[str]) -> R:
+        with collected(issued), filters_protected():
+            return work(item)
+
+    issued_by_piece: list[list[str]] = [[] for _ in items]
+    results = pool.map(piece, items, issued_by_piece)
+    for issued in issued_by_piece:
+        try:
+            result = next(results)
+        finally:
+            for warning in issued:
+                warn(warning)
+        yield result
+
+
 def stream(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """Results in order, with progress. An interrupt abandons the pieces not yet begun."""
     threads = min(count(), len(items))
@@ -79,7 +99,7 @@ def stream(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
             stack.enter_context(one_blas_thread)
             pool = ThreadPoolExecutor(threads, initializer=_single.set, initargs=(True,))
             stack.callback(pool.shutdown, cancel_futures=True)
-            run = pool.map
+            run = partial(_on_pool, pool)
         for done, result in enumerate(run(work, items), 1):
             tick(done / len(items))
             yield result

@@ -1,6 +1,7 @@
 import contextlib
 import io
 import re
+import threading
 import warnings
 from pathlib import Path
 
@@ -118,3 +119,40 @@ def run_spreg(name, y, x, w, **options):
 def examples(page):
     """The (language, code) of each fenced example in a page of the manual."""
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+class Overlap:
+    """Makes two threads use `catch_warnings` as pandas does, with the first in also first out."""
+
+    PATIENCE = 60  # seconds, after which a test fails and does not hang
+
+    def __init__(self):
+        self.first_in = threading.Event()
+        self.second_in = threading.Event()
+        self.first_out = threading.Event()
+
+    def take_part(self, number):
+        """Thread 0 and thread 1 each call this. Only their first calls do anything."""
+        if number == 0 and not self.first_out.is_set():
+            with warnings.catch_warnings(record=True):
+                warnings.simplefilter("ignore", UserWarning)
+                self.first_in.set()
+                assert self.second_in.wait(self.PATIENCE)
+            self.first_out.set()
+        elif number == 1 and not self.second_in.is_set():
+            assert self.first_in.wait(self.PATIENCE)
+            with warnings.catch_warnings():
+                self.second_in.set()
+                assert self.first_out.wait(self.PATIENCE)
+                # This goes into the list that the first thread has just put back.
+                warnings.simplefilter("ignore", UserWarning)
+
+
+def is_heard_after(work):
+    """Whether a warning that is issued after the work reaches whoever was listening before it."""
+
+    def work_and_warn():
+        work()
+        warnings.warn("later", geosgpl.SGPLWarning, stacklevel=1)
+
+    return "later" in warnings_of(work_and_warn)[1]

@@ -6,7 +6,6 @@ print nothing.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -22,6 +21,7 @@ from .._models.autoregressive.columns import Columns
 from .._models.autoregressive.models import PARAMETER_LABELS, SpatialModel
 from .._models.linear import gram
 from .._output.reports.comparison import Column, StandardErrors
+from .._quiet import silenced
 from .._space.weights import Weights
 
 # Measured. spreg's ML holds several n by n matrices, and stores them as sparse ones.
@@ -66,8 +66,7 @@ def check_ml_memory(n: int, name: str) -> None:
 
 def load_spreg() -> None:
     """Import spreg now, so that importing it does not count in any estimator's time."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with silenced(Warning):
         import spreg  # noqa: F401
 
 
@@ -99,8 +98,7 @@ def spreg_ml(model: SpatialModel, columns: Columns, weights: Weights) -> Column 
     w = WSP(weights.matrix / inputs.radius)
 
     estimator = BaseML_Lag if model.has_rho else BaseML_Error
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with silenced(Warning):
         try:
             fit = estimator(y, inputs.X, w, method="LU")
         except Exception as failure:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,19 +13,26 @@ import pandas as pd
 from .._checks import MAX_FOLDS, number, whole
 from .._core.method import Method
 from .._data.frame import Prepared, context_columns
-from .._errors import SGPLError, SGPLWarning, listing, warn
+from .._errors import (
+    SGPLError,
+    collected,
+    listing,
+    warn,
+    warn_once_for_each_kind,
+    warned_on_failure,
+)
 from .._messages import message
 from .._models import fitting, prediction, registry
 from .._models.option_checks import parse_options
 from .._options import Options
 from .._progress import Stages, one_of_several, reporting
+from .._quiet import filters_protected
 from .folds import at_random, by_cell
 
 _WHOLE_CALL = Stages({"preparing": 0.05, "folds": 0.95})
 _ONE_FOLD = Stages({"fitting a fold": 0.6, "predicting a fold": 0.4})
 
 _UNEVEN = 2  # the largest fold over the smallest, from which a plain mean of the scores misleads
-_LETTERS_OF_A_KIND = 24  # warnings that begin with the same so many letters are of one kind
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,8 +85,8 @@ class _Task:
         formula = self.data.model.formula.text
         needs_crs = self.method.needs_crs(self.options)
         held_out = self.fold_of_row == fold
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SGPLWarning)
+        issued: list[str] = []
+        with warned_on_failure(issued), collected(issued), filters_protected():
             with _ONE_FOLD["fitting a fold"]:
                 rows, options = fitting.in_memory(
                     self.frame, formula, self.options, needs_crs, held_out
@@ -92,7 +98,7 @@ class _Task:
 
         observed = self.data.design.response[predictable]
         scores = _scores(observed, predictions, intervals_are_for_rows=fit.family is None)
-        return scores, [*fit.estimate.warnings, *(str(record.message) for record in caught)]
+        return scores, [*fit.estimate.warnings, *issued]
 
 
 def cross_validate(
@@ -142,7 +148,7 @@ def cross_validate(
 
     table = pd.DataFrame([outcome.scores for outcome in outcomes]).rename_axis("fold")
     _warn_of_unscored_rows(outcomes)
-    _warn_once_for_each_kind(outcomes)
+    warn_once_for_each_kind([outcome.warnings for outcome in outcomes], "fold")
     _warn_of_uneven_folds(table["n"])
     return table
 
@@ -195,19 +201,6 @@ def _warn_of_unscored_rows(outcomes: list[_Outcome]) -> None:
             f"Some rows ({count:,}) were not scored, since no other fold has their level of "
             f"{listing(sorted(terms))}."
         )
-
-
-def _warn_once_for_each_kind(outcomes: list[_Outcome]) -> None:
-    """Warnings that differ only in their figures and names are given once."""
-    kinds: dict[str, dict[int, str]] = {}
-    for fold, outcome in enumerate(outcomes):
-        for warning in outcome.warnings:
-            kind = "".join(filter(str.isalpha, warning))[:_LETTERS_OF_A_KIND]
-            kinds.setdefault(kind, {}).setdefault(fold, warning)
-    for by_fold in kinds.values():
-        first = min(by_fold)
-        where = f"In {len(by_fold)} of {len(outcomes)} folds, first in fold {first}: "
-        warn(where + by_fold[first])
 
 
 def _warn_of_uneven_folds(sizes: pd.Series) -> None:

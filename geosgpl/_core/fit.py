@@ -37,6 +37,7 @@ class Fit(Generic[D]):
     rows: Rows
     estimate: Estimate[D]
     seconds: float = 0.0
+    issued: tuple[str, ...] = ()  # the warnings that were given to `warn` during the fit
     _remembered: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -77,6 +78,7 @@ class Fit(Generic[D]):
     @property
     def warnings(self) -> list[str]:
         return [
+            *self.issued,
             *self.rows.about.warnings,
             *self.estimate.warnings,
             *self._reversed_outcomes_warning(),

@@ -16,10 +16,11 @@ from .._core.method import Method
 from .._core.rows import InMemory, Rows
 from .._data.frame import prepare
 from .._data.locations import Coordinates
-from .._errors import SGPLError, warned_on_failure
+from .._errors import SGPLError, collected, warned_on_failure
 from .._messages import message
 from .._options import Options
 from .._progress import Stages, reporting
+from .._quiet import filters_protected
 from .._space import neighbours
 from . import registry
 
@@ -47,14 +48,22 @@ def run(
 ) -> Fit[Any]:
     """Fit the rows that `load` gives, with the options that it gives, and time the whole call."""
     start = time.perf_counter()
-    with reporting(options.progress):
+    issued: list[str] = []
+    with (
+        warned_on_failure(issued),
+        collected(issued),
+        filters_protected(),
+        reporting(options.progress),
+    ):
         with _WHOLE_CALL["preparing"]:
             rows, options = load()
         with _WHOLE_CALL["fitting"], warned_on_failure(rows.about.warnings):
             finished = estimated(method, options, rows)
-    return replace(finished, seconds=time.perf_counter() - start)
+    distinct = tuple(dict.fromkeys(issued))  # each pass over the rows may say the same
+    return replace(finished, seconds=time.perf_counter() - start, issued=distinct)
 
 
+@filters_protected()
 def in_memory(
     frame: pd.DataFrame,
     formula: str,
@@ -71,6 +80,7 @@ def in_memory(
     return InMemory(data), options
 
 
+@filters_protected()
 def estimated(method: Method[Any], options: Options, rows: Rows) -> Fit[Any]:
     """Fit rows that are already prepared."""
     # Callbacks and the user's own objects would tie the result to things that can change.

@@ -15,7 +15,7 @@ from .._data.coordinates import Position
 from .._data.formula.parsing import Formula, parse
 from .._data.locations import active_geometry, earth_crs
 from .._data.special_columns import Roles
-from .._errors import NeedsMemory, SGPLError
+from .._errors import NeedsMemory, SGPLError, collected
 from .._messages import joined, message
 from .._models import fitting, registry
 from .._options import Options
@@ -46,7 +46,8 @@ def _placed(
         head = frame[list(position.columns)].partitions[0].compute()
         position = position.settled(head)
         if position.holds_shapes:
-            _, stated_crs = position.shapes(head[:1000])
+            with collected([]):  # the survey will warn of all the rows
+                _, stated_crs = position.shapes(head[:1000])
     return position, earth_crs(crs or stated_crs or position.assumed_crs())
 
 

@@ -42,7 +42,7 @@ from .._data.layout import lay_out
 from .._data.locations import CoordinateEvidence, Locations, locate, review
 from .._data.screening import Screen
 from .._data.usable_rows import evaluate_all
-from .._errors import NeedsMemory, SGPLError, warned_on_failure
+from .._errors import NeedsMemory, SGPLError, collected, warned_on_failure
 from .._messages import message
 from .._options import Options
 from .._progress import Stages
@@ -128,7 +128,8 @@ class Reader:
         return locations, rows, values
 
     def usable(self, part: pd.DataFrame, layout: Layout) -> Usable | None:
-        locations, rows, values = self.load(part)
+        with collected([]):  # the survey has given these warnings
+            locations, rows, values = self.load(part)
         if not values:
             return None
         lon, lat = kept_points(locations, rows)

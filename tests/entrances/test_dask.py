@@ -2,12 +2,15 @@ import json
 import os
 import pickle
 import signal
+import threading
+import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same, cells_of, fit, plain, warnings_of
+from helpers import Overlap, assert_same, cells_of, fit, is_heard_after, plain, warnings_of
 from numpy.testing import assert_allclose
 
 import geosgpl
@@ -203,6 +206,80 @@ def test_dates_and_warnings_do_not_depend_on_the_partitions(town):
     for words in ("-9999 in 2", "5000.5", "'A' and 'a'"):
         assert words in " ".join(warned)
     assert_allclose(result.predict(town[:50]), expected.fittedvalues[:50])
+
+
+@pytest.fixture
+def two_threads():
+    with dask.config.set(scheduler="threads", num_workers=2):
+        yield
+
+
+def halves(town, on_reading):
+    """Two partitions, each of which calls `on_reading` with its number whenever it is read."""
+    table = plain(town)
+
+    def read(number):
+        on_reading(number)
+        return table[number::2]
+
+    name = uuid.uuid4().hex
+    read.__dask_tokenize__ = lambda: name  # Dask cannot hash a function that holds locks
+    return dd.from_map(read, [0, 1], meta=table[:0])
+
+
+def test_a_fits_warnings_survive_tasks_that_overlap_in_catch_warnings(town, two_threads):
+    town.loc[[5, 900], "z"] = -9999
+    overlap = Overlap()
+    frame = halves(town, overlap.take_part)
+    _, warned = warnings_of(lambda: fit(frame, "y ~ x + z", "ols"))
+    assert "-9999 in 2" in " ".join(warned)
+
+
+def test_later_warnings_survive_tasks_that_overlap_in_catch_warnings(town, two_threads):
+    overlap = Overlap()
+    frame = halves(town, overlap.take_part)
+    assert is_heard_after(lambda: fit(frame, method="ols"))
+
+
+def test_no_task_outlives_a_fit_that_fails(town, two_threads, monkeypatch):
+    started = threading.Event()
+    awaited = threading.Event()
+    finished = threading.Event()
+    shutdown = ThreadPoolExecutor.shutdown
+
+    def release_and_shut_down(pool, **options):
+        awaited.set()
+        shutdown(pool, **options)
+
+    def fail_or_linger(number):
+        if number == 0:
+            started.wait(Overlap.PATIENCE)
+            raise SGPLError("Unreadable.")
+        started.set()
+        awaited.wait(Overlap.PATIENCE)
+        finished.set()
+
+    monkeypatch.setattr(ThreadPoolExecutor, "shutdown", release_and_shut_down)
+    with pytest.raises(SGPLError, match="Unreadable"):
+        fit(halves(town, fail_or_linger), method="ols")
+    assert finished.is_set()
+
+
+@pytest.mark.parametrize(
+    "scheduler", ["threads", "sync", pytest.param("client", marks=pytest.mark.slow)]
+)
+def test_a_warning_of_the_workers_is_kept_and_issued_once(town, scheduler, request):
+    table = pd.DataFrame({"x": town.x, "y": town.y, "wkt": town.geometry.to_wkt()})
+    table.loc[[5, 900, 901], "wkt"] = ["here", "there", "there"]
+    if scheduler == "client":
+        scheduler = request.getfixturevalue("client")
+    with dask.config.set(scheduler=scheduler):
+        result, warned = warnings_of(
+            lambda: fit(split(table, [400, 800]), "y ~ x", "ols", crs=4326)
+        )
+    (about_text,) = (warning for warning in warned if "not WKT" in warning)
+    assert about_text.startswith("In 2 of 3 partitions, first in partition 0: ")
+    assert result.to_dict()["warnings"] == warned
 
 
 @pytest.mark.slow
