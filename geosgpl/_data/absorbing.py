@@ -14,10 +14,14 @@ Each row has one level of the first effect, so T is diagonal and a can be elimin
 Equation (1) is solved by conjugate gradients. They reach the limit of alternating projections
 (Guimaraes and Portugal 2010) in fewer steps. The system is singular, because a constant can move
 from one effect to another, but all of its solutions give the same fit D1 a + D2 b.
+
+If they stall, the levels are linked in long chains, and `elimination` gives a preconditioner
+that shortens those.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -25,10 +29,15 @@ import scipy.sparse as sp
 
 from .._errors import SGPLError
 from .._progress import tick
+from .elimination import Elimination
 
 # A column has converged when the norm of its residual in (1) is this share of its own norm.
 _TOLERANCE = 1e-12
 _MAX_STEPS = 20_000
+# The steps have stalled if this many of them shrink a column's squared residual by less than this
+# factor. At any better rate they end within 2,400 steps, however many levels there are.
+_STEPS_BETWEEN_CHECKS = 100
+_LEAST_SHRINKAGE = 10
 # The number of steps is not known beforehand, so each is shown as this share of the work left.
 _PROGRESS_PER_STEP = 0.01
 
@@ -36,7 +45,7 @@ _PROGRESS_PER_STEP = 0.01
 def _dummies(codes: np.ndarray, n_levels: int) -> sp.csr_array:
     """An (n, n_levels) matrix with a one for each of the (n, effects) codes."""
     n, n_effects = codes.shape
-    row_starts = np.arange(n + 1) * n_effects
+    row_starts = np.arange(n + 1, dtype=np.int64) * n_effects
     return sp.csr_array((np.ones(codes.size), codes.ravel(), row_starts), shape=(n, n_levels))
 
 
@@ -81,6 +90,18 @@ class Absorber:
         G = sp.csr_array(self._D2.T @ W_D2)
         return C, G
 
+    @cached_property
+    def _elimination(self) -> Elimination:
+        C, G = self._C_and_G
+        T = sp.diags(self._T[:, 0].astype(float))
+        return Elimination(sp.csr_matrix(sp.bmat([[T, C], [C.T, G]])))
+
+    def _by_elimination(self, r: np.ndarray) -> np.ndarray:
+        """Nearly the b of (1) for the right side r, from the normal equations with [0; r]."""
+        n_first = self.sizes[0]
+        zeros = np.zeros((n_first, r.shape[1]))
+        return self._elimination.solve(np.vstack([zeros, r]))[n_first:]
+
     def coefficients(self, z: np.ndarray) -> np.ndarray:
         """For z of shape (n, m), one solution [a; b] for each column, of shape (levels, m)."""
         Wz = z if self.weights is None else z * self.weights[:, None]
@@ -97,35 +118,51 @@ class Absorber:
     def _conjugate_gradients(self, right_side: np.ndarray, squared_norms: np.ndarray) -> np.ndarray:
         """Solve S b = right_side for all columns at once, where S = G - C' T^-1 C.
 
-        The preconditioner M is the diagonal of G. From b = 0, r = right_side and p = M^-1 r,
-        and with rho = r' M^-1 r, each step is
+        The preconditioner M is at first the diagonal of G. From b = 0, r = right_side and
+        p = M^-1 r, and with rho = r' M^-1 r, each step is
 
             alpha = rho / (p' S p)
             b = b + alpha p
             r = r - alpha S p
             p = M^-1 r + (new rho / old rho) p
 
-        A column stops when its rho is negligible beside z' W z, which `squared_norms` holds.
+        A column stops when r' diag(G)^-1 r is negligible beside z' W z, which `squared_norms`
+        holds.
         """
         C, G = self._C_and_G
-        M = G.diagonal()[:, None]
+        diagonal = G.diagonal()[:, None]
+
+        def by_diagonal(r: np.ndarray) -> np.ndarray:
+            return r / diagonal
+
+        precondition: Callable[[np.ndarray], np.ndarray] = by_diagonal
         b = np.zeros(right_side.shape)
         r = right_side.copy()
-        p = r / M
+        p = precondition(r)
         rho = _column_dots(r, p)
+        earlier_size = np.full(len(rho), np.inf)
         for step in range(_MAX_STEPS):
-            active = rho > _TOLERANCE**2 * squared_norms
+            size = rho if precondition is by_diagonal else _column_dots(r, by_diagonal(r))
+            active = size > _TOLERANCE**2 * squared_norms
             if not active.any():
                 return b
             tick(1 - (1 - _PROGRESS_PER_STEP) ** step)
+            if precondition is by_diagonal and step % _STEPS_BETWEEN_CHECKS == 0:
+                stalled = active & (_LEAST_SHRINKAGE * size > earlier_size)
+                earlier_size = size
+                if stalled.any():  # start again from this b
+                    precondition = self._by_elimination
+                    p = precondition(r)
+                    rho = _column_dots(r, p)
 
             Sp = G @ p - C.T @ (C @ p / self._T)
             alpha = _ratio(rho, _column_dots(p, Sp), active)
             b += alpha * p
             r -= alpha * Sp
             old_rho = rho
-            rho = (r * r / M).sum(axis=0)
-            p = r / M + _ratio(rho, old_rho, active) * p
+            preconditioned = precondition(r)
+            rho = _column_dots(r, preconditioned)
+            p = preconditioned + _ratio(rho, old_rho, active) * p
         raise SGPLError(
             f"The fixed effects could not be absorbed in {_MAX_STEPS:,} steps, because few rows "
             "link their levels. Absorb fewer of them."

@@ -17,6 +17,7 @@ from .columns import plain
 from .design import EFFECTS, SWEPT, Design, Layout
 from .formula.factors import MISSING, RowFilter, Values
 from .screening import label_warnings
+from .singletons import singletons
 
 # The effects absorb a column if they leave no more than this share of its variance.
 _ABSORBED_SHARE = 1e-12
@@ -121,16 +122,9 @@ class Groupings:
 
         Such a row is fitted exactly and says nothing. Dropping it can leave another row alone.
         """
-        before = np.count_nonzero(rows.keep)
-        while self.factorized:
-            alone = np.zeros(len(rows.keep), bool)
-            for codes, levels in self.factorized:
-                counts = np.bincount(codes[rows.keep], minlength=len(levels))
-                alone |= (counts == 1)[codes]
-            if not (alone & rows.keep).any():
-                break
-            rows.drop(alone, "a fixed effect to themselves (singletons)")
-        return bool(np.count_nonzero(rows.keep) < before)
+        alone = singletons([codes for codes, _ in self.factorized], rows.keep)
+        rows.drop(alone, "a fixed effect to themselves (singletons)")
+        return bool(alone.any())
 
     def kept(self, keep: np.ndarray) -> list[tuple[Effect, np.ndarray]]:
         """Each effect with its rows' levels, from the one of most levels down."""

@@ -64,7 +64,7 @@ class Periods:
     def warnings(self, keep: np.ndarray) -> list[str]:
         warnings = label_warnings(self.name, pd.Index(self.labels))
         place, places = pd.factorize(self.lon[keep] + 1j * self.lat[keep])
-        place_and_period = place * len(self.labels) + self.codes[keep]
+        place_and_period = place.astype(np.int64) * len(self.labels) + self.codes[keep]
         copies = int(pd.Index(place_and_period).duplicated().sum())
         if copies and len(places) < _PANEL_PLACES_PER_ROW * (len(place) - copies):
             warnings.append(

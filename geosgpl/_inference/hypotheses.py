@@ -21,6 +21,8 @@ _IN_PARENTHESES = re.compile(r"\s*\(([^()]*=[^()]*)\)\s*")
 # Repeated restrictions agree if their constants differ by no more than rounding.
 _RELATIVE_ROUNDING = 1e-9
 _ROUNDING_OF_LARGEST = 1e-12
+# A row of R, scaled to a largest entry of one, follows from others if they leave less than this.
+_DEPENDENT_LENGTH = 1e-12
 
 Positions = Mapping[str, list[int]]  # the estimates that each name stands for
 
@@ -30,23 +32,34 @@ def restrictions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """R, of full row rank, and r, for `count` estimates."""
     text = _as_text(hypothesis)
+    constants: dict[bytes, list[float]] = {}  # all that each different row of R is set to
     try:
         equations = _with_stand_ins(text, list(positions)).replace("\n", " ").split(",")
-        sums = []
-        for equation in equations:
-            sums += _set_to_zero(equation, positions, count)
-        rows = np.array(sums)
+        # A term stands for many rows, so a repeat is passed over before they are made.
+        for equation in dict.fromkeys(equation.strip() for equation in equations):
+            for row in _set_to_zero(equation, positions, count):
+                multiples, constant = _scaled(row, text)
+                constants.setdefault(multiples.tobytes(), []).append(constant)
     except (SyntaxError, RecursionError, OverflowError) as error:
         raise SGPLError(f"The hypothesis {text!r} cannot be read. {_FORM}") from error
 
-    R = rows[:, :-1]
-    r = -rows[:, -1]
-    if not (np.isfinite(rows).all() and R.any(axis=1).all()):
+    R = np.array([np.frombuffer(multiples) for multiples in constants])
+    r = np.array([of_row[0] for of_row in constants.values()])
+    kept = _independent_rows(R)
+    if len(kept) < sum(map(len, constants.values())):
+        b = np.linalg.lstsq(R[kept], r[kept], rcond=None)[0]
+        _require_agreement(R @ b, list(constants.values()), text)
+    return R[kept], r[kept]
+
+
+def _scaled(row: np.ndarray, text: str) -> tuple[np.ndarray, float]:
+    """A sum that is set to zero, as a row of R whose largest entry has size one, and its r."""
+    size = np.abs(row[:-1]).max()
+    if not (np.isfinite(row).all() and size):
         raise SGPLError(
             f"Each part of {text!r} must restrict a coefficient, by finite numbers. {_FORM}"
         )
-    size = np.abs(R).max(axis=1)
-    return _without_repeats(R / size[:, None], r / size, text)
+    return row[:-1] / size, -row[-1] / size
 
 
 def _as_text(hypothesis: Any) -> str:
@@ -62,17 +75,34 @@ def _as_text(hypothesis: Any) -> str:
     return text
 
 
-def _without_repeats(R: np.ndarray, r: np.ndarray, text: str) -> tuple[np.ndarray, np.ndarray]:
-    """Drop each restriction that follows from those before it, as in "a = b, b = c, a = c"."""
+def _independent_rows(R: np.ndarray) -> list[int]:
+    """The rows that do not follow from earlier ones, as the last of "a = b, b = c, a = c" does.
+
+    Each row is projected off the earlier ones by Gram-Schmidt. Doing so twice leaves only rounding
+    (Giraud, Langou and Rozloznik 2005).
+    """
     if np.linalg.matrix_rank(R) == len(R):
-        return R, r
-    ranks = [np.linalg.matrix_rank(R[: row + 1]) for row in range(len(R))]
-    kept = np.flatnonzero(np.diff(ranks, prepend=0))
-    b = np.linalg.lstsq(R[kept], r[kept], rcond=None)[0]
-    rounding = _ROUNDING_OF_LARGEST * np.abs(r).max()
-    if not np.allclose(R @ b, r, rtol=_RELATIVE_ROUNDING, atol=rounding):
+        return list(range(len(R)))
+    basis = np.empty((min(R.shape), R.shape[1]))
+    kept: list[int] = []
+    for position, row in enumerate(R):
+        earlier = basis[: len(kept)]
+        remainder = row - (earlier @ row) @ earlier
+        remainder -= (earlier @ remainder) @ earlier
+        length = np.linalg.norm(remainder)
+        if length > _DEPENDENT_LENGTH:
+            basis[len(kept)] = remainder / length
+            kept.append(position)
+    return kept
+
+
+def _require_agreement(implied: np.ndarray, constants: list[list[float]], text: str) -> None:
+    """Refuse a row that is set to any constant but the one that the independent rows imply."""
+    stated = np.concatenate(constants)
+    implied = np.repeat(implied, [len(of_row) for of_row in constants])
+    rounding = _ROUNDING_OF_LARGEST * np.abs(stated).max()
+    if not np.allclose(implied, stated, rtol=_RELATIVE_ROUNDING, atol=rounding):
         raise SGPLError(f"The parts of {text!r} contradict each other. Leave one out.")
-    return R[kept], r[kept]
 
 
 def _pattern(name: str) -> str:

@@ -61,7 +61,7 @@ def _products_by(group: np.ndarray, count: int, rows: Matrix) -> Matrix:
 def _sparse_products_by(group: np.ndarray, count: int, rows: sp.csr_array) -> sp.csr_array:
     n, p = rows.shape
     # Shift each row into its group's own block of columns, so that one product gives every block.
-    shift = np.repeat(group * p, np.diff(rows.indptr))
+    shift = np.repeat(group.astype(np.int64) * p, np.diff(rows.indptr))
     shifted = sp.csr_array((rows.data, rows.indices + shift, rows.indptr), shape=(n, count * p))
     return sp.csr_array((shifted.T @ rows).reshape((count, p * p)))
 
