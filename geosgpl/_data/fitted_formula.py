@@ -31,6 +31,7 @@ from .formula.factors import (
 from .formula.parsing import Formula
 from .layout import lay_out
 from .special_columns import require_not_negative
+from .units import distinct_texts, unit_advice
 
 _KINDS = {"O": "text", "U": "text", "M": "dates", "m": "durations"}
 # A term that is computed again on a few rows may differ by this share, through rounding alone.
@@ -100,6 +101,9 @@ class FittedFormula:
         old_kind = _KINDS.get(fitted.kind, "numbers")
         new_kind = _KINDS.get(_type(column).kind, "numbers")
         if old_kind != new_kind:
+            about_units = unit_advice(name, distinct_texts(column))
+            if about_units:
+                raise SGPLError(about_units)
             raise SGPLError(
                 f"{name!r} held {old_kind} in the fit, but holds {new_kind} in the new rows. "
                 "Convert it."

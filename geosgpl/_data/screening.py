@@ -25,6 +25,7 @@ from .columns import EXACT_FLOAT, MOSTLY_NUMBERS, is_number, plain, text_advice
 from .formula.expressions import BASES, MOMENTS, Expression
 from .formula.factors import RowFilter, Values, trend_advice
 from .formula.parsing import Formula
+from .units import unit_advice
 
 T = TypeVar("T", "_Codes", "_Tails")
 
@@ -81,6 +82,8 @@ _HEAVY_TAIL_SHARE = 0.95
 # A category with this many levels that spell numbers gets a warning, or with more an error.
 _NUMBER_LEVELS_TO_WARN = 8
 _NUMBER_LEVELS_TO_REFUSE = 50
+# Two amounts give the same fit as a category that they would as numbers, but three do not.
+_UNIT_LEVELS_TO_WARN = 3
 # These bound the work of comparing spellings.
 _MOST_TEXTS = 2000
 _MOST_LABELS = 50_000
@@ -359,8 +362,13 @@ def _level_warnings(factor: Expression, levels: list[Any], declared: bool) -> li
     name = factor.columns[0] if factor.bare else factor.text
     if sum(map(is_number, levels)) >= max(_NUMBER_LEVELS_TO_REFUSE, MOSTLY_NUMBERS * len(levels)):
         raise SGPLError(text_advice(name, levels))
-    if sum(map(_is_amount, levels)) >= max(_NUMBER_LEVELS_TO_WARN, len(levels) / 2):
-        problem = f"{factor.text} was fitted as {len(levels):,} categories. "
+    problem = f"{factor.text} was fitted as {len(levels):,} categories. "
+    about_units = unit_advice(name, sorted(levels, key=str), may_be_category=True)
+    if about_units and len(levels) >= _NUMBER_LEVELS_TO_REFUSE:
+        raise SGPLError(about_units)
+    if about_units and len(levels) >= _UNIT_LEVELS_TO_WARN:
+        warnings.append(problem + about_units)
+    elif sum(map(_is_amount, levels)) >= max(_NUMBER_LEVELS_TO_WARN, len(levels) / 2):
         warnings.append(problem + text_advice(name, levels))
     return warnings
 

@@ -17,6 +17,7 @@ from ..._errors import SGPLError, listing
 from ..._messages import message
 from .. import dates
 from ..columns import is_long, is_number, numbers_as_text, plain, text_advice
+from ..units import distinct_texts, unit_advice
 from .expressions import BASES, ROW_WISE, Expression
 from .parsing import FUNCTIONS, Category, Formula
 from .quoting import quoted
@@ -122,8 +123,11 @@ def arrange(levels: Collection[Any], declared: list[Any] | None) -> list[Any]:
 def too_many_levels(factor: Expression, levels: Collection[Any]) -> SGPLError:
     sample = list(itertools.islice(levels, 1000))
     n_numbers = sum(isinstance(level, str) and is_number(level) for level in sample)
+    about_units = unit_advice(factor.columns[0], sample) if factor.bare else None
     if dates.look_like_dates(sample):
         fix = trend_advice(factor)
+    elif about_units:
+        return SGPLError(about_units)
     elif factor.bare and 2 * n_numbers > len(sample):
         return SGPLError(text_advice(factor.columns[0], levels))
     else:
@@ -164,6 +168,13 @@ def _category(factor: Expression, value: Category) -> Values:
     return Values(codes.astype(np.int16), seen, value.contrasts, declared=declared)
 
 
+def _refuse_units(name: str, column: pd.Series) -> None:
+    """For a column of text where only numbers will do."""
+    advice = unit_advice(name, distinct_texts(column))
+    if advice:
+        raise SGPLError(advice)
+
+
 def _as_values(factor: Expression, value: Any, n: int, one_number: bool) -> Values:
     """What an expression gave, as `Values`. A response or a weight must be `one_number` a row."""
     key = factor.text
@@ -192,6 +203,7 @@ def _as_values(factor: Expression, value: Any, n: int, one_number: bool) -> Valu
                 raise SGPLError(text_advice(key, value.unique()))
             if not one_number:
                 return _category(factor, Category(value))
+            _refuse_units(key, value)
     if isinstance(value, Category) or np.asarray(value).dtype.kind not in "biuf":
         raise SGPLError(
             message(
@@ -280,6 +292,7 @@ def _require_numbers(key: str, value: Any, is_option: bool) -> None:
     column = plain(value, key)
     if column.dtype.kind in "biuf" or is_long(column):
         return
+    _refuse_units(str(value.name or key), column)
     texts = map(str, column.unique()[:10_000])
     not_numbers = (text for text in texts if not text.replace(".", "", 1).isdigit())
     raise SGPLError(
@@ -311,6 +324,8 @@ def _explained(error: Exception, factor: Expression, data: Mapping[str, pd.Serie
             types.append(f"{name}: {column.dtype}")
         elif numbers_as_text(column):
             return _NumbersAsText(name)
+        elif "C" not in factor.calls and (advice := unit_advice(name, distinct_texts(column))):
+            return SGPLError(advice)
         else:
             types.append(f"{name}: text")
     return SGPLError(
