@@ -5,13 +5,13 @@ from __future__ import annotations
 import codecs
 import io
 import itertools
-import re
 from collections.abc import Iterable
 
 import pandas as pd
 
-from .._errors import SGPLError, optional, warn
+from .._errors import SGPLError, warn
 from .._messages import message
+from . import code_pages
 
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,19 +19,6 @@ _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp950",
 ]
 
 
@@ -41,15 +28,7 @@ def is_utf8(line: bytes) -> bool:
 
 def code_page(lines: Iterable[bytes]) -> str:
     """The likeliest encoding of text that is not UTF-8."""
-    sample = b"\n".join(lines)
-    # Western text has accents inside words of plain letters, which statistics on a few words often
-    # misjudge.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        guesses = optional("charset_normalizer").from_bytes(sample, cp_isolation=_PAGES)
-        best = guesses.best()
-        if best:
-            return best.encoding
-    return "cp1252"
+    return code_pages.likeliest(lines)
 
 
 def _legacy(raw: bytes) -> tuple[str, str]:
