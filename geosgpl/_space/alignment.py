@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._advice import SET_INDEX
 from .._errors import SGPLError, listing
+from .._io.id_spellings import as_numbers, positions_among, value_of
 from .._messages import message
 
 # With over this many rows for each id, the weights may be those of a panel's places.
@@ -18,6 +19,10 @@ _PANEL_ROWS_PER_ID = 1.5
 _CLEARLY_SHORTER = 0.99
 # A column is first tried as the ids on this many rows.
 _PROBED_ROWS = 20
+# A header must not size the memory. So a file's islands are numbered only if it promises at most
+# this many rows, or this many for each id and row that there really is.
+_ALWAYS_NUMBERED = 100_000
+_NUMBERED_FOR_EACH_KNOWN = 10
 
 
 @dataclass(frozen=True)
@@ -28,17 +33,6 @@ class Reading:
     column: str | None = None  # the id column, if it is not the index or the row's position
 
 
-def as_numbers(labels: pd.Index) -> pd.Index:
-    """The labels as numbers, if all are text such as '17' and no two would become equal."""
-    if labels.nlevels > 1 or labels.dtype.kind not in "OU":
-        return labels
-    try:
-        numbers = pd.Index([int(label) if isinstance(label, str) else label for label in labels])
-    except ValueError:
-        return labels
-    return numbers if numbers.nunique() == labels.nunique() else labels
-
-
 def may_hold_ids(column: pd.Series) -> bool:
     return column.dtype.kind in "iufOU" and column.dtype.name != "geometry"
 
@@ -47,9 +41,7 @@ def _by_label(ids: pd.Index, labels: pd.Index, keep: np.ndarray) -> np.ndarray |
     """The kept rows' positions in w, if either of the ids and the labels holds all of the other."""
     if not (labels.is_unique and ids.is_unique and ids.nlevels == labels.nlevels):
         return None
-    positions = ids.get_indexer(labels)
-    if (positions[keep] < 0).any():
-        positions = as_numbers(ids).get_indexer(as_numbers(labels))
+    positions = positions_among(ids, labels)
     matched = positions >= 0
     complete = matched.all() or np.count_nonzero(matched) == len(ids)
     return positions[keep] if complete and matched[keep].all() else None
@@ -74,7 +66,7 @@ def _by_index(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator[np.n
 
 
 def _by_column(ids: pd.Index, frame: pd.DataFrame, keep: np.ndarray) -> Iterator[Reading]:
-    known = {*ids, *as_numbers(ids)}
+    known = set(map(value_of, ids.tolist()))
     probe = np.flatnonzero(keep)[:_PROBED_ROWS]
     levels = frame.index.to_frame().items() if frame.index.nlevels > 1 else ()
     for name, column in (*frame.items(), *levels):
@@ -83,7 +75,7 @@ def _by_column(ids: pd.Index, frame: pd.DataFrame, keep: np.ndarray) -> Iterator
         first = column.iloc[probe].tolist()
         if not all(isinstance(value, str | int | float) for value in first):
             continue
-        if known.issuperset(first) or known.issuperset(as_numbers(pd.Index(first))):
+        if known.issuperset(map(value_of, first)):
             positions = _by_label(ids, pd.Index(column), keep)
             if positions is not None:
                 yield Reading(positions, str(name))
@@ -93,7 +85,7 @@ def _by_row_number(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator
     """The match that takes the labels as row numbers from 0, if w's ids count from 1 or more."""
     ids = as_numbers(ids)
     if index.name is None and index.dtype.kind in "iu" and ids.dtype.kind in "iu" and ids.min() > 0:
-        positions = _by_label(ids, index + ids.min(), keep)
+        positions = _by_label(ids, index.astype(np.int64) + ids.min(), keep)
         if positions is not None:
             yield positions
 
@@ -101,6 +93,13 @@ def _by_row_number(ids: pd.Index, index: pd.Index, keep: np.ndarray) -> Iterator
 def _count_from_one(ids: pd.Index) -> bool:
     numbers = as_numbers(ids)
     return numbers.dtype.kind in "iu" and (numbers.min(), numbers.max()) == (1, len(ids))
+
+
+def _are_distinct(labels: pd.Index) -> bool:
+    try:
+        return labels.is_unique
+    except TypeError:  # lists
+        return False
 
 
 def with_islands(
@@ -113,11 +112,15 @@ def with_islands(
     if len(ids) == count:
         return ids
     columns = [] if frame is None else [c for _, c in frame.items() if may_hold_ids(c)]
-    known = as_numbers(ids)
-    for labels in (*columns, pd.RangeIndex(1, count + 1), index, pd.RangeIndex(count)):
-        labels = as_numbers(pd.Index(labels))
-        if len(labels) == count and labels.is_unique and known.isin(labels).all():
-            return known.append(labels[~labels.isin(known)])
+    if count > max(_ALWAYS_NUMBERED, _NUMBERED_FOR_EACH_KNOWN * (len(ids) + len(index))):
+        return ids
+    candidates = [*columns, pd.RangeIndex(1, count + 1), index, pd.RangeIndex(count)]
+    for labels in map(pd.Index, candidates):
+        if len(labels) != count or labels.nlevels > 1 or not _are_distinct(labels):
+            continue
+        positions = positions_among(labels, ids)
+        if (positions >= 0).all():
+            return ids.append(labels.delete(positions).astype(object))
     return ids
 
 

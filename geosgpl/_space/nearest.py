@@ -97,12 +97,21 @@ def _between_places(
     return sp.vstack(blocks, format="csr")
 
 
-def _rows_taken_of_a_place(places: sp.csr_matrix, counts: np.ndarray, k: int) -> int:
-    """The most rows of one place that a row may link to."""
+def most_links(n: int, k: int) -> int:
+    """Past this many links among n rows, each row takes fewer rows of a crowded place."""
+    return max(_MOST_LINKS, 2 * k * n)
+
+
+def require_memory(n: int, k: int) -> None:
+    _memory.require(_BYTES_PER_LINK * n * k, f"{k} neighbours for each of {n:,} rows", "Lower k.")
+
+
+def _rows_taken_of_a_place(places: sp.csr_matrix, counts: np.ndarray, k: int, most: int) -> int:
+    """The most rows of one place that a row may link to, which is `most` if that fits."""
     source = np.repeat(np.arange(len(counts)), np.diff(places.indptr))
     offered = counts[places.indices] - (places.indices == source)
-    limit = max(_MOST_LINKS, 2 * k * int(counts.sum()))
-    most = max(MOST_OF_A_PLACE, k)
+    limit = most_links(int(counts.sum()), k)
+    most = max(most, k)
     while True:
         links = counts[source] @ np.minimum(offered, most)
         if links <= limit or most <= k:
@@ -113,14 +122,14 @@ def _rows_taken_of_a_place(places: sp.csr_matrix, counts: np.ndarray, k: int) ->
 
 
 def _between_rows(
-    places: sp.csr_matrix, starts: np.ndarray, counts: np.ndarray, k: int
+    places: sp.csr_matrix, starts: np.ndarray, counts: np.ndarray, k: int, most: int
 ) -> sp.csr_matrix:
     """Spread each place's weight over its rows.
 
     A crowded place is stood for by a different few for each row.
     """
     n = int(counts.sum())
-    most = _rows_taken_of_a_place(places, counts, k)
+    most = _rows_taken_of_a_place(places, counts, k, most)
     place_of = np.repeat(np.arange(len(counts)), counts)
 
     def work(part: slice) -> sp.csr_matrix:
@@ -147,10 +156,16 @@ def _between_rows(
     return sp.vstack(_threads.each(work, _threads.slices(n, _CHUNK_ROWS)), format="csr")
 
 
-def matrix(lon: np.ndarray, lat: np.ndarray, k: int, tie_m: float = TIE_M) -> sp.csr_matrix:
+def matrix(
+    lon: np.ndarray,
+    lat: np.ndarray,
+    k: int,
+    tie_m: float = TIE_M,
+    most_of_a_place: int = MOST_OF_A_PLACE,
+) -> sp.csr_matrix:
     """Row-standardised weights among more than k rows, which are in `sphere.spatial_order`."""
     n = len(lon)
-    _memory.require(_BYTES_PER_LINK * n * k, f"{k} neighbours for each of {n:,} rows", "Lower k.")
+    require_memory(n, k)
     starts = sphere.place_starts(lon, lat)
     counts = np.diff(starts, append=n)
     repeats = len(starts) < n
@@ -158,7 +173,7 @@ def matrix(lon: np.ndarray, lat: np.ndarray, k: int, tie_m: float = TIE_M) -> sp
     points = sphere.unit_vectors(lon[firsts], lat[firsts])
     weights = _between_places(points, counts, k, tie_m / sphere.EARTH_RADIUS_M)
     if repeats:
-        weights = _between_rows(weights, starts, counts, k)
+        weights = _between_rows(weights, starts, counts, k, most_of_a_place)
     weights.sort_indices()
     return weights
 

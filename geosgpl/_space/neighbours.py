@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ Lag = Callable[[np.ndarray], np.ndarray]
 
 _USE_K = message("To link them, use {option:k=}.")
 _BYTES_PER_LINK = 50
+_BYTES_PER_JOINED_LINK = 20  # while the blocks of a panel are made one matrix
 # A radius may always make this many links, however few the rows are.
 _ALWAYS_ALLOWED_LINKS = 500_000
 # With more rows than this, the links of a radius are estimated from a sample.
@@ -112,11 +114,16 @@ def _contiguous(data: Prepared, rule: str) -> Weights:
     )
 
 
-def _check_links(points: np.ndarray, index: Any, chord: float, radius: float) -> None:
-    """Refuse a radius that would make too many links, before any is made."""
+def _count_links(points: np.ndarray, index: Any, radius: float) -> int:
+    """How many links a radius would make among the points, whose tree is `index`."""
     n = len(points)
     sample = points if n <= _COUNTED_ROWS else points[:: n // _SAMPLED_ROWS]
-    count = round(sphere.tree(sample).count_neighbors(index, chord) * n / len(sample)) - n
+    pairs = int(sphere.tree(sample).count_neighbors(index, _chord(radius)))
+    return round(pairs * n / len(sample)) - n
+
+
+def _check_links(count: int, n: int, radius: float, is_estimate: bool) -> None:
+    """Refuse a radius that would make too many links among n rows, before any is made."""
     limit = max(_ALWAYS_ALLOWED_LINKS, min(MAX_NEIGHBOURS * n, MAX_LINKS))
     if count > limit:
         raise SGPLError(
@@ -124,7 +131,7 @@ def _check_links(points: np.ndarray, index: Any, chord: float, radius: float) ->
                 "A radius of {radius:,g} m would make {about}{count:,} links, {per_row:,.0f} for "
                 "each row, over the limit of {limit:,}. Lower the radius, or use {option:k=}.",
                 radius=radius,
-                about="" if len(sample) == n else "about ",
+                about="about " if is_estimate else "",
                 count=count,
                 per_row=count / n,
                 limit=limit,
@@ -140,13 +147,30 @@ def _chord(radius: float) -> float:
     return sphere.chord(radius + nearest.TIE_M)
 
 
-def _within(data: Prepared, radius: float) -> Weights:
+def _check_links_of_panel(data: Prepared, radius: float) -> None:
+    """As `_check_links`, for all the periods together."""
+    by_period = panels.in_order(data)
+    counts: dict[bytes, int] = {}
+    total = 0
+    for rows in by_period:
+        places = location_keys(data.lon[rows], data.lat[rows]).tobytes()
+        if places not in counts:
+            points = sphere.jitter_repeats(sphere.unit_vectors(data.lon[rows], data.lat[rows]))
+            counts[places] = _count_links(points, sphere.tree(points), radius)
+        total += counts[places]
+    is_estimate = max(map(len, by_period)) > _COUNTED_ROWS
+    _check_links(total, len(data.lon), radius, is_estimate)
+
+
+def _within(data: Prepared, radius: float, already_checked: bool = False) -> Weights:
     order = sphere.spatial_order(data.lon, data.lat, data.design.values)
     lon = data.lon[order]
     lat = data.lat[order]
     points = sphere.jitter_repeats(sphere.unit_vectors(lon, lat))
     index = sphere.tree(points)
-    _check_links(points, index, _chord(radius), radius)
+    if not already_checked:
+        count = _count_links(points, index, radius)
+        _check_links(count, len(points), radius, is_estimate=len(points) > _COUNTED_ROWS)
     a, b = index.query_pairs(_chord(radius), output_type="ndarray").astype(np.int32).T
     matrix = sp.csr_matrix((np.ones(len(a)), (a, b)), shape=(len(points),) * 2)
     matrix = row_standardised(matrix + matrix.T)
@@ -225,7 +249,13 @@ def _from_file(path: Path, data: Prepared, frame: pd.DataFrame | None) -> Weight
     )
 
 
-def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weights:
+class _TooManyLinks(Exception):
+    """The periods built so far have more links than the whole panel may."""
+
+
+def _each_period(
+    data: Prepared, build: Callable[[Prepared], Weights], most_links: float = np.inf
+) -> Weights:
     """`build` on each period's rows, once for each different set of places."""
     assert data.periods is not None
     by_period = panels.in_order(data)
@@ -233,6 +263,7 @@ def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weight
     blocks = []
     orders = []
     warned = []
+    links = 0
     for i, rows in enumerate(by_period):
         places = location_keys(data.lon[rows], data.lat[rows]).tobytes()
         label = data.periods.labels[data.design.periods[rows[0]]]
@@ -246,11 +277,17 @@ def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weight
                     text += " Or make the periods longer, or leave this one out."
                 raise SGPLError(text) from None
         of_period = built[places]
+        links += int(of_period.matrix.nnz)
+        if links > most_links:
+            raise _TooManyLinks
         blocks.append(of_period.matrix)
         orders.append(rows[of_period.order])
         if of_period.warnings:
             warned.append((label, of_period.warnings))
 
+    _memory.require(
+        _BYTES_PER_JOINED_LINK * links, f"{links:,} links in all the periods", "Fit fewer periods."
+    )
     warnings = []
     if warned:
         label, of_first = warned[0]
@@ -263,6 +300,35 @@ def _each_period(data: Prepared, build: Callable[[Prepared], Weights]) -> Weight
         order=np.concatenate(orders),
         warnings=warnings,
     )
+
+
+def _nearest(data: Prepared, k: int, most_of_a_place: int = nearest.MOST_OF_A_PLACE) -> Weights:
+    return weights.nearest(data.lon, data.lat, k, data.design.values, most_of_a_place)
+
+
+def _nearest_in_each_period(data: Prepared, k: int) -> Weights:
+    """The rows taken of a crowded place are halved until all the periods' links fit the limit."""
+    n = len(data.lon)
+    nearest.require_memory(n, k)
+    most = nearest.MOST_OF_A_PLACE
+    while most > k:
+        build = partial(_nearest, k=k, most_of_a_place=most)
+        try:
+            return _each_period(data, build, nearest.most_links(n, k))
+        except _TooManyLinks:
+            most //= 2
+    return _each_period(data, partial(_nearest, k=k, most_of_a_place=k))
+
+
+def _of_panel(data: Prepared, k: int, radius: float | None, rule: str | None) -> Weights:
+    """Neighbours inside each period. The limits on links hold for all the periods together."""
+    if rule is not None:
+        return _each_period(data, partial(_contiguous, rule=rule.lower()))
+    data.require_crs("Finding neighbours by distance")
+    if radius is None:
+        return _nearest_in_each_period(data, k)
+    _check_links_of_panel(data, radius)
+    return _each_period(data, partial(_within, radius=radius, already_checked=True))
 
 
 def is_by_rule(w: Any) -> bool:
@@ -281,7 +347,7 @@ def build(
         return w
     by_rule = is_by_rule(w)
     if by_rule and data.periods is not None:
-        of_panel = _each_period(data, lambda rows: build(rows, k, radius, w))
+        of_panel = _of_panel(data, k, radius, w)
         return replace(of_panel, label=f"{of_panel.label} in each period")
     if by_rule and w is not None:
         return _contiguous(data, w.lower())
@@ -296,7 +362,7 @@ def build(
         return weights.supplied(w, data, frame)
     data.require_crs("Finding neighbours by distance")
     if radius is None:
-        return weights.nearest(data.lon, data.lat, k, data.design.values)
+        return _nearest(data, k)
     return _within(data, radius)
 
 

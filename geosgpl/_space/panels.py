@@ -15,9 +15,10 @@ from .._advice import SET_INDEX
 from .._data import periods
 from .._data.frame import Prepared
 from .._errors import SGPLError, listing
+from .._io.id_spellings import as_numbers, positions_among
 from .._types import Sparse
 from . import sphere
-from .alignment import Reading, as_numbers, distinct_readings, may_hold_ids
+from .alignment import Reading, distinct_readings, may_hold_ids
 from .h3.resolution import location_keys
 
 _MOST_ORDERS = 20  # periods whose order of rows is tried as that of the weights' ids
@@ -35,12 +36,12 @@ def in_order(data: Prepared) -> list[np.ndarray]:
 def block_diagonal(blocks: list[Sparse]) -> Sparse:
     """As SciPy's `block_diag`, which takes several times as long."""
     first_rows = np.cumsum([0, *(block.shape[0] for block in blocks)])
-    first_entries = np.cumsum([0, *(block.nnz for block in blocks)])
+    first_entries = np.cumsum([0, *(block.nnz for block in blocks)], dtype=np.int64)
     columns = []
     row_starts = [np.zeros(1, int)]
     for block, first_row, first_entry in zip(blocks, first_rows, first_entries):
         columns.append(block.indices + np.int32(first_row))
-        row_starts.append(block.indptr[1:] + first_entry)
+        row_starts.append(block.indptr[1:].astype(np.int64) + first_entry)
     values = np.concatenate([block.data for block in blocks])
     n = first_rows[-1]
     return sp.csr_matrix((values, np.concatenate(columns), np.concatenate(row_starts)), (n, n))
@@ -48,9 +49,7 @@ def block_diagonal(blocks: list[Sparse]) -> Sparse:
 
 def _positions(ids: pd.Index, labels: pd.Index) -> np.ndarray | None:
     """The position of each label among the ids, if all of them are there."""
-    positions = ids.get_indexer(labels)
-    if positions.min() < 0:
-        positions = as_numbers(ids).get_indexer(as_numbers(labels))
+    positions = positions_among(ids, labels)
     return positions if positions.min() >= 0 else None
 
 

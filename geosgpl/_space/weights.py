@@ -106,7 +106,13 @@ def _share_linked_nearby(matrix: Sparse, lon: np.ndarray, lat: np.ndarray) -> fl
     return len(np.unique(links.row[close])) / len(rows)
 
 
-def nearest(lon: np.ndarray, lat: np.ndarray, k: int, values: Sequence[np.ndarray] = ()) -> Weights:
+def nearest(
+    lon: np.ndarray,
+    lat: np.ndarray,
+    k: int,
+    values: Sequence[np.ndarray] = (),
+    most_of_a_place: int = nearest_rows.MOST_OF_A_PLACE,
+) -> Weights:
     """The k nearest rows. `values` are as for `sphere.spatial_order`."""
     if k >= len(lon):
         raise SGPLError(
@@ -119,7 +125,7 @@ def nearest(lon: np.ndarray, lat: np.ndarray, k: int, values: Sequence[np.ndarra
     order = sphere.spatial_order(lon, lat, values)
     lon = lon[order]
     lat = lat[order]
-    matrix = nearest_rows.matrix(lon, lat, k)
+    matrix = nearest_rows.matrix(lon, lat, k, most_of_a_place=most_of_a_place)
     return Weights(
         matrix=matrix,
         order=order,
