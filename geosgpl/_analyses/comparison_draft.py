@@ -131,6 +131,7 @@ class Draft:
             labels=self.labels,
             notes=notes,
             family=self.fit.family,
+            inputs=self.fit.input_files,
         )
 
 

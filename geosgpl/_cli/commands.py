@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 import os
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +27,9 @@ if TYPE_CHECKING:
 
     from .._core.fit import Fit
     from .._core.method import Method
+    from .._data.formula.parsing import Formula
     from .._data.locations import Coordinates
+    from .._io.passthrough.interpreting import NewFile
 
 
 def _is_many(file: str) -> bool:
@@ -55,7 +60,8 @@ def _rows(args: argparse.Namespace, bare: bool) -> tuple[pd.DataFrame, Coordinat
         frame = datasets.king_county()
         points = None
     else:
-        frame, points = read.rows(args.file, formula, roles, reading, bare)
+        labels = list(given(args, ["time", "cluster"]).values())
+        frame, points = read.rows(args.file, formula, roles, reading, bare, labels)
     parse(args.formula, list(frame.columns), restricted=True)
     return frame, points
 
@@ -152,63 +158,79 @@ def fit(args: argparse.Namespace) -> str:
     return json.dumps(record, indent=2, allow_nan=False)
 
 
-def _new_rows(args: argparse.Namespace) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFrame]:
-    """The file to predict: typed for the formula, and as it stands.
+@contextmanager
+def _about_new_file(heading: str) -> Iterator[None]:
+    """Word the errors and warnings of the block with the new file's own flags."""
+    said: list[str] = []
+    try:
+        with collected(said):
+            yield
+    except SGPLError as error:
+        raise SGPLError(f"{heading}: {for_shell(error, 'new-')}") from None
+    finally:
+        for warning in dict.fromkeys(said):
+            warn(for_shell(warning, "new-"))
 
-    What is said of it names its own flags.
-    """
-    from .._io.read import read, verbatim
+
+def _new_file(args: argparse.Namespace) -> NewFile:
+    from .._io.passthrough.interpreting import open_new_file
 
     same_format = Path(args.new).suffix.lower() == Path(args.file).suffix.lower()
     reading = given(args, READ) if same_format else {}
     reading.pop("layer", None)
     reading |= {name: getattr(args, f"new_{name}") for name in READ if f"new_{name}" in args}
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            new = read(args.new, **reading)
-    except SGPLError as error:
-        raise SGPLError(f"In the new file: {for_shell(error, 'new-')}") from None
-    for warning in caught:
-        warn(for_shell(warning.message, "new-"))
-    return new, verbatim(args.new, reading)
+    with _about_new_file("In the new file"):
+        return open_new_file(args.new, reading)
+
+
+def _new_rows(
+    new_file: NewFile, frame: gpd.GeoDataFrame, formula: Formula, options: Options
+) -> gpd.GeoDataFrame:
+    """The new file's columns that a prediction can use, read like those of the fitted `frame`."""
+    from .._data.special_columns import Roles
+    from .._io.passthrough.interpreting import FittedColumn, for_the_model
+
+    required = [*formula.columns(formula.predictors), *itertools.chain(*formula.effects)]
+    roles = replace(Roles.of(options), cluster=None).columns
+    names = [name for name in [*required, *roles] if name in frame]
+    fitted = {name: FittedColumn.of(frame[name]) for name in names}
+    return for_the_model(new_file, fitted, required)
 
 
 def predict(args: argparse.Namespace) -> str:
     from .._data.formula.parsing import parse
-    from .._io import predictions
+    from .._io import guard
+    from .._io.passthrough import output
     from .._models import fitting, prediction
     from .._output.reports import summary
     from .._results.wrapping import finish
 
     asked = given(args, FIT)
     frame = _frame(args)
-    new, kept = _new_rows(args)
-    has_effects = bool(parse(args.formula, list(frame.columns)).effects)
-    method = registry.choose_to_predict(args.method, asked, has_effects)
+    new_file = _new_file(args)
+    formula = parse(args.formula, list(frame.columns))
+    method = registry.choose_to_predict(args.method, asked, bool(formula.effects))
     options = parse_options(method, asked | {"progress": args.progress})
-    target = predictions.check(args.output, args.overwrite, kept, [frame, new])
+    inputs = guard.inputs(frame.attrs.get("geosgpl_source"), options.w) + new_file.files
+    target = output.check(args.output, args.overwrite, new_file.stored, inputs)
+    in_predicting = f"In predicting {Path(args.new).name}"
+    with _about_new_file(in_predicting):
+        new = _new_rows(new_file, frame, formula, options)
+
     fit = fitting.fit(frame, args.formula, method, options)
     finish(fit)
-    about_new_rows: list[str] = []
-    try:
-        with reporting(args.progress), collected(about_new_rows):
-            table = prediction.as_table(fit, new, args.spatial, args.interval, args.alpha)
-    except SGPLError as error:
-        problem = for_shell(error, "new-")
-        raise SGPLError(f"In predicting {Path(args.new).name}: {problem}") from None
-    finally:
-        for warning in about_new_rows:
-            warn(for_shell(warning, "new-"))
+    with _about_new_file(in_predicting), reporting(args.progress):
+        table = prediction.as_table(fit, new, args.spatial, args.interval, args.alpha)
     if table["fit"].isna().all():
         raise SGPLError(
             f"No row of {Path(args.new).name} can be predicted, so nothing was written. Fix the "
             "problems in the warnings above."
         )
-    predictions.write(kept, table, target)
+    output.write(new_file.stored, table, target)
     report = summary.report(fit).reworded(for_shell).text()
-    response = fit.rows.about.model.formula.response
     count = table["fit"].count()
-    return f"{report}\n\nPredicted {response} for {count:,} of {len(new):,} rows, in {args.output}."
+    predicted = f"Predicted {formula.response} for {count:,} of {len(new):,} rows"
+    return f"{report}\n\n{predicted}, in {args.output}."
 
 
 def qgis_plugin(args: argparse.Namespace) -> str:

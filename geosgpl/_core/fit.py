@@ -15,8 +15,10 @@ from .._data.frame import Prepared
 from .._errors import SGPLError
 from .._inference.covariance import Covariance
 from .._inference.t_tests import t_tests
+from .._io import guard
 from .._messages import message
 from .._options import Options
+from .._space.weights import Weights
 from .description import Description
 from .estimate import D, Estimate
 from .method import Method
@@ -74,6 +76,12 @@ class Fit(Generic[D]):
     @property
     def residual_df(self) -> int:
         return self.rows.nobs - self.rows.layout.absorbed - len(self.names)
+
+    @property
+    def input_files(self) -> list[str]:
+        """The files of the data and of the weights, which no output may replace."""
+        w = self.options.w
+        return guard.inputs(self.rows.about.source, w.file if isinstance(w, Weights) else w)
 
     @property
     def warnings(self) -> list[str]:

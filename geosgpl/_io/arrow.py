@@ -40,13 +40,18 @@ def _crs(value: Any, metadata: dict[bytes, bytes]) -> pyproj.CRS | None:
     return pyproj.CRS.from_user_input(value) if value else None
 
 
+def stated_crs(column: dict[str, Any], metadata: dict[bytes, bytes]) -> pyproj.CRS | None:
+    """The CRS of a column's entry in GeoParquet's metadata."""
+    return _crs(column.get("crs", _DEFAULT_CRS), metadata)
+
+
 def find_geometry(schema: pa.Schema, parquet: pq.ParquetFile | None = None) -> Geometry | None:
     """From GeoParquet's metadata, Parquet's own GEOMETRY type, or a GeoArrow extension type."""
     metadata = schema.metadata or {}
     if b"geo" in metadata:
         geo = json.loads(metadata[b"geo"])
         column = geo["columns"][geo["primary_column"]]
-        crs = _crs(column.get("crs", _DEFAULT_CRS), metadata)
+        crs = stated_crs(column, metadata)
         return Geometry(
             geo["primary_column"], crs, column["encoding"].lower(), tuple(geo["columns"])
         )
@@ -72,14 +77,30 @@ def find_geometry(schema: pa.Schema, parquet: pq.ParquetFile | None = None) -> G
     return None
 
 
-def _shapes(column: pa.ChunkedArray, geometry: Geometry) -> Any:
-    if isinstance(column.type, pa.BaseExtensionType):
-        column = pa.chunked_array(
-            [chunk.storage for chunk in column.chunks], column.type.storage_type
-        )
+def storage(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The column without any extension type."""
+    if not isinstance(column.type, pa.BaseExtensionType):
+        return column
+    return pa.chunked_array([chunk.storage for chunk in column.chunks], column.type.storage_type)
+
+
+def without_measures(kind: pa.DataType) -> pa.DataType:
+    """One of GeoArrow's own layouts, without the M that its coordinates may have."""
+    if pa.types.is_struct(kind):
+        return pa.struct([field for field in kind if field.name != "m"])
+    if pa.types.is_list(kind):
+        return pa.list_(kind.value_field.with_type(without_measures(kind.value_type)))
+    if pa.types.is_large_list(kind):
+        return pa.large_list(kind.value_field.with_type(without_measures(kind.value_type)))
+    return kind
+
+
+def shapes(column: pa.ChunkedArray, geometry: Geometry) -> Any:
+    column = storage(column)
     if geometry.encoding in ("wkb", "wkt"):
-        shapes, _ = parse_shapes(column.to_pandas().rename(geometry.column))
-        return gpd.array.from_shapely(shapes, geometry.crs)
+        parsed, _ = parse_shapes(column.to_pandas().rename(geometry.column))
+        return gpd.array.from_shapely(parsed, geometry.crs)
+    column = column.cast(without_measures(column.type))  # GeoPandas would take M for Z
     field = pa.field(
         "shapes", column.type, metadata={"ARROW:extension:name": f"geoarrow.{geometry.encoding}"}
     )
@@ -107,7 +128,7 @@ def _coordinates(
 
 def to_frame(table: pa.Table, geometry: Geometry | None, keep_index: bool) -> pd.DataFrame:
     """The table's columns, with integers whole even beside a null."""
-    shapes = geometry and _shapes(table[geometry.column], geometry)
+    geometries = geometry and shapes(table[geometry.column], geometry)
     if geometry:
         table = table.drop_columns([geometry.column])
     if table.num_columns:
@@ -127,7 +148,7 @@ def to_frame(table: pa.Table, geometry: Geometry | None, keep_index: bool) -> pd
             frame[field.name] = nullable.__from_arrow__(column)
     if geometry is None:
         return frame
-    frame[geometry.column] = shapes
+    frame[geometry.column] = geometries
     return gpd.GeoDataFrame(frame, geometry=geometry.column)
 
 
@@ -142,7 +163,7 @@ def wanted(
     return [*attributes, geometry.column], geometry
 
 
-def _index_columns(schema: pa.Schema) -> list[str]:
+def index_columns(schema: pa.Schema) -> list[str]:
     return [
         name
         for name in (schema.pandas_metadata or {}).get("index_columns", [])
@@ -168,7 +189,7 @@ def read(path: Path, request: Request, parquet: bool) -> pd.DataFrame:
             schema = table.schema
             geometry = find_geometry(table.schema)
         columns, geometry = wanted(visible(schema), geometry, request)
-        stored = list(dict.fromkeys([*columns, *_index_columns(schema)]))
+        stored = list(dict.fromkeys([*columns, *index_columns(schema)]))
         table = file.read(stored) if parquet else table.select(stored)
     if request.bare and geometry and geometry.crs:
         xy = _coordinates(table[geometry.column], geometry)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -18,7 +17,6 @@ from . import numbers
 from .request import Request
 
 HEAD_ROWS = 60
-_UNNAMED = "unnamed_"
 # A header fills over this share of the cells that the usual row fills.
 _HEADER_FULLNESS = 0.7
 # At most this many of the columns that are not read are examined for their decimal marks.
@@ -63,18 +61,20 @@ class Header:
     row: int
     places: dict[str, int]
     others: list[pa.Array]
+    labels: set[str]  # see `Request.label_columns`
+    unnamed: set[str]  # the names that were made up for columns without one
 
     @classmethod
     def find(cls, rows: Sequence[Sequence[str]], request: Request) -> Header:
         position = header_row(rows, request.dialect.skiprows)
         names = [name.strip().strip("\u200b") for name in rows[position]]
+        unnamed = set()
         if request.verbatim:  # R and pandas write their row labels under no name
-            for j, name in enumerate(names):
-                if not name and any(
-                    j < len(row) and row[j].strip() for row in rows[position + 1 :]
-                ):
-                    names[j] = f"{_UNNAMED}{j + 1}"
-        wanted = request.with_position([name for name in dict.fromkeys(names) if name])
+            for j in (j for j, name in enumerate(names) if not name):
+                names[j] = f"unnamed_{j + 1}"
+                unnamed.add(names[j])
+        columns = [name for name in dict.fromkeys(names) if name]
+        wanted = request.with_position(columns)
         twice = [name for name in wanted if names.count(name) > 1]
         if twice:
             raise SGPLError(
@@ -83,48 +83,26 @@ class Header:
         below = [row for row in rows[position + 1 :] if len(row) >= len(names)]
         unwanted = [j for j, name in enumerate(names) if name not in wanted][:_MOST_OTHER_COLUMNS]
         others = [pa.array([row[j] for row in below], pa.string()) for j in unwanted]
-        return cls(position, {name: names.index(name) for name in wanted}, others)
+        places = {name: names.index(name) for name in wanted}
+        return cls(position, places, others, request.label_columns(columns), unnamed)
+
+    def repeats(self, texts: Mapping[str, pa.Array]) -> pa.Array | None:
+        """Which rows repeat the header, as in files that were joined end to end. None if none."""
+        is_header = None
+        for name, text in texts.items():
+            if name in self.unnamed:
+                continue
+            matches = pc.equal(pc.utf8_trim_whitespace(text), name)
+            is_header = matches if is_header is None else pc.and_(is_header, matches)
+            if not pc.any(is_header).as_py():
+                return None
+        return is_header
 
     def typed(
-        self,
-        body: Mapping[int, pa.Array],
-        request: Request,
-        semicolons: bool = False,
-        verbatim: bool = False,
+        self, texts: Mapping[str, pa.Array], request: Request, semicolons: bool = False
     ) -> pd.DataFrame:
-        """The wanted columns, as numbers where they are that. `body` has them by position."""
-        texts = _without_repeated_header(
-            {name: body[position] for name, position in self.places.items()}
-        )
+        """The wanted columns, as numbers where they are that."""
         coordinates = request.position.columns if request.position else ()
-        convert = partial(
-            numbers.convert,
-            coordinates=coordinates,
-            decimal=request.dialect.decimal,
-            thousands=request.dialect.thousands,
-            semicolons=semicolons,
+        return numbers.convert(
+            texts, self.others, coordinates, request.dialect, semicolons, labels=self.labels
         )
-        if not verbatim:
-            return convert(texts, self.others)
-
-        attributes = [text for name, text in texts.items() if name not in coordinates]
-        positions = convert({name: texts[name] for name in coordinates}, attributes)
-        columns = {}
-        for name, text in texts.items():
-            columns[name] = positions[name] if name in coordinates else numbers.unchanged(text)
-        return pd.DataFrame(columns)
-
-
-def _without_repeated_header(texts: dict[str, pa.Array]) -> dict[str, pa.Array]:
-    """Files that were joined end to end repeat their header."""
-    is_header = None
-    for name, text in texts.items():
-        if name.startswith(_UNNAMED):
-            continue
-        matches = pc.equal(pc.utf8_trim_whitespace(text), name)
-        is_header = matches if is_header is None else pc.and_(is_header, matches)
-        if not pc.any(is_header).as_py():
-            return texts
-    if is_header is None:
-        return texts
-    return {name: text.filter(pc.invert(is_header)) for name, text in texts.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from functools import partial
+from decimal import Decimal
 
 import pandas as pd
 import pyarrow as pa
@@ -15,6 +15,7 @@ from .. import _threads
 from .._data.columns import EXACT_FLOAT
 from .._errors import SGPLError, warn
 from .._messages import message
+from .request import Dialect
 
 _MISSING = [
     "",
@@ -42,8 +43,10 @@ _UNIT = (
     r"|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|BRL|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč|Ft"
 )
 _SPACE = "[ \u00a0\u202f]*"
-_SAMPLE = 200
+SAMPLE = 200
 _LABEL = "^(0[0-9]+|[0-9]{19,})$"  # digits that are no number, such as 01234
+# A number as programs write it, with no needless zero, and perhaps a final ".0".
+_TIDY_NUMBER = r"^-?(0|[1-9][0-9]*)(\.(0|[0-9]*[1-9]))?(e[-+][0-9]{2,3})?$"
 
 
 def _class(characters: str) -> str:
@@ -67,12 +70,12 @@ def _all_match(text: pa.Array, pattern: str) -> bool:
     """
     return all(
         pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py()
-        for part in (text[:_SAMPLE], text)
+        for part in (text[:SAMPLE], text)
     )
 
 
 def _first(text: pa.Array, pattern: str) -> str | None:
-    for part in (text[:_SAMPLE], text):
+    for part in (text[:SAMPLE], text):
         position = pc.index(pc.match_substring_regex(part, pattern), True).as_py()
         if position >= 0:
             return part[position].as_py()
@@ -86,9 +89,18 @@ def _without(text: pa.Array, unwanted: pa.Array) -> pa.Array:
     return pc.if_else(unwanted, pa.scalar(None, text.type), text)
 
 
+def empty_as_null(text: pa.Array) -> pa.Array:
+    return _without(text, pc.equal(text, ""))
+
+
+def markers_as_null(text: pa.Array) -> pa.Array:
+    """The texts without those that stand for a missing value, such as N/A."""
+    return _without(text, pc.is_in(pc.ascii_lower(text), pa.array(_MISSING)))
+
+
 def _without_unit(text: pa.Array) -> tuple[pa.Array, str]:
     """The amounts without their currency or per cent sign, and that sign, if there is just one."""
-    sample = pc.drop_null(text)[:_SAMPLE]
+    sample = pc.drop_null(text)[:SAMPLE]
     if not _all_match(sample, rf"^(?:[-+−(){_GAPS}.,0-9eE]|{_UNIT})+$"):
         return text, ""
     units = pc.extract_regex(text, f"(?P<unit>{_UNIT})")
@@ -125,8 +137,8 @@ def _as_programs_write(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray | None, s
 
     This usual case costs just one cast. Any other column gives None.
     """
-    text = _without(text, pc.equal(text, ""))
-    first = pc.drop_null(text[:_SAMPLE])
+    text = empty_as_null(text)
+    first = pc.drop_null(text[:SAMPLE])
     with suppress(pa.ArrowInvalid):
         if len(first) and _all_match(first, "^-?[0-9]+$"):
             return _whole_numbers(text), {".", ","}
@@ -142,10 +154,12 @@ def _in_one_piece(text: pa.Array | pa.ChunkedArray) -> pa.Array:
 class _Column:
     """A column's texts, and the decimal marks under which they all read as numbers."""
 
-    def __init__(self, text: pa.Array, thousands: str | None) -> None:
+    def __init__(self, text: pa.Array, thousands: str | None, is_amount: bool = False) -> None:
+        """With `is_amount` the column is known to hold numbers, so 007 is no label."""
+        self.is_amount = is_amount
         self.bare, self.marks = (None, set()) if thousands else _as_programs_write(text)
         text = pc.utf8_trim_whitespace(_in_one_piece(text if self.bare is None else text[:0]))
-        self.text = _without(text, pc.is_in(pc.ascii_lower(text), pa.array(_MISSING)))
+        self.text = markers_as_null(text)
         # "None" is a gap among numbers, but an ordinary level among words.
         self.digits = _without(self.text, pc.equal(text, "None"))
         self.unit = ""
@@ -158,7 +172,8 @@ class _Column:
 
     def _marks(self) -> set[str]:
         marks = {mark for mark in ".," if _all_match(self.digits, _pattern(mark, self.thousands))}
-        return set() if marks and _first(self.digits, _LABEL) else marks
+        has_labels = marks and not self.is_amount and _first(self.digits, _LABEL)
+        return set() if has_labels else marks
 
     def numbers(self, decimal: str) -> pd.Series:
         if self.bare is not None:
@@ -190,22 +205,60 @@ def _certain(columns: Iterable[_Column]) -> set[str]:
     return {min(column.marks) for column in columns if len(column.marks) == 1}
 
 
+def _one_number_spelt_twice(text: pa.Array, numbers: pd.Series) -> tuple[str, str] | None:
+    """Two texts such as 2020.1 and 2020.10, which would be different values as labels."""
+    if numbers.dtype.kind != "f":
+        return None
+    ends_in_zero = pc.ends_with(text, "0").fill_null(False)
+    candidates = text.filter(ends_in_zero)
+    is_padded = pc.match_substring_regex(candidates, "[.,][0-9]*[1-9]0+$")
+    if not pc.any(is_padded).as_py():
+        return None
+    values = pa.array(numbers)
+    padded_values = pc.unique(values.filter(_in_one_piece(ends_in_zero)).filter(is_padded))
+    suspects = pc.is_in(values, padded_values)
+    spellings = pa.table(
+        {"text": pc.utf8_trim_whitespace(text.filter(suspects)), "value": values.filter(suspects)}
+    )
+    by_value = spellings.group_by("value").aggregate([("text", "min"), ("text", "max")])
+    twice = by_value.filter(pc.not_equal(by_value["text_min"], by_value["text_max"]))
+    if not twice.num_rows:
+        return None
+    first = twice.sort_by("value").slice(0, 1).to_pylist()[0]
+    return first["text_min"], first["text_max"]
+
+
+def _warn_of_merged(name: str, spellings: tuple[str, str]) -> None:
+    warn(
+        f"In {name!r}, {spellings[0]!r} and {spellings[1]!r} were read as the same number. If they "
+        "are different labels, such as months, give the formula when reading the file, with the "
+        "column in C() or after |, or write them in a way that is no number, such as 2020-01."
+    )
+
+
 def convert(
     texts: Mapping[str, pa.Array],
     others: Iterable[pa.Array],
     coordinates: Collection[str],
-    decimal: str | None,
-    thousands: str | None,
+    dialect: Dialect,
     semicolons: bool,
+    *,
+    labels: Collection[str] = (),
+    amounts: Collection[str] = (),
 ) -> pd.DataFrame:
     """Numbers where a whole column reads as numbers.
 
-    One that reads both ways follows the rest, and `others`.
+    One that reads both ways follows the rest, and `others`. The `labels` stay text if numbers would
+    merge two of their values. The `amounts` are known to be numbers.
     """
+    decimal = dialect.decimal
+    thousands = dialect.thousands
     if decimal not in (None, ".", ",") or (decimal and decimal == thousands):
         raise SGPLError(f"decimal must be '.' or ',', and differ from thousands, not {decimal!r}.")
     decimal = decimal or _OTHER_MARK.get(thousands or "")
-    analysed = _threads.each(partial(_Column, thousands=thousands), list(texts.values()))
+    analysed = _threads.each(
+        lambda name: _Column(texts[name], thousands, name in amounts), list(texts)
+    )
     columns = dict(zip(texts, analysed))
     # A single column of positions holds shapes, or both coordinates in one.
     if len(coordinates) == 1 and columns[min(coordinates)].bare is None:
@@ -250,20 +303,37 @@ def convert(
                 f"The percentages of {name!r} were read as fractions, as a spreadsheet holds them: "
                 "12% is 0.12."
             )
+        if name in coordinates or name in amounts:
+            continue
+        spellings = _one_number_spelt_twice(texts[name], frame[name])
+        if spellings and name in labels:
+            frame[name] = markers_as_null(pc.utf8_trim_whitespace(texts[name])).to_pandas()
+        elif spellings and 2 * frame[name].nunique() <= len(frame):  # labels repeat
+            _warn_of_merged(name, spellings)
     return frame
 
 
-def unchanged(text: pa.Array) -> pd.Series:
+def _same_number(text: str) -> bool:
+    """Whether a float has just the digits of this text. A long whole number may be an id."""
+    number = float(text)
+    is_long_id = text.lstrip("-").isdigit() and abs(number) >= EXACT_FLOAT
+    return not is_long_id and Decimal(repr(number)) == Decimal(text)
+
+
+def unchanged(text: pa.Array) -> pa.Array:
     """The column as numbers if that loses nothing, and otherwise as text.
 
-    Nothing is lost if the numbers would be written as the same text, apart from a final ".0".
+    Nothing is lost if every text is a number as a program writes it, and no two are equal as
+    numbers. So 007, 12.10 and 1E5 stay text.
     """
-    text = pc.if_else(pc.equal(text, ""), pa.scalar(None, text.type), text)
-    for kind, mapper in ((pa.int64(), lambda _: pd.Int64Dtype()), (pa.float64(), None)):
-        with suppress(pa.ArrowInvalid):
-            numbers = text.cast(kind)
-            bare = pc.replace_substring_regex(text, r"\.0$", "")
-            one_to_one = pc.count_distinct(numbers) == pc.count_distinct(text)
-            if one_to_one and pc.all(pc.equal(numbers.cast(text.type), bare)).as_py():
-                return numbers.to_pandas(types_mapper=mapper)
-    return text.to_pandas()
+    if not _all_match(text, _TIDY_NUMBER):
+        return text
+    with suppress(pa.ArrowInvalid):
+        whole = text.cast(pa.int64())
+        if pc.all(pc.equal(whole.cast(text.type), text), min_count=0).as_py():
+            return whole
+    floats = text.cast(pa.float64())
+    respelt = pc.not_equal(floats.cast(text.type), pc.replace_substring_regex(text, r"\.0$", ""))
+    exact = all(map(_same_number, pc.unique(text.filter(respelt)).to_pylist()))
+    one_to_one = pc.count_distinct(floats) == pc.count_distinct(text)
+    return floats if exact and one_to_one else text

@@ -8,13 +8,12 @@ import dataclasses
 import lzma
 import os
 import struct
-import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import geopandas as gpd
 import pandas as pd
@@ -24,10 +23,10 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from .._checks import whole
 from .._data import dates
 from .._data.locations import Coordinates, earth_crs
-from .._errors import SGPLError, SGPLWarning, optional
+from .._errors import SGPLError, optional
 from .._messages import message
 from .._types import CRSLike
-from . import archives, arrow, blanks, folders, paths, text, vector
+from . import archives, arrow, blanks, folders, guard, paths, text, vector
 from .request import Dialect, Request
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt")
@@ -67,7 +66,7 @@ def _is_text(path: Path) -> bool:
     return not (ending == ".tab" and start.lower().lstrip().startswith(b"!table"))  # MapInfo
 
 
-def _stata(path: Path, request: Request) -> pd.DataFrame:
+def stata(path: Path, request: Request) -> pd.DataFrame:
     with (
         open(path, "rb") as handle,
         pd.read_stata(handle, iterator=True, convert_categoricals=False) as file,
@@ -118,41 +117,68 @@ def folder_files(path: Path) -> list[Path]:
     return folders.parquet_files(path)
 
 
-def _read(path: Path, request: Request, stack: ExitStack) -> pd.DataFrame:
+@dataclasses.dataclass(frozen=True)
+class Found:
+    """The file that holds the data, once any archive is unpacked, and the reader that it needs."""
+
+    path: Path
+    kind: Literal["folder", "text", "workbook", "parquet", "feather", "stata", "layer"]
+
+    def crs_beside(self, request: Request) -> pyproj.CRS | None:
+        """The CRS of a .prj file next to a table of text."""
+        return _prj_beside(self.path) if self.kind == "text" and not request.crs else None
+
+
+def find(path: Path, request: Request, stack: ExitStack) -> Found:
+    """What is unpacked lasts as long as `stack`."""
     ending = path.suffix.lower()
-    files = folder_files(path)
-    if files:
-        return request.place(folders.read(files, request))
+    if folder_files(path):
+        return Found(path, "folder")
     if _is_text(path):
-        with archives.opened(path) as file:
-            frame = text.read(file.read(), request)
-        return request.place(frame, None if request.crs else _prj_beside(path))
+        return Found(path, "text")
     if ending in archives.COMPRESSED and path.is_file():
         folder = stack.enter_context(paths.scratch())
-        return _read(archives.decompress(path, folder), request, stack)
+        return find(archives.decompress(path, folder), request, stack)
     if ending == ".zip" and path.is_file():
         folder = stack.enter_context(paths.scratch())
         inner, request.layer = archives.unzip(path, folder, request.layer)
         if inner is not None:
-            return _read(inner, request, stack)
+            return find(inner, request, stack)
     if ending in _WORKBOOKS:
+        return Found(path, "workbook")
+    if ending in folders.PARQUET:
+        return Found(path, "parquet")
+    if ending in _FEATHER:
+        return Found(path, "feather")
+    return Found(path, "stata" if ending == ".dta" else "layer")
+
+
+def _frame(found: Found, request: Request) -> pd.DataFrame:
+    path = found.path
+    if found.kind == "folder":
+        return folders.read(folder_files(path), request)
+    if found.kind == "text":
+        with archives.opened(path) as file:
+            return text.read(file.read(), request)
+    if found.kind == "workbook":
         optional("python_calamine")
         from . import workbooks
 
-        return request.place(workbooks.read(path, request))
-    if ending in folders.PARQUET + _FEATHER:
-        frame = arrow.read(path, request, parquet=ending in folders.PARQUET)
-    elif ending == ".dta":
-        frame = _stata(path, request)
-    else:
+        return workbooks.read(path, request)
+    if found.kind == "stata":
+        frame = stata(path, request)
+    elif found.kind == "layer":
         frame = vector.read(path, request)
-    return request.place(frame if request.verbatim else blanks.as_missing(frame))
+    else:
+        frame = arrow.read(path, request, parquet=found.kind == "parquet")
+    return blanks.as_missing(frame)
 
 
-def _checked(path: Path, request: Request) -> pd.DataFrame:
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn what the readers raise for a faulty file into an error that names the file."""
     try:
-        with ExitStack() as stack:
-            return _read(path, request, stack)
+        yield
     except SGPLError:
         raise
     except UnicodeError as error:
@@ -251,8 +277,13 @@ def read(
     return frame
 
 
-def _request(path: Path, options: Mapping[str, Any], **more: Any) -> Request:
+def checked_request(path: Path, options: Mapping[str, Any], **more: Any) -> Request:
     """`options` are those of `read`."""
+    dayfirst = options.get("dayfirst")
+    if not (path.exists() or folder_files(path)):
+        raise SGPLError(f"There is no file {path}. Check the name and the folder.")
+    if not isinstance(dayfirst, bool | None):
+        raise SGPLError(f"dayfirst must be True or False, not {dayfirst!r}.")
     crs = options.get("crs")
     encoding = options.get("encoding")
     try:
@@ -277,37 +308,38 @@ def _request(path: Path, options: Mapping[str, Any], **more: Any) -> Request:
     )
 
 
+def files_of(path: Path) -> list[str]:
+    """Every file that reading this path depends on."""
+    inner_files = folder_files(path)
+    if not inner_files and path.is_dir():
+        inner_files = list(path.iterdir())
+    return [str(file.resolve()) for file in (*guard.with_its_parts(path), *inner_files)]
+
+
 def rows(
     name: str | os.PathLike[str],
     formula: str | None,
     columns: list[str],
     options: Mapping[str, Any],
     bare: bool = False,
+    labels: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, Coordinates | None]:
-    """What `read` gives. With `bare`, points may come as coordinates beside a plain frame."""
+    """What `read` gives. With `bare`, points may come as coordinates beside a plain frame.
+
+    `labels` are the columns, beside the formula's, whose values only name groups.
+    """
     path = paths.literal(name)
-    dayfirst = options.get("dayfirst")
-    if not (path.exists() or folder_files(path)):
-        raise SGPLError(f"There is no file {path}. Check the name and the folder.")
-    if not isinstance(dayfirst, bool | None):
-        raise SGPLError(f"dayfirst must be True or False, not {dayfirst!r}.")
-    request = _request(path, options, formula=formula, also=columns, bare=bare)
-    frame = dates.converted(_checked(path, request), dayfirst)
-    inner_files = folder_files(path)
-    if not inner_files and path.is_dir():
-        inner_files = list(path.iterdir())
+    request = checked_request(
+        path, options, formula=formula, also=columns, bare=bare, labels=labels
+    )
+    with explained(path), ExitStack() as stack:
+        found = find(path, request, stack)
+        frame = request.place(_frame(found, request), found.crs_beside(request))
+    frame = dates.converted(frame, options.get("dayfirst"))
     frame.attrs["geosgpl_source"] = {
-        "paths": [str(file.resolve()) for file in (path, *inner_files)],
+        "paths": files_of(path),
         "layer": request.layer,
         "rows": len(frame),
         "unread": request.unread,
     }
     return frame, request.points
-
-
-def verbatim(path: str | os.PathLike[str], options: Mapping[str, Any]) -> gpd.GeoDataFrame:
-    """The rows that `read` gave with these options, with every column and no value changed."""
-    path = paths.literal(path)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SGPLWarning)  # `read` has said it all
-        return _checked(path, _request(path, options, verbatim=True))

@@ -74,6 +74,7 @@ class Request:
     layer: str | None = None
     dialect: Dialect = Dialect()
     also: Sequence[str] = ()  # columns to keep beside the formula's
+    labels: Sequence[str] = ()  # those of them whose values only name groups
     position: Position | None = None  # set by a reader that found no geometry
     verbatim: bool = False  # for rows that are to be written out again: no value may change
     # Whether points may stay coordinates, which then go to `points` and not into the frame.
@@ -89,6 +90,17 @@ class Request:
         if self.formula is None:
             return columns
         return list(dict.fromkeys([*parse(self.formula, columns).columns(), *self.also]))
+
+    def label_columns(self, columns: list[str]) -> set[str]:
+        """The columns whose values are known to name groups, such as absorbed effects."""
+        labels = set(self.labels)
+        if self.formula is not None:
+            formula = parse(self.formula, columns)
+            labels.update(*formula.effects)
+            for factor in formula.factors.values():
+                if factor.calls == {"C"} and not factor.dated:
+                    labels.update(factor.columns)
+        return labels
 
     def with_position(self, columns: list[str]) -> list[str]:
         """Find the columns of the positions, and return those with the attributes."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import sqlite3
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +16,8 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from .._errors import SGPLError, listing
 from .._messages import message
-from . import paths
+from . import guard, paths
+from .guard import Source
 
 FORMATS = {
     ".gpkg": "GPKG",
@@ -55,7 +56,6 @@ UNREADABLE = (
     DataLayerError,
     DataSourceError,
 )
-Source = Mapping[str, Any] | None  # the files and the layer that a fit's data was read from
 
 
 @dataclass(frozen=True)
@@ -63,15 +63,6 @@ class Target:
     path: Path
     # What an earlier fit left there: the layers of a GeoPackage, or else the names of files.
     earlier: list[str]
-
-
-class Occupied(SGPLError):
-    """Something is in the way that no fit may replace."""
-
-
-def is_source(path: Path, source: Source) -> bool:
-    inputs = source["paths"] if source and path.exists() else []
-    return any(os.path.exists(name) and path.samefile(name) for name in inputs)
 
 
 def layer_file(path: Path, name: str, first: bool) -> Path:
@@ -141,7 +132,8 @@ def _tables_in(path: Path) -> dict[str, bool]:
     if not path.exists() or not path.stat().st_size:
         return {}
     try:
-        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro&immutable=1", uri=True)) as db:
+        uri = f"{paths.sqlite_uri(path)}?mode=ro&immutable=1"
+        with closing(sqlite3.connect(uri, uri=True)) as db:
             db.execute("SELECT 1 FROM gpkg_contents")
             query = "SELECT name FROM sqlite_master WHERE type IN ('table', 'view')"
             names = [name for (name,) in db.execute(query)]
@@ -150,7 +142,7 @@ def _tables_in(path: Path) -> dict[str, bool]:
             f"{path} exists and is not a readable GeoPackage. Choose another name."
         ) from error
 
-    def from_a_fit(gdal_path: Path, name: str) -> bool:
+    def from_a_fit(gdal_path: str, name: str) -> bool:
         try:
             info = pyogrio.read_info(gdal_path, layer=name)
         except UNREADABLE:
@@ -164,7 +156,7 @@ def _tables_in(path: Path) -> dict[str, bool]:
         return {name: name in FIELDS and from_a_fit(gdal_path, name) for name in names}
 
 
-def possible(name: Any, source: Source, endings: Collection[str] = FORMATS) -> Path:
+def possible(name: Any, inputs: list[str], endings: Collection[str] = FORMATS) -> Path:
     """The path, if anything can be written there now."""
     path = paths.literal(name).resolve()
     if path.suffix.lower() not in endings:
@@ -176,7 +168,7 @@ def possible(name: Any, source: Source, endings: Collection[str] = FORMATS) -> P
             f"Cannot write {path}: it must be a file in a folder that exists. Create the folder "
             "first."
         )
-    folders = [Path(name) for name in (source["paths"] if source else []) if os.path.isdir(name)]
+    folders = [Path(name) for name in inputs if os.path.isdir(name)]
     in_source_folder = any(folder in path.parents for folder in folders)
     if in_source_folder and FORMATS.get(path.suffix.lower()) == "Parquet":
         raise SGPLError(
@@ -203,12 +195,13 @@ class _InTheWay:
     earlier: list[str]  # as in `Target`
     foreign: list[str]  # those that would be replaced and that no fit wrote, in words
     files: list[Path]  # which have to be writable
-    is_source: bool  # whether the data of the fit would be replaced
+    at_risk: list[Path]  # the files whose data would be lost if they were inputs
 
 
 def _in_package(path: Path, source: Source, layers: Collection[str]) -> _InTheWay:
     tables = _tables_in(path)
-    source_layer = source["layer"] if source and is_source(path, source) else None
+    is_source = guard.is_input(path, guard.inputs(source))
+    source_layer = source["layer"] if source and is_source else None
     replaced = [name for name in tables if name.lower() in {*layers, "estimates"}]
     earlier = [name for name, from_a_fit in tables.items() if from_a_fit and name != source_layer]
     return _InTheWay(
@@ -216,11 +209,11 @@ def _in_package(path: Path, source: Source, layers: Collection[str]) -> _InTheWa
         earlier=earlier,
         foreign=[f"the layer {name!r}" for name in replaced if name not in earlier],
         files=[path] if path.exists() else [],
-        is_source=source_layer in replaced,
+        at_risk=[path] if source_layer in replaced else [],
     )
 
 
-def _in_folder(path: Path, source: Source, layers: Collection[str]) -> _InTheWay:
+def _in_folder(path: Path, layers: Collection[str]) -> _InTheWay:
     def is_empty(file: Path) -> bool:
         return file.is_file() and file.stat().st_size == 0
 
@@ -236,24 +229,21 @@ def _in_folder(path: Path, source: Source, layers: Collection[str]) -> _InTheWay
         earlier=[file.name for file in earlier],
         foreign=[repr(file.name) for file in foreign],
         files=files,
-        is_source=any(is_source(file, source) for file in files),
+        at_risk=files,
     )
 
 
 def check(name: Any, overwrite: bool, source: Source, layers: Collection[str]) -> Target:
     """Refuse, before any work, a target that cannot or may not take these layers."""
-    path = possible(name, source)
+    inputs = guard.inputs(source)
+    path = possible(name, inputs)
     if path.suffix.lower() == ".gpkg":
         in_the_way = _in_package(path, source, layers)
     else:
-        in_the_way = _in_folder(path, source, layers)
-    if in_the_way.is_source:
-        raise Occupied(
-            f"Writing {path} would replace the data that the fit was read from. Choose another "
-            "name."
-        )
+        in_the_way = _in_folder(path, layers)
+    guard.require_no_input(path, in_the_way.at_risk, inputs)
     if in_the_way.foreign:
-        raise Occupied(
+        raise guard.Occupied(
             message(
                 "Writing {path} would replace {foreign}, which no fit wrote, or which has been "
                 "changed since. Even {option:overwrite=True} keeps that. Choose another name, or "

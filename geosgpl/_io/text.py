@@ -34,10 +34,11 @@ _ONE_COLUMN_OF_WKT = re.compile(r'\s*"?\w+"?\n"?(SRID=\d+;)?[A-Za-z ]+\([-\d(. ,
 _ROWS_THAT_AGREE = 0.7
 # A line looks like a row of data if this share of the columns of numbers hold a number or nothing.
 _NUMBERS_IN_PLACE = 0.75
+_QUOTED_CELL_OR_LINE_END = re.compile(rb'((?<![^,;\t|\r\n ])"[^"]*(?:""[^"]*)*")|\r\n?')
 
 
-def _rows(text: str, sep: str) -> Any:
-    return csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True)
+def _rows(text: str, sep: str, skip_spaces: bool = True) -> Any:
+    return csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=skip_spaces)
 
 
 def _separator(text: str, count: int) -> str:
@@ -70,9 +71,10 @@ class _Shape:
     width: int
     named: int  # columns up to the last that has a name
     numeric: list[int]  # columns that hold numbers in the first rows
+    verbatim: bool  # as in `Request`
 
     @classmethod
-    def of(cls, head: Sequence[Sequence[str]], sep: str) -> _Shape:
+    def of(cls, head: Sequence[Sequence[str]], sep: str, verbatim: bool) -> _Shape:
         names = head[0]
         rows = [row for row in head[1:] if len(row) >= len(head[0])]
         numeric = []
@@ -80,12 +82,14 @@ class _Shape:
             if 2 * sum(is_number(row[j]) for row in rows) > len(rows):
                 numeric.append(j)
         last_named = max(j for j, name in enumerate(names) if name.strip())
-        return cls(sep=sep, width=len(names), named=last_named + 1, numeric=numeric)
+        return cls(sep, len(names), named=last_named + 1, numeric=numeric, verbatim=verbatim)
 
     def is_note(self, row: Sequence[str]) -> bool:
         """An empty row, or a remark above, between or under the data."""
         if not filled(row):
             return True
+        if self.verbatim and not any(j < len(row) and row[j].strip() for j in self.numeric):
+            return False  # a row with only its id looks the same, and no row may be lost
         return len(row) < self.named and filled(row) == 1 and not is_number("".join(row))
 
     def swallows(self, row: Sequence[str]) -> bool:
@@ -107,8 +111,10 @@ def _by_csv_module(text: str, shape: _Shape, line: int) -> Iterator[list[str]]:
 
     `line` lines come before the text.
     """
-    reader = _rows(text, shape.sep)
+    has_padded_quotes = re.search(f'(^|[{re.escape(shape.sep)}\n]) +"', text) is not None
+    reader = _rows(text, shape.sep, skip_spaces=has_padded_quotes or shape.sep == " ")
     short = None
+    note = None
     above = line
     for row in reader:
         first = line + 1
@@ -132,13 +138,16 @@ def _by_csv_module(text: str, shape: _Shape, line: int) -> Iterator[list[str]]:
             )
         if len(row) < shape.named:
             if shape.is_note(row):
+                note = note or (line if filled(row) else None)
                 continue
             short = short or line
-            row += [""] * (shape.width - len(row))
+        row += [""] * (shape.width - len(row))
         if "".join(row).strip():
             yield row
     if short:
         warn(f"Line {short} has fewer fields than the header. Its last ones were taken as missing.")
+    if note and shape.verbatim:
+        warn(f"Line {note} has only text where a number belongs. Such notes were left out.")
 
 
 def _marks(body: memoryview) -> tuple[int, int, int]:
@@ -169,6 +178,8 @@ def _by_arrow(
         if "\n" in row.text:
             return "error"
         cells: list[str] = next(_rows(row.text, shape.sep), [])
+        if shape.verbatim and filled(cells):
+            return "error"
         return "skip" if shape.is_note(cells) else "error"
 
     def columns(wanted: Sequence[int]) -> pa.Table:
@@ -239,11 +250,28 @@ def _of_several_lines(table: pa.Table) -> Iterator[Sequence[str]]:
     return zip(*(column.to_pylist() for column in table.filter(several).columns))
 
 
-def read(raw: bytes, request: Request) -> pd.DataFrame:
+@dataclass(frozen=True, kw_only=True)
+class Cells:
+    """The wanted columns of a table, as text."""
+
+    header: Header
+    columns: dict[str, pa.ChunkedArray]
+    semicolons: bool  # between the cells
+    guess: str | None  # the code page, if it had to be guessed
+
+
+def _with_unix_line_ends(raw: bytes, verbatim: bool) -> bytes:
+    if b"\r" not in raw:
+        return raw
+    if verbatim and b'"' in raw:  # a line break inside a cell is part of its value
+        return _QUOTED_CELL_OR_LINE_END.sub(lambda match: match[1] or b"\n", raw)
+    return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def cells(raw: bytes, request: Request) -> Cells:
     dialect = request.dialect
     raw, guess = encodings.to_utf8(raw, dialect.encoding)
-    if b"\r" in raw:
-        raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    raw = _with_unix_line_ends(raw, request.verbatim)
     sep = "\t" if dialect.sep in ("\\t", "tab") else dialect.sep
     hint = re.match(rb'"?sep=(.)"?\n', raw)  # Excel's own note
     if hint:
@@ -259,7 +287,7 @@ def read(raw: bytes, request: Request) -> pd.DataFrame:
     head = [(row, reader.line_num) for row in itertools.islice(reader, count)]
     rows = [row for row, _ in head]
     header = Header.find(rows, request)
-    shape = _Shape.of(rows[header.row :], sep)
+    shape = _Shape.of(rows[header.row :], sep, request.verbatim)
     picks = list(header.places.values())
     _, above = head[header.row]  # the lines down to the end of the header
     start = 0
@@ -270,14 +298,22 @@ def read(raw: bytes, request: Request) -> pd.DataFrame:
     width = max(shape.named, len(rows[(header.row + len(rows)) // 2]))
     columns = _by_arrow(body, shape, width, picks) if sep.isascii() and sep != " " else None
     if columns is None:
-        cells = [
-            [row[j] for j in picks] for row in _by_csv_module(str(body, "utf-8"), shape, above)
-        ]
+        parsed = _by_csv_module(str(body, "utf-8"), shape, above)
+        picked = [[row[j] for j in picks] for row in parsed]
         columns = {
-            j: pa.array([row[i] for row in cells], pa.large_string()) for i, j in enumerate(picks)
+            j: pa.array([row[i] for row in picked], pa.large_string()) for i, j in enumerate(picks)
         }
-    del raw, body
-    frame = header.typed(columns, request, sep == ";", request.verbatim)
-    if guess:
-        encodings.warn_of_guess(request.name, guess, encodings.words_of(frame))
+    by_name = {name: columns[position] for name, position in header.places.items()}
+    repeats = header.repeats(by_name)
+    if repeats is not None:
+        by_name = {name: column.filter(pc.invert(repeats)) for name, column in by_name.items()}
+    return Cells(header=header, columns=by_name, semicolons=sep == ";", guess=guess)
+
+
+def read(raw: bytes, request: Request) -> pd.DataFrame:
+    found = cells(raw, request)
+    del raw
+    frame = found.header.typed(found.columns, request, found.semicolons)
+    if found.guess:
+        encodings.warn_of_guess(request.name, found.guess, encodings.words_of(frame))
     return frame

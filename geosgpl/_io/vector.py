@@ -6,8 +6,10 @@ import inspect
 import json
 import re
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 import pyogrio
@@ -25,6 +27,9 @@ _LANGUAGE_MARK_BYTE = 29
 # A .dbf's header, and the description of each of its fields, have this many bytes.
 _DBF_BLOCK = 32
 _SAMPLED_TEXTS = 5000
+_SHAPEFILE_ENDINGS = (".shp", ".dbf", ".shx", ".shz", ".zip")
+
+T = TypeVar("T")
 
 
 def _unlabelled_table(path: Path, layer: str) -> Path | None:
@@ -91,113 +96,163 @@ def _features_in(path: Path, driver: str, n_read: int) -> int:
         return n_read
 
 
-def _exact_integers(frame: pd.DataFrame, gdal_path: Path, options: dict[str, Any]) -> None:
+@dataclass(frozen=True, kw_only=True)
+class Layer:
+    """A layer that is ready to be read."""
+
+    path: str  # for GDAL
+    options: dict[str, Any]  # for pyogrio
+    info: dict[str, Any]
+    # If this is set, GDAL gives each byte as one character, and the text is decoded here.
+    encoding: str | None
+    guessed: str | None  # the same, if it is a guess
+
+    def decoded(self, value: Any) -> Any:
+        return _decoded(value, self.encoding) if self.encoding else value
+
+    @property
+    def fields(self) -> dict[str, str]:
+        """GDAL's name for each field."""
+        return {self.decoded(str(name)): name for name in self.info["fields"]}
+
+    @property
+    def is_spatial(self) -> bool:
+        return self.info["geometry_type"] is not None
+
+    @property
+    def is_shapefile(self) -> bool:
+        return "Shapefile" in self.info["driver"]
+
+    @property
+    def gives_arrow(self) -> bool:
+        """Only a Shapefile can be read as Arrow when its text is not UTF-8."""
+        return self.is_shapefile or self.encoding is None
+
+    @property
+    def exact_options(self) -> dict[str, Any]:
+        """The options under which a Shapefile's wide fields of whole numbers are integers."""
+        return self.options | ({"ADJUST_TYPE": "YES"} if self.is_shapefile else {})
+
+
+def _exact_integers(rows: pd.DataFrame, layer: Layer) -> None:
     """Read again any long integers that came as floats.
 
     That happens beside a null, and in a wide field of a Shapefile.
     """
     long = [
         name
-        for name in frame
-        if frame[name].dtype.kind == "f" and frame[name].abs().max() >= EXACT_FLOAT
+        for name in rows
+        if rows[name].dtype.kind == "f" and rows[name].abs().max() >= EXACT_FLOAT
     ]
-    if not long:
+    if not long or not layer.gives_arrow:
         return
     import pyarrow as pa
 
-    table = pyogrio.read_arrow(gdal_path, columns=long, read_geometry=False, **options)[1]
+    _, table = pyogrio.read_arrow(
+        layer.path, columns=long, read_geometry=False, **layer.exact_options
+    )
     for name in long:
         if pa.types.is_integer(table[name].type):
-            frame[name] = pd.array(table[name].to_pylist(), dtype="Int64")
+            rows[name] = pd.array(table[name].to_pylist(), dtype="Int64")
 
 
-def _frame(
-    gdal_path: Path, columns: list[str], spatial: bool, options: dict[str, Any]
-) -> pd.DataFrame:
+def frame(layer: Layer, columns: list[str], spatial: bool) -> pd.DataFrame:
     """The layer's rows. Times with different offsets stay as on the clock, if pyogrio allows."""
+    options = layer.options
     if "mixed_offsets_as_utc" in inspect.signature(pyogrio.read_dataframe).parameters:
         options = options | {"mixed_offsets_as_utc": False}
-    with warnings.catch_warnings():
-        # GDAL says this of a time with an offset.
-        warnings.filterwarnings("ignore", "Non-conformant content", RuntimeWarning)
-        frame = pyogrio.read_dataframe(
-            gdal_path, columns=columns, read_geometry=spatial, on_invalid="warn", **options
-        )
-    for name in columns:
-        if (
-            frame[name].dtype == object
-            and pd.api.types.infer_dtype(frame[name], skipna=True) == "datetime"
-        ):
-            frame[name] = dates.timestamps(name, frame[name])
-    return frame
+    stored_names = [layer.fields[name] for name in columns]
+    # GDAL remarks on a time with an offset. The filter is so narrow that it can stay for good.
+    warnings.filterwarnings("ignore", "Non-conformant content", RuntimeWarning)
+    rows = pyogrio.read_dataframe(
+        layer.path, columns=stored_names, read_geometry=spatial, on_invalid="warn", **options
+    )
+    _exact_integers(rows, layer)
+    rows = rows.rename(columns=dict(zip(stored_names, columns)))
+    for name in (name for name in columns if rows[name].dtype.kind == "O"):
+        kind = pd.api.types.infer_dtype(rows[name], skipna=True)
+        if kind == "datetime":
+            rows[name] = dates.timestamps(name, rows[name])
+        elif kind == "string" and layer.encoding:
+            texts = rows[name].dropna().unique()
+            rows[name] = rows[name].map({text: layer.decoded(text) for text in texts})
+    return rows
 
 
-def _as_stored(
-    frame: pd.DataFrame, gdal_path: Path, info: dict[str, Any], options: dict[str, Any]
-) -> None:
-    """Give back the types that a null turned into floats, and a GeoPackage's own ids."""
-    for name, dtype in zip(info["fields"], map(str, info["dtypes"])):
-        if name in frame and frame[name].dtype.kind == "f" and dtype.startswith(("int", "bool")):
-            frame[name] = frame[name].astype("boolean" if dtype == "bool" else "Int64")
-    id_column = info["fid_column"] if info["driver"] == "GPKG" else None
-    if id_column and id_column not in frame:
-        ids = pyogrio.read_dataframe(
-            gdal_path, columns=[], read_geometry=False, fid_as_index=True, **options
-        ).index
-        frame.insert(0, id_column, ids)
+def _layer(gdal_path: str, name: str, asked: str | None, own: str | None, guess: bool) -> Layer:
+    """GDAL decodes the text as `asked`, unless it is to be decoded here as `own`."""
+    options = {"layer": name, "encoding": _BYTES if own else asked}
+    return Layer(
+        path=gdal_path,
+        options=options,
+        info=pyogrio.read_info(gdal_path, **options),
+        encoding=own,
+        guessed=own if guess and own != "utf-8" else None,
+    )
 
 
-def read(path: Path, request: Request) -> pd.DataFrame:
+def _code_page_of(gdal_path: str, name: str) -> str:
+    """The likeliest encoding of a layer that is not UTF-8."""
+    rows = pyogrio.read_dataframe(gdal_path, layer=name, encoding=_BYTES, read_geometry=False)
+    words = encodings.words_of(rows)[:_SAMPLED_TEXTS]
+    return encodings.code_page(word.encode(_BYTES) for word in words)
+
+
+def with_layer(path: Path, request: Request, read_layer: Callable[[Layer], T]) -> T:
+    """Pick the layer, settle its encoding, and read it with the function."""
+    asked = request.dialect.encoding
     with paths.for_gdal(path) as gdal_path:
         # A format of one layer names it after the file, which may be here under another name.
-        real_names = {gdal_path.stem: path.stem} if path.suffix.lower() != ".gpkg" else {}
+        real_names = {Path(gdal_path).stem: path.stem} if path.suffix.lower() != ".gpkg" else {}
         layers = {
             real_names.get(name, str(name)): name for name, _ in pyogrio.list_layers(gdal_path)
         }
         names = [name for name in layers if request.layer or name != "layer_styles"]
         request.layer = pick_layer(request.name, names, request.layer)
-        options = {"layer": layers[request.layer], "encoding": request.dialect.encoding}
+        name = layers[request.layer]
 
-        # Where a Shapefile's encoding has to be guessed, GDAL gives the bytes and they are decoded
-        # here.
-        dbf = None
-        is_shapefile = path.is_dir() or path.suffix.lower() in (".shp", ".dbf", ".shx")
-        if is_shapefile and options["encoding"] is None:
-            dbf = _unlabelled_table(path, request.layer)
-        encoding = dbf and _table_encoding(dbf)
-        if encoding:
-            options["encoding"] = _BYTES
-        info = pyogrio.read_info(gdal_path, **options)
-        fields = {
-            _decoded(str(name), encoding) if encoding else str(name): name
-            for name in info["fields"]
-        }
-        spatial = info["geometry_type"] is not None and not any(request.named)
-        if spatial:
-            columns = request.attributes(list(fields))
-        else:
-            columns = request.with_position(list(fields))
-        frame = _frame(gdal_path, [fields[name] for name in columns], spatial, options)
-        wide_fields = {"ADJUST_TYPE": "YES"} if "Shapefile" in info["driver"] else {}
-        _exact_integers(frame, gdal_path, options | wide_fields)
-        if request.verbatim:
-            _as_stored(frame, gdal_path, info, options)
-    if encoding:
-        frame = frame.rename(columns={stored: name for name, stored in fields.items()})
-        for name in (name for name in columns if frame[name].dtype.kind == "O"):
-            frame[name] = frame[name].map(
-                {text: _decoded(text, encoding) for text in frame[name].dropna().unique()}
-            )
-        if encoding != "utf-8":
-            encodings.warn_of_guess(request.name, encoding, encodings.words_of(frame))
-    if "GeoJSON" in info["driver"]:
-        stored = _features_in(path, info["driver"], len(frame))
-    else:
-        stored = info["features"]
-    request.unread = max(stored - len(frame), 0)
+        if path.suffix.lower() in _SHAPEFILE_ENDINGS or _holds_shapefiles(path):
+            dbf = None if asked else _unlabelled_table(path, request.layer)
+            own = _table_encoding(dbf) if dbf else None
+            return read_layer(_layer(gdal_path, name, asked, own, guess=True))
+
+        # GDAL converts the other formats to UTF-8 if they state their encoding. A MapInfo table
+        # often says only "Neutral".
+        try:
+            return read_layer(_layer(gdal_path, name, "UTF-8", None, guess=False))
+        except UnicodeDecodeError:
+            own = asked or _code_page_of(gdal_path, name)
+            return read_layer(_layer(gdal_path, name, None, own, guess=asked is None))
+
+
+def _holds_shapefiles(path: Path) -> bool:
+    return path.is_dir() and any(file.suffix.lower() == ".dbf" for file in path.iterdir())
+
+
+def count_unread(path: Path, layer: Layer, n_read: int, request: Request) -> None:
+    """Note in the request, and warn of, the features that GDAL passed over."""
+    stored = layer.info["features"]
+    if "GeoJSON" in layer.info["driver"]:
+        stored = _features_in(path, layer.info["driver"], n_read)
+    request.unread = max(stored - n_read, 0)
     if request.unread:
         warn(
             f"{request.unread:,} of the {stored:,} features of {request.name} are faulty or marked "
             "as deleted, and were dropped. Open the file in a GIS or a validator to find them."
         )
-    return frame
+
+
+def read(path: Path, request: Request) -> pd.DataFrame:
+    def wanted_rows(layer: Layer) -> pd.DataFrame:
+        spatial = layer.is_spatial and not any(request.named)
+        if spatial:
+            columns = request.attributes(list(layer.fields))
+        else:
+            columns = request.with_position(list(layer.fields))
+        rows = frame(layer, columns, spatial)
+        if layer.guessed:
+            encodings.warn_of_guess(request.name, layer.guessed, encodings.words_of(rows))
+        count_unread(path, layer, len(rows), request)
+        return rows
+
+    return with_layer(path, request, wanted_rows)

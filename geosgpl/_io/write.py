@@ -9,8 +9,6 @@ import re
 import shutil
 import sqlite3
 import sys
-import tempfile
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
@@ -25,9 +23,11 @@ import pyogrio
 import pyproj
 from pyogrio.errors import DataLayerError, DataSourceError
 
+from .._data.columns import is_number
 from .._data.locations import WGS84, earth_crs
 from .._errors import SGPLError, optional, warn
-from . import paths, targets
+from .._quiet import silenced
+from . import guard, paths, targets
 
 _FAILURES = (OSError, sqlite3.Error, DataLayerError, DataSourceError)
 _LABELS = ("label", "index_a", "index_b")
@@ -50,19 +50,23 @@ class Content:
     layers: Mapping[str, Callable[[pyproj.CRS | None], gpd.GeoDataFrame]]
     estimates: pd.DataFrame
     record: dict[str, Any]
-    source: targets.Source
+    source: guard.Source
 
 
 def csv_text(value: object) -> object:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value):
-        return "'" + value
-    return value
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    A signed number and a row of dashes are no formulas.
+    """
+    if not (isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value)):
+        return value
+    is_harmless = is_number(value) or re.fullmatch(r"-+|[-+]inf(inity)?", value, re.IGNORECASE)
+    return value if is_harmless else "'" + value
 
 
-def write_layer(frame: pd.DataFrame, path: Path, **options: Any) -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")  # as the data had none
+def _write_layer(frame: pd.DataFrame, path: Path, **options: Any) -> None:
+    lacks_crs = isinstance(frame, gpd.GeoDataFrame) and frame.crs is None
+    with silenced(*([UserWarning] if lacks_crs else [])):  # pyogrio remarks on that
         pyogrio.write_dataframe(frame, path, **options)
 
 
@@ -138,7 +142,7 @@ def _stage_package(
     # GDAL builds the spatial index on a second core, but only for a file's first layer.
     for name in sorted(frames, key=lambda name: (name == "estimates", -len(frames[name]))):
         frame = frames[name]
-        write_layer(
+        _write_layer(
             frame,
             staged,
             layer=name,
@@ -206,10 +210,8 @@ def _stage_files(content: Content, path: Path, record: str, folder: Path) -> dic
             continue
         _long_labels_as_text(frame)
         title = final.stem.encode(errors="replace").decode() if driver == "GeoJSON" else None
-        with warnings.catch_warnings():
-            # GDAL warns of values that it cuts short, and those are checked next.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            write_layer(frame, staged, layer=title, driver=driver, encoding="UTF-8")
+        with silenced(RuntimeWarning):  # GDAL warns of values that it cuts, which are checked next
+            _write_layer(frame, staged, layer=title, driver=driver, encoding="UTF-8")
             _check_file(frame, staged)
         if staged.suffix == ".shp":
             moves |= {part: final.with_suffix(part.suffix) for part in paths.companions(staged)}
@@ -248,12 +250,13 @@ def safely(path: Path, stage: Callable[[Path], dict[Path, Path]], old: list[Path
     """
     try:
         with ExitStack() as stack:
-            temporary = tempfile.TemporaryDirectory(prefix=".geosgpl-", dir=path.parent)
-            beside = Path(stack.enter_context(temporary))
+            beside = stack.enter_context(paths.staging_folder(path.parent))
             folder = beside if paths.is_ordinary(beside) else stack.enter_context(paths.scratch())
             new = stage(folder)
-            if folder != beside:
-                new = {Path(shutil.move(file, beside)): final for file, final in new.items()}
+            if folder != beside:  # a copy takes the permissions of its new folder
+                new = {
+                    shutil.copyfile(file, beside / file.name): final for file, final in new.items()
+                }
             written = sorted(new.values())
             _move_in(new, old, beside)
     except _FAILURES as error:
@@ -267,7 +270,7 @@ def safely(path: Path, stage: Callable[[Path], dict[Path, Path]], old: list[Path
 def _obstacle_to_features(content: Content, target: targets.Target) -> str | None:
     try:
         targets.check(target.path, True, content.source, content.layers)
-    except targets.Occupied:
+    except guard.Occupied:
         return "something that no fit wrote has that name. Choose another file."
     if target.path.suffix.lower() == ".shp":
         kinds = set(content.layers["features"](None).geom_type.replace(_AS_IN_SHAPEFILES))

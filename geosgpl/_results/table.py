@@ -73,11 +73,13 @@ def table(
     labels = _term_labels(terms)
 
     entries = with_common_names([Entry.of(fit) for fit in fits])
+    inputs = [file for fit in fits for file in fit.input_files]
     return FitsTable(
         entries=dict(zip(headings, entries)),
         rows=row_labels(entries, labels),
         levels=levels,
         digits=digits,
+        inputs=inputs,
     )
 
 

@@ -245,7 +245,13 @@ def _from_file(path: Path, data: Prepared, frame: pd.DataFrame | None) -> Weight
         warnings.append(_island_warning(data, aligned.order[islands], _USE_K))
     label = f"{path.name}, row-standardised"
     return replace(
-        aligned, matrix=matrix, label=label, rule=("w", path.name), warnings=warnings, notes=notes
+        aligned,
+        matrix=matrix,
+        label=label,
+        rule=("w", path.name),
+        warnings=warnings,
+        notes=notes,
+        file=str(path.resolve()),
     )
 
 

@@ -48,6 +48,7 @@ class Weights:
     standardised: bool = True
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    file: str | None = None  # the full path of the file that they were read from
 
     @property
     def has_islands(self) -> bool:

@@ -378,6 +378,7 @@ def test_no_output_replaces_an_input_or_another(layer, path, tmp_path):
         },
         {"INPUT": f"{path}|layername=town", "PAIRS": f"ogr:dbname='{path}' table=\"town\" (geom)"},
         {"INPUT": layer, "RESIDUALS": other, "PAIRS": other},
+        {"INPUT": layer, "REPORT": path},
     ):
         with pytest.raises(QgsProcessingException, match="would replace"):
             run({"FORMULA": "y ~ x", **values})

@@ -136,6 +136,7 @@ class Comparison(Exported):
         labels: dict[str, str],
         notes: list[str],
         family: Family | None,
+        inputs: list[str],
     ) -> None:
         stats = {}
         listed = set(_ALWAYS_LISTED)
@@ -151,6 +152,7 @@ class Comparison(Exported):
             _labels=labels,
             _notes=notes,
             _family=family,
+            _inputs=inputs,
         )
 
     @property

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 
 import pandas as pd
 
+from ..._io import guard, paths
 from ..._io.write import csv_text
 from .tables import Immutable, Report
 
@@ -16,6 +17,8 @@ class Exported(Immutable, ABC):
 
     In the examples, ``comparison`` is ``result.compare()``.
     """
+
+    _inputs: list[str]  # the files that the fits were read from
 
     @abstractmethod
     def _report(self) -> Report:
@@ -82,7 +85,8 @@ class Exported(Immutable, ABC):
         Parameters
         ----------
         path : str or path-like, optional
-            The file to write. By default the text is returned.
+            The file to write. By default the text is returned. A file that a fit was read from is
+            refused.
 
         Returns
         -------
@@ -93,6 +97,9 @@ class Exported(Immutable, ABC):
         --------
         >>> comparison.to_csv("comparison.csv")
         """
+        if isinstance(path, str | os.PathLike):
+            file = paths.literal(path)
+            guard.require_no_input(file, [file], self._inputs)
         # csv_text keeps a spreadsheet from reading the user's text as a formula.
         table = self._for_csv().map(csv_text)
         table = table.rename(index=csv_text, columns=csv_text)

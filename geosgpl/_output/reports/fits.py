@@ -270,8 +270,11 @@ class FitsTable(Exported):
         rows: dict[str, str],
         levels: list[float],
         digits: int | None,
+        inputs: list[str],
     ) -> None:
-        vars(self).update(_entries=entries, _rows=rows, _levels=levels, _digits=digits)
+        vars(self).update(
+            _entries=entries, _rows=rows, _levels=levels, _digits=digits, _inputs=inputs
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table's numbers and facts, unrounded.

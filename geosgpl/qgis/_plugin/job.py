@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
 from qgis.core import (
@@ -18,7 +19,7 @@ from qgis.core import (
 
 from geosgpl._data.formula import fixed_effects_syntax
 from geosgpl._data.formula.quoting import quoted
-from geosgpl._io import qgis_layer
+from geosgpl._io import guard, qgis_layer
 from geosgpl._messages import Advice, Option, worded
 from geosgpl._progress import Callback
 from geosgpl.qgis import _layers, _work
@@ -105,13 +106,15 @@ class Job:
         """
         seen: list[tuple[str, str, str | None]] = []
         for parameter in self.algorithm.parameterDefinitions():
-            if parameter.type() not in ("source", "sink"):
+            if parameter.type() not in ("source", "sink", "file", "fileDestination"):
                 continue
             place = _place(self._stated(parameter))
             if place is None:
                 continue
             for label, file, layer in seen if parameter.isDestination() else []:
-                if file == place[0] and (None in (layer, place[1]) or layer == place[1]):
+                parts = guard.with_its_parts(Path(file))
+                same_file = file == place[0] or guard.is_input(Path(place[0]), map(str, parts))
+                if same_file and (None in (layer, place[1]) or layer == place[1]):
                     raise QgsProcessingException(
                         f"Writing {parameter.description()!r} to {os.path.basename(file)} would "
                         f"replace {label!r}. Choose another file, or use Save to GeoPackage with a "

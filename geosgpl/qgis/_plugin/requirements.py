@@ -35,7 +35,7 @@ _DASK = ["dask[dataframe,distributed]", "dask-geopandas", "pyarrow"]
 _WITH = {
     "dask": _DASK,
     "distributed": _DASK,
-    "pyarrow": ["pyarrow", "python-calamine"],
+    "pyarrow": ["pyarrow", "python-calamine", "openpyxl"],
 }
 
 
