@@ -31,7 +31,7 @@ from .._errors import SGPLError
 from .._progress import tick
 from .elimination import Elimination
 
-# A column has converged when the norm of its residual in (1) is this share of its own norm.
+# A column has converged when its residual in (1) is this share of the numbers that it came from.
 _TOLERANCE = 1e-12
 _MAX_STEPS = 20_000
 # The steps have stalled if this many of them shrink a column's squared residual by less than this
@@ -126,8 +126,10 @@ class Absorber:
             r = r - alpha S p
             p = M^-1 r + (new rho / old rho) p
 
-        A column stops when r' diag(G)^-1 r is negligible beside z' W z, which `squared_norms`
-        holds.
+        A column stops when r' diag(G)^-1 r is negligible beside z' W z + b' diag(G) b, where
+        `squared_norms` holds z' W z. That is a test of the backward error, as in LAPACK's
+        iterative refinement. Along a chain the effects can be far larger than z, and rounding in
+        S b then keeps r from becoming negligible beside z alone.
         """
         C, G = self._C_and_G
         diagonal = G.diagonal()[:, None]
@@ -143,7 +145,8 @@ class Absorber:
         earlier_size = np.full(len(rho), np.inf)
         for step in range(_MAX_STEPS):
             size = rho if precondition is by_diagonal else _column_dots(r, by_diagonal(r))
-            active = size > _TOLERANCE**2 * squared_norms
+            scale = squared_norms + _column_dots(b, diagonal * b)
+            active = size > _TOLERANCE**2 * scale
             if not active.any():
                 return b
             tick(1 - (1 - _PROGRESS_PER_STEP) ** step)

@@ -25,7 +25,6 @@ COUNTRIES = {
     "cp932": ["JP ja"],
     "cp949": ["KR ko"],
     "cp1251": ["RU ru", "UA uk", "BG bg"],
-    "cp1253": ["GR el"],
     "cp1252": ["FR", "DE", "ES", "PT", "BR", "MX", "SE", "NO", "DK", "FI", "IS", "CH"],
 }
 

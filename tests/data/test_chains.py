@@ -59,6 +59,25 @@ def test_a_chain_takes_far_fewer_steps_than_it_has_levels(kind, monkeypatch):
     assert step.call_count < sizes[0] / 10
 
 
+@pytest.mark.slow
+def test_a_chain_whose_effects_dwarf_the_data_still_converges(monkeypatch):
+    monkeypatch.setattr(absorbing, "_MAX_STEPS", 500)  # so that a failure is quick
+    n = 400_000
+    codes, sizes = chained_effects("years", n)
+    # This pattern makes the effects grow steadily along the chain.
+    z = np.random.default_rng(1).normal(size=(n, 2)) + (np.arange(n) // 2 % 2)[:, None]
+
+    # The chain has no loop, so its effects fit the mean of each link's two rows exactly.
+    def less_link_means(values):
+        by_link = values.reshape(n // 2, 2, -1)
+        return (by_link - by_link.mean(axis=1, keepdims=True)).reshape(n, -1)
+
+    years = less_link_means(np.eye(sizes[2])[codes[:, 2] - codes[:, 2].min()][:, 1:])
+    within = less_link_means(z)
+    expected = within - years @ np.linalg.lstsq(years, within, rcond=None)[0]
+    assert_allclose(absorbing.Absorber(codes, sizes, None).sweep(z), expected, atol=1e-6)
+
+
 def literal_singletons(effects, keep):
     left = keep.copy()
     while True:
