@@ -16,7 +16,7 @@ Where to find each part:
     information, scores         the information matrix, and the scores for a sandwich
     impacts, quadrature         direct, indirect and total impacts, and their standard errors
     diagnostics                 the LM tests and other tests on the residuals of least squares
-    absorbed_effects, unbalanced    what changes in a panel
+    absorbed_effects, unbalanced, place_trends    what changes in a panel
     spillover, new_rows         prediction
     candidates, estimation, diagnosis    the steps of a fit or a diagnosis, in order
 """

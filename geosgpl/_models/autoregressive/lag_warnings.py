@@ -14,6 +14,7 @@ from ..._matrices import cross, inverse
 from ..._messages import message
 from .candidates import Candidates
 from .columns import Columns
+from .unbalanced import full_sums
 
 # Row sums count as equal if they differ by no more than this share of the largest.
 _ROUNDING = 1e-9
@@ -24,46 +25,78 @@ _TOLERABLE_BIAS = 0.4
 
 
 def origin(candidates: Candidates, columns: Columns) -> list[str]:
-    """A warning if adding a constant to a lagged variable would change the fit."""
-    if not _depends_on_origin(candidates, columns):
+    """A warning if the fit changes with a level that its intercept or its effects should take up.
+
+    Adding c to a variable adds Wc to its lag. That is harmless if the regressors span Wc too.
+    """
+    has_level = columns.scaling.constant.any() or candidates.within.sweep is not None
+    has_lags = bool(columns.lagged) or columns.has_wy
+    row_sums = np.asarray(candidates.weights.matrix.sum(axis=1))
+    sums_differ = np.ptp(row_sums) > _ROUNDING * np.abs(row_sums).max()
+    if not (has_level and has_lags and sums_differ):
         return []
+
     lagged = "the response" if columns.has_wy else "the lagged terms"
-    consequence = (
-        f"So the estimates depend on the origin of {lagged}, and for a logarithm on its units, "
-        "which can bias them."
-    )
+    if _depends_on_levels_of_periods(candidates, columns, row_sums):
+        consequence = (
+            f"So the estimates depend on the origin of {lagged} in each period, in spite of the "
+            "effects of period, which can bias them."
+        )
+        interaction = ", interacted with the period"
+    elif not _is_spanned(row_sums, candidates, columns):
+        consequence = (
+            f"So the estimates depend on the origin of {lagged}, and for a logarithm on its "
+            "units, which can bias them."
+        )
+        interaction = ""
+    else:
+        return []
+
     if candidates.weights.standardised:
         template = (
             "An island has a spatial lag of zero, while the lag of any other row is near the mean. "
             "{consequence} Link the islands, for example with {option:k=}, or add a term that "
-            "marks them."
+            "marks them{interaction}."
         )
-        return [message(template, consequence=consequence)]
+        return [message(template, consequence=consequence, interaction=interaction)]
     return [
         "The rows of w have different sums, so a row with more neighbours has a larger lag. "
-        f"{consequence} Row-standardise w, or add each row's sum of weights as a term."
+        f"{consequence} Row-standardise w, or add each row's sum of weights as a term{interaction}."
     ]
 
 
-def _depends_on_origin(candidates: Candidates, columns: Columns) -> bool:
-    """Adding c to a variable adds c W1 to its lag. That is harmless if the regressors span W1."""
-    sweep = candidates.within.sweep
-    has_level = columns.scaling.constant.any() or sweep is not None
-    has_lags = bool(columns.lagged) or columns.has_wy
-    if not (has_level and has_lags):
+def _depends_on_levels_of_periods(
+    candidates: Candidates, columns: Columns, row_sums: np.ndarray
+) -> bool:
+    """Whether the fit has effects of period, but they do not take up the lag of such effects."""
+    if candidates.data.periods is None:
         return False
-    row_sums = np.asarray(candidates.weights.matrix.sum(axis=1))
-    if np.ptp(row_sums) <= _ROUNDING * np.abs(row_sums).max():
+    period = candidates.data.design.periods[candidates.weights.order]
+    if np.ptp(period) == 0:
         return False
+    # Regressors that span one random level for each period span all such levels.
+    levels = np.random.default_rng(0).normal(size=(period.max() + 1, 1))[period]
+    if not _is_spanned(levels, candidates, columns):
+        return False
+    if _is_spanned(row_sums * levels, candidates, columns):
+        return False
+    if candidates.gaps is None:
+        return True
+    # The controls allow for the weight that gaps take away, so only the full sums matter.
+    place = candidates.gaps.place[candidates.weights.order]
+    return not _is_spanned(full_sums(row_sums, place) * levels, candidates, columns)
 
-    row_sums = row_sums - row_sums.mean()
-    total_squares = np.square(row_sums).sum()
-    if sweep is not None:
-        row_sums = sweep(row_sums)
+
+def _is_spanned(column: np.ndarray, candidates: Candidates, columns: Columns) -> bool:
+    """Whether the regressors and any fixed effects fit this (n, 1) column exactly."""
+    column = column - column.mean()
+    total_squares = np.square(column).sum()
+    if candidates.within.sweep is not None:
+        column = candidates.within.sweep(column)
     regressors = columns.values[:, : columns.wy_position]
-    coefficients = inverse(cross(regressors)) @ cross(regressors, row_sums)
-    residuals = row_sums - regressors @ coefficients
-    return bool(np.square(residuals).sum() > _SPANNED * total_squares)
+    coefficients = inverse(cross(regressors)) @ cross(regressors, column)
+    residuals = column - regressors @ coefficients
+    return bool(np.square(residuals).sum() <= _SPANNED * total_squares)
 
 
 def missing_rows(

@@ -17,6 +17,9 @@ did not exist. In a balanced panel the effects would absorb the control.
 
 Both a and b are taken about their means. The lag also jumps by a multiple of the overall mean when
 a row's sum changes, so s_it is a further control.
+
+If the formula gives each place a trend of its own, as `C(place):year` does, then z also has a part
+h_it for those trends. Its lag (W_t h)_i is a control with a coefficient of its own.
 """
 
 from __future__ import annotations
@@ -31,7 +34,8 @@ from ..._data.design import EFFECTS
 from ..._data.frame import Prepared
 from ..._matrices import dense, sum_by
 from ..._space.weights import Weights
-from .columns import Control, lag_name
+from .columns import Control, Sweep, lag_name
+from .place_trends import PlaceTrends
 
 # A smaller change in a row's sum of weights than this share of the largest sum is rounding.
 _ROUNDING = 1e-9
@@ -87,24 +91,32 @@ class Gaps:
         sources = [*lagged, y_column] if with_wy else lagged
 
         z = dense(data.design.unswept.plain.matrix()[:, sources])
-        a, b = self._levels(z)
+        trends = PlaceTrends.of(data.design, self.place, self.period)
+        if trends is None:
+            a, b = self._levels(z)
+            less_own_part: Sweep = self._less_place_means
+            lags_of_trends = {}
+        else:
+            a, b, h = trends.split(z)
+            less_own_part = trends.residuals
+            lags_of_trends = {"gaps in the trends of": weights.lag(h)}
         row_sums = weights.lag(np.ones((len(self.place), 1)))
-        full_sums = pd.Series(row_sums[:, 0]).groupby(self.place).max().to_numpy()
-        lost_weight = row_sums - full_sums[self.place, None]
-        lags = weights.lag(a[self.place]) + lost_weight * b[self.period]
-        lags = self._less_place_means(lags)
-        controls = []
-        for source, values in zip(sources, lags[weights.order].T):
-            control = Control(
-                name=f"the control for gaps in {lag_name(layout, source)}",
-                values=values,
-                scale=layout.scale[source],
-                for_wy=source == y_column,
-                for_wx=source != y_column,
-            )
-            controls.append(control)
+        lost_weight = row_sums - full_sums(row_sums, self.place)
+        lags_of_levels = weights.lag(a[self.place]) + lost_weight * b[self.period]
 
-        changes = self._less_place_means(row_sums / np.abs(row_sums).max())
+        controls = []
+        for purpose, lags in {"gaps in": lags_of_levels, **lags_of_trends}.items():
+            for source, values in zip(sources, less_own_part(lags)[weights.order].T):
+                control = Control(
+                    name=f"the control for {purpose} {lag_name(layout, source)}",
+                    values=values,
+                    scale=layout.scale[source],
+                    for_wy=source == y_column,
+                    for_wx=source != y_column,
+                )
+                controls.append(control)
+
+        changes = less_own_part(row_sums / np.abs(row_sums).max())
         if np.abs(changes).max() > _ROUNDING:
             control = Control(
                 name="the control for row sums",
@@ -126,6 +138,11 @@ class Gaps:
     def _less_place_means(self, values: np.ndarray) -> np.ndarray:
         means = sum_by(self.place, self.n_places, values) / np.bincount(self.place)[:, None]
         return values - means[self.place]
+
+
+def full_sums(row_sums: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """For each of the (n, 1) sums of weights, the largest that its place has in any period."""
+    return pd.DataFrame(row_sums).groupby(place).transform("max").to_numpy()
 
 
 def _groupings(data: Prepared) -> list[np.ndarray]:

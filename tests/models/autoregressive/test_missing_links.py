@@ -55,6 +55,54 @@ def test_the_control_is_the_lag_of_the_places_levels():
     assert "unbalanced" in result.summary()
 
 
+@pytest.mark.parametrize(
+    ("trend", "effects"),
+    [
+        ("year", "| unit"),
+        ("year", "| unit + year"),
+        ("year", "+ C(unit)"),
+        ("C(year > 2002)", "| unit + year"),
+    ],
+)
+def test_the_places_own_trends_do_not_move_rho_in_an_unbalanced_panel(trend, effects):
+    panel = scenarios.unbalanced_panel(4, 0.05, False, places=80)
+    path = panel.year - 2002.5 if trend == "year" else (panel.year > 2002) - 0.5
+    slopes = np.random.default_rng(0).normal(0, 3, 80)
+    with_trends = panel.assign(y=panel.y + slopes[panel.unit] * path)
+    formula = f"y ~ x + C(unit):{trend} {effects}"
+    plain = panel.sgpl.fit(formula, time="year", model="lag")
+    trending = with_trends.sgpl.fit(formula, time="year", model="lag")
+    assert abs(trending.rho - plain.rho) < plain.rho_se / 2
+    assert abs(plain.rho - 0.5) < 3 * plain.rho_se
+
+
+@pytest.mark.parametrize("model", ["lag", "durbin"])
+def test_the_controls_for_trends_ignore_the_origin_of_time_and_the_order_of_rows(model):
+    panel = scenarios.unbalanced_panel(4, 0.05, True, places=60)
+    formula = "y ~ x + C(unit):t | unit"
+    options = {"time": "year", "model": model, "lagged": "x" if model == "durbin" else None}
+    first = panel.assign(t=panel.year).sgpl.fit(formula, **options)
+    second = panel.assign(t=12 * panel.year + 24_000)[::-1].sgpl.fit(formula, **options)
+    assert second.rho == pytest.approx(first.rho, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["islands", "binary"])
+def test_uneven_weights_warn_of_the_levels_of_periods_and_the_advice_works(kind):
+    panel = scenarios.unbalanced_panel(5, 0.0, False, places=80)
+    w = make_weights(panel[panel.year == panel.year.min()], kind)[0]
+    panel["total"] = np.asarray(w.sparse.sum(axis=1)).ravel()[panel.unit]
+    inflated = panel.assign(y=panel.y + 30 * (panel.year - 2000) ** 2)
+    options = {"model": "lag", "time": "year", "w": w}
+    assert warns_of("in each period", panel, PANEL, **options)
+    rho = panel.sgpl.fit(PANEL, **options).rho
+    assert inflated.sgpl.fit(PANEL, **options).rho != pytest.approx(rho, rel=0.1)
+
+    advised = "y ~ x + C(year):total | unit + year"
+    assert not warns_of("origin", panel, advised, **options)
+    rho = panel.sgpl.fit(advised, **options).rho
+    assert inflated.sgpl.fit(advised, **options).rho == pytest.approx(rho, abs=1e-6)
+
+
 def test_auto_and_compare_give_the_same_rho_in_an_unbalanced_panel():
     panel = scenarios.unbalanced_panel(2, 0.05, False)
     lag = panel.sgpl.fit(PANEL, time="year", model="lag")
@@ -217,7 +265,9 @@ def test_gaps_that_change_the_sums_of_weights_leave_rho_near_the_truth(transform
     assert unbalanced.rho == pytest.approx(fitted(panel).rho, abs=unbalanced.rho_se / 2)
     shifted = fitted(panel[~gone].assign(y=panel.y - 1000))
     assert_same(shifted, unbalanced, rtol=1e-5)
-    assert not any("origin" in warning for warning in unbalanced.to_dict()["warnings"])
+    # Under binary weights the ends of the chain have half the sum, even in the balanced panel.
+    warned = any("origin" in warning for warning in unbalanced.to_dict()["warnings"])
+    assert warned == (transform == "b")
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 2])
