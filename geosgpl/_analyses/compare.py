@@ -74,7 +74,7 @@ def compare(fit: Fit[Any], neighbours: dict[str, Any], ml_limit: int) -> Compari
     notes += draft.notes
     notes += draft.problems
     notes += comparison_notes.column_warnings(draft, draft.labels)
-    return draft.finished(notes)
+    return draft.finished(notes, weights)
 
 
 def _compare_with_glm(fit: Fit[Any], neighbours: dict[str, Any]) -> Comparison:

@@ -15,6 +15,7 @@ from .._core.fit import Fit
 from .._data.locations import Plane
 from .._errors import SGPLError
 from .._inference.covariance import Covariance
+from .._io import guard
 from .._messages import joined, message
 from .._models import fitting, registry
 from .._models.autoregressive.details import MLDetails
@@ -22,6 +23,7 @@ from .._models.autoregressive.models import MODELS
 from .._models.pairwise.details import WithPairCorrelation
 from .._options import Options
 from .._output.reports.comparison import Column, Comparison, StandardErrors
+from .._space.weights import Weights
 from . import peers
 
 # One of these from an estimator leaves its column blank, and does not stop the comparison.
@@ -122,7 +124,9 @@ class Draft:
             robust = _standard_errors(fit, fit.covariance)
             self.columns[key] = replace(column, other_standard_errors=robust)
 
-    def finished(self, notes: list[str]) -> Comparison:
+    def finished(self, notes: list[str], weights: Weights | None = None) -> Comparison:
+        """`weights` are those of the peers, which may come from a file of their own."""
+        weights_files = guard.inputs(None, weights.file if weights else None)
         return Comparison(
             formula=self.fit.formula,
             names=self.fit.names,
@@ -131,7 +135,7 @@ class Draft:
             labels=self.labels,
             notes=notes,
             family=self.fit.family,
-            inputs=self.fit.input_files,
+            inputs=self.fit.input_files + weights_files,
         )
 
 

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .._core.method import Method
     from .._data.formula.parsing import Formula
     from .._data.locations import Coordinates
+    from .._io.guard import Source
     from .._io.passthrough.interpreting import NewFile
 
 
@@ -106,6 +107,16 @@ def scan(args: argparse.Namespace) -> str:
     return scans.report(table, args.formula).reworded(for_shell).text()
 
 
+def _source_before_reading(args: argparse.Namespace) -> Source:
+    """The data's files. A GeoPackage may take a fit beside its data, so it is checked later."""
+    from .._io import paths, read
+
+    path = paths.literal(args.file)
+    if not path.is_file() or Path(args.output).suffix.lower() == ".gpkg":
+        return None
+    return {"paths": read.files_of(path), "layer": None}
+
+
 def fit(args: argparse.Namespace) -> str:
     from .._formatting import with_nulls
     from .._io import targets
@@ -127,7 +138,7 @@ def fit(args: argparse.Namespace) -> str:
         raise SGPLError("--ml-limit belongs to the comparison. Add --compare.")
     options = parse_options(method, asked | {"progress": args.progress})
     if args.output:
-        targets.check(args.output, args.overwrite, None, method.layers)
+        targets.check(args.output, args.overwrite, _source_before_reading(args), method.layers)
     fit = _in_pieces(args, method, options)
     if fit is None:
         frame, points = _rows(args, bare=True)

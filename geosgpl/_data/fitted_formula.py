@@ -104,9 +104,11 @@ class FittedFormula:
             about_units = unit_advice(name, distinct_texts(column))
             if about_units:
                 raise SGPLError(about_units)
+            words = [text for text in distinct_texts(column) if not _is_plain_number(text)]
+            example = f", such as {words[0]!r}" if words else ""
             raise SGPLError(
-                f"{name!r} held {old_kind} in the fit, but holds {new_kind} in the new rows. "
-                "Convert it."
+                f"{name!r} held {old_kind} in the fit, but holds {new_kind} in the new rows"
+                f"{example}. Convert it."
             )
         if old_kind == "text" and all(factor.bare for factor in factors):
             return column.astype("category")
@@ -117,8 +119,8 @@ class FittedFormula:
         if fitted.kind == "M":
             column = dates.timestamps(name, column)
         expected_kind = "m" if fitted.kind == "m" else "M"
-        both_text = fitted.kind == "O" and column.dtype.kind == "O"
-        if column.dtype.kind != expected_kind and not both_text:
+        both_written = fitted.kind == "O" and dates.is_written(column)
+        if column.dtype.kind != expected_kind and not both_written:
             raise SGPLError(
                 f"{name!r} held dates or durations in the fit, but not in the new rows. Convert it."
             )
@@ -178,6 +180,10 @@ class FittedFormula:
         if self.effects is not None:
             design = self.effects.applied(design, levels[rows.keep])
         return design, rows
+
+
+def _is_plain_number(text: str) -> bool:
+    return pd.notna(pd.to_numeric(text, errors="coerce"))
 
 
 def _type(column: pd.Series) -> Any:

@@ -24,7 +24,16 @@ from .effects import Groupings, absorb, absorbed_margins
 from .fitted_formula import FittedFormula, date_orders, learn
 from .formula.factors import RowFilter, State
 from .formula.parsing import Formula, parse
-from .locations import Coordinates, Locations, Plane, active_geometry, earth_crs, locate, review
+from .locations import (
+    Coordinates,
+    Locations,
+    Plane,
+    active_geometry,
+    earth_crs,
+    locate,
+    review,
+    stated_crs,
+)
 from .periods import Periods
 from .screening import Screen, label_warnings
 from .special_columns import Roles
@@ -130,7 +139,7 @@ class Prepared(RowsDescription):
     def place(self, new: gpd.GeoDataFrame) -> Placed:
         """Where new rows are, with warnings about any that are nowhere or seem misplaced."""
         geometry = active_geometry(new)
-        if geometry.crs is not None and isinstance(self.crs, Plane):
+        if stated_crs(geometry) is not None and isinstance(self.crs, Plane):
             raise SGPLError(
                 message(
                     "The new rows have a CRS, and the fitted data had no CRS. Fit again after "
@@ -138,7 +147,7 @@ class Prepared(RowsDescription):
                     fix=_advice.SET_CRS,
                 )
             )
-        crs = self.crs if isinstance(self.crs, Plane) else earth_crs(geometry.crs)
+        crs = self.crs if isinstance(self.crs, Plane) else earth_crs(stated_crs(geometry))
         locations = locate(np.asarray(geometry.array), crs)
         for warning in review(locations.evidence, crs):
             warn(warning)
@@ -280,10 +289,11 @@ def prepare(
     crs: pyproj.CRS | Plane
     if points is None:
         geometry = active_geometry(frame).array
-        if geometry.crs is None and not needs_crs:
+        stated = stated_crs(geometry)
+        if stated is None and not needs_crs:
             crs = Plane.of(np.asarray(geometry))
         else:
-            crs = earth_crs(geometry.crs)
+            crs = earth_crs(stated)
     else:
         geometry = None
         crs = earth_crs(points.crs)

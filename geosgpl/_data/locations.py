@@ -110,6 +110,21 @@ def label_of(crs: pyproj.CRS | Plane) -> pyproj.CRS | None:
     return None if isinstance(crs, Plane) else crs
 
 
+def stated_crs(geometry: gpd.GeoSeries | gpd.array.GeometryArray) -> pyproj.CRS | None:
+    """The CRS, unless it is one of the two placeholders that a GeoPackage has for none.
+
+    The geographic one is believed if the coordinates can be degrees.
+    """
+    crs = geometry.crs
+    name = crs.name.lower() if crs is not None else None
+    if name == "undefined cartesian srs":
+        return None
+    if name == "undefined geographic srs":
+        beyond_degrees = np.abs(geometry.total_bounds) > [360, 90, 360, 90]
+        return None if beyond_degrees.any() else crs
+    return crs
+
+
 def earth_crs(crs: Any) -> pyproj.CRS:
     if crs is None:
         raise SGPLError(

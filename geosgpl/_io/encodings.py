@@ -53,9 +53,23 @@ def _evident_encoding(raw: bytes) -> str | None:
     return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
 
 
+def warn_if_not_utf8(encoding: str) -> None:
+    """For text that is valid UTF-8 beyond ASCII, as text in a code page hardly ever is."""
+    if not encoding.lower().startswith("utf"):
+        warn(
+            message(
+                "The text looks like UTF-8, but was read as {encoding}, which garbles its accents. "
+                "If it is UTF-8, pass {option:encoding='utf8'}.",
+                encoding=encoding,
+            )
+        )
+
+
 def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str | None]:
     """The text as UTF-8, and the code page if it had to be guessed."""
     guess = None
+    if encoding and not raw.isascii() and is_utf8(raw):
+        warn_if_not_utf8(encoding)
     encoding = encoding or _evident_encoding(raw)
     if encoding is not None or not raw.isascii():
         try:

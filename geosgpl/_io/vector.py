@@ -32,14 +32,14 @@ _SHAPEFILE_ENDINGS = (".shp", ".dbf", ".shx", ".shz", ".zip")
 T = TypeVar("T")
 
 
-def _unlabelled_table(path: Path, layer: str) -> Path | None:
-    """A Shapefile's .dbf, if no .cpg beside it names the encoding."""
+def _table(path: Path, layer: str) -> tuple[Path | None, bool]:
+    """A Shapefile's .dbf, and whether a .cpg beside it names the encoding."""
     path = path / f"{layer}.shp" if path.is_dir() else path
     by_ending = {
         file.suffix.lower(): file for file in paths.companions(path) if file.stem == path.stem
     }
     labelled = ".cpg" in by_ending and by_ending[".cpg"].read_bytes().strip()
-    return None if labelled else by_ending.get(".dbf")
+    return by_ending.get(".dbf"), bool(labelled)
 
 
 def _table_encoding(dbf: Path) -> str | None:
@@ -212,8 +212,10 @@ def with_layer(path: Path, request: Request, read_layer: Callable[[Layer], T]) -
         name = layers[request.layer]
 
         if path.suffix.lower() in _SHAPEFILE_ENDINGS or _holds_shapefiles(path):
-            dbf = None if asked else _unlabelled_table(path, request.layer)
-            own = _table_encoding(dbf) if dbf else None
+            dbf, labelled = _table(path, request.layer)
+            if dbf and asked and _table_encoding(dbf) == "utf-8":
+                encodings.warn_if_not_utf8(asked)
+            own = _table_encoding(dbf) if dbf and not (asked or labelled) else None
             return read_layer(_layer(gdal_path, name, asked, own, guess=True))
 
         # GDAL converts the other formats to UTF-8 if they state their encoding. A MapInfo table

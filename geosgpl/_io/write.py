@@ -36,7 +36,7 @@ _AS_IN_SHAPEFILES = {
     "MultiLineString": "LineString",
     "LinearRing": "LineString",
 }
-_MOST_DIGITS = 18  # GDAL can read a longer integer in GeoJSON or a Shapefile back as a float
+MOST_DIGITS = 18  # GDAL can read a longer integer in GeoJSON or a Shapefile back as a float
 SHAPEFILE_TEXT_BYTES = 254
 # A format has lost digits if a value comes back changed by this share of its column's largest.
 _LOST_DIGITS = 1e-6
@@ -186,7 +186,7 @@ def _long_labels_as_text(frame: gpd.GeoDataFrame) -> None:
     for name in _LABELS:
         if name in frame and frame[name].dtype.kind == "i":
             digits = max(len(str(frame[name].min())), len(str(frame[name].max())))
-            if digits > _MOST_DIGITS:
+            if digits > MOST_DIGITS:
                 frame[name] = frame[name].astype(str)
 
 

@@ -1,6 +1,8 @@
 """Frames as analysts have them, for every method."""
 
 import decimal
+import sqlite3
+from contextlib import closing
 
 import geopandas as gpd
 import h3
@@ -329,3 +331,21 @@ def test_interior_points_are_those_of_geos(crs):
     assert_allclose(located.lat[:-1], expected.y[:-1], rtol=0, atol=1e-12)
     assert located.absent[-1]
     assert np.isnan(located.lon[-1])
+
+
+@pytest.mark.parametrize("srs_id", [-1, 0])
+def test_a_geopackages_placeholder_counts_as_no_crs(tmp_path, srs_id):
+    """R's sf writes the first of these for data with no CRS, and ogr2ogr the second."""
+    squares = [shapely.box(x, y, x + 1, y + 1) for x in range(500, 508) for y in range(500, 508)]
+    x, y = np.random.default_rng(0).normal(size=(2, 64))
+    bare = gpd.GeoDataFrame({"x": x, "y": y}, geometry=squares)
+    path = tmp_path / "squares.gpkg"
+    bare.set_crs(3857).to_file(path)
+    with closing(sqlite3.connect(path)) as database, database:
+        for table in ("gpkg_contents", "gpkg_geometry_columns"):
+            database.execute(f"UPDATE {table} SET srs_id = {srs_id}")
+    stored = gpd.read_file(path)
+    options = {"model": "lag", "w": "queen"}
+    assert stored.sgpl.fit("y ~ x", **options).rho == bare.sgpl.fit("y ~ x", **options).rho
+    with pytest.raises(SGPLError, match="has no CRS"):
+        stored.sgpl.fit("y ~ x", method="ols")

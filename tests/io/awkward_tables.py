@@ -56,6 +56,8 @@ KINDS = {
     "precise": (pa.decimal128(27, 9), lambda rng: Decimal(f"{rng.integers(10**18)}.123456789")),
     "day": (pa.date32(), lambda rng: _moment(rng, dt.timedelta()).date()),
     "moment": (pa.timestamp("ms"), lambda rng: _moment(rng, dt.timedelta(milliseconds=500))),
+    "second": (pa.timestamp("ms"), lambda rng: _moment(rng, dt.timedelta())),
+    "second_utc": (pa.timestamp("ms", "UTC"), lambda rng: _zoned(rng).replace(microsecond=0)),
     "fine": (pa.timestamp("us"), lambda rng: _moment(rng, dt.timedelta(microseconds=123456))),
     "zoned": (pa.timestamp("ms", "Europe/Paris"), _zoned),
     "clock": (pa.time64("us"), lambda rng: _moment(rng, dt.timedelta()).time()),

@@ -90,6 +90,54 @@ def test_a_stored_number_finds_the_label_that_spells_it():
     assert cells("out.csv").code.tolist() == ["2100", "12100"]
 
 
+@pytest.mark.parametrize("spelling", ["2100", "2100.0"])
+def test_a_code_that_lost_its_zero_in_a_csv_file_finds_its_label(spelling):
+    Path("new.csv").write_text(f"x,code,lon,lat\n0,{spelling},-71,42.2\n0,12100,-71,42.3\n")
+    assert predict("new.csv", "out.csv", formula="y ~ x + C(code)") == 0
+    assert_allclose(pd.read_csv("out.csv")["fit"], [0, 10], atol=0.05)
+    assert cells("out.csv").code[0] == spelling
+
+
+def test_other_programs_read_a_shapefiles_long_ids_exactly():
+    ids = [1234567890123456789, 1234567890123456790]
+    two_points(parcel=ids).to_parquet("new.parquet")
+    assert predict("new.parquet", "out.shp") == 0
+    assert [int(parcel) for parcel in gpd.read_file("out.shp").parcel] == ids
+
+
+@pytest.mark.parametrize("ending", ["csv", "shp"])
+def test_utf8_that_is_read_in_a_code_page_gets_a_warning(capsys, ending):
+    Path("new.csv").write_text("x,town,lon,lat\n0,Zürich,-71,42.2\n", encoding="utf-8")
+    two_points(town=["Zürich", "Genève"]).to_file("new.shp", encoding="utf-8")
+    assert predict(f"new.{ending}", "out.parquet", "--new-encoding", "cp1252") == 0
+    assert "--new-encoding utf8" in capsys.readouterr().err
+
+
+def test_accents_in_another_unicode_form_find_their_label():
+    rows = gpd.read_parquet("train.parquet")
+    rows.replace({"code": {"12100": "Caf\u00e9"}}).to_parquet("train.parquet")
+    two_points(code=["Cafe\u0301", "02100"]).to_parquet("new.parquet")
+    assert predict("new.parquet", "out.parquet", formula="y ~ x + code") == 0
+    out = pd.read_parquet("out.parquet")
+    assert_allclose(out["fit"], [10, 0], atol=0.05)
+    assert out.code[0] == "Cafe\u0301"
+
+
+@pytest.mark.parametrize("serials", [[45000, 45001], ["45000", "45001"]])
+def test_a_spreadsheets_serial_numbers_are_not_taken_for_the_fits_dates(capsys, serials):
+    days = pd.date_range("2023-01-01", periods=60).strftime("%Y-%m-%d")
+    gpd.read_parquet("train.parquet").assign(sold=days).to_parquet("train.parquet")
+    two_points(sold=serials).to_parquet("new.parquet")
+    assert predict("new.parquet", "out.parquet", formula="y ~ x + center(sold)") == 2
+    assert "'sold' held dates" in capsys.readouterr().err
+
+
+def test_the_cell_that_is_no_number_is_named(capsys):
+    two_points().assign(x=["1.5", "unknown"]).to_parquet("new.parquet")
+    assert predict("new.parquet", "out.parquet") == 2
+    assert "such as 'unknown'" in capsys.readouterr().err
+
+
 def test_text_is_read_as_numbers_where_the_fit_had_numbers():
     two_points(x=["007", "1.5"], code="02100").to_file("new.gpkg")
     assert predict("new.gpkg", "out.gpkg", formula="y ~ x + C(code)") == 0

@@ -13,6 +13,7 @@ from libpysal.graph import Graph
 
 import geosgpl
 from geosgpl import SGPLError
+from geosgpl._cli import main
 from geosgpl._io import paths
 
 
@@ -103,3 +104,19 @@ def test_files_are_not_staged_in_a_folder_that_windows_makes_private(few):
     few.sgpl.fit("y ~ x", method="ols").to_file("fit.gpkg")
     assert os.listdir() == ["fit.gpkg"]
     assert len(gpd.read_file("fit.gpkg", layer="observations")) == len(few)
+
+
+def test_a_comparison_does_not_replace_its_own_weights(few):
+    Graph.build_knn(few.to_crs(3857), k=3).to_gal("near.gal")
+    before = Path("near.gal").read_bytes()
+    comparison = few.sgpl.fit("y ~ x", method="ols").compare(w="near.gal", ml_limit=0)
+    with pytest.raises(SGPLError, match="would replace the data"):
+        comparison.to_csv("near.gal")
+    assert Path("near.gal").read_bytes() == before
+
+
+def test_the_command_says_that_its_output_is_its_input(few, capsys):
+    few.to_file("sales.shp")
+    flags = ["--method", "ols", "-o", "sales.shp", "--overwrite"]
+    assert main(["fit", "sales.shp", "y ~ x", *flags]) == 2
+    assert "would replace the data" in capsys.readouterr().err

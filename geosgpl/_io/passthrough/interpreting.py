@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -22,6 +24,8 @@ from .. import arrow, blanks, numbers, paths, read
 from ..request import Request
 from .reading import stored_rows
 from .stored import GeometryColumn, StoredRows, unused_name
+
+_WHOLE_NUMBER = re.compile(r"(0|[1-9][0-9]*)(\.0)?")  # as a spreadsheet or pandas writes one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,6 +159,36 @@ def open_new_file(name: str | os.PathLike[str], options: Mapping[str, Any]) -> N
     )
 
 
+def _by_number(labels: list[str]) -> dict[Decimal, str]:
+    """The labels that spell a number, unless another spells it too."""
+    spellings: dict[Decimal, list[str]] = {}
+    for label in labels:
+        with suppress(InvalidOperation, TypeError):
+            spellings.setdefault(Decimal(label), []).append(label)
+    return {number: found[0] for number, found in spellings.items() if len(found) == 1}
+
+
+def _respelt(texts: pa.Array, labels: list[str], from_cells: bool) -> pa.Array:
+    """Undo what programs do to a label as they save it.
+
+    They may compose its accents in another way, and in a table they may take 02100 for 2100.
+    """
+    known = set(labels)
+    by_form = {unicodedata.normalize("NFC", label): label for label in labels}
+    by_number = _by_number(labels) if from_cells else {}
+
+    def label_of(text: str) -> str:
+        if text in known:
+            return text
+        if _WHOLE_NUMBER.fullmatch(text):
+            return by_number.get(Decimal(text), text)
+        return by_form.get(unicodedata.normalize("NFC", text), text)
+
+    distinct = pc.unique(texts).drop_null()
+    respelt = pa.array([label_of(text) for text in distinct.to_pylist()], texts.type)
+    return pc.take(respelt, pc.index_in(texts, distinct))
+
+
 def _text_as_labels(column: pa.Array, labels: list[str], from_cells: bool) -> pd.Series:
     """Text that the fit has seen keeps its meaning, even if it is NA. The rest is tidied."""
     column = column.cast(pa.large_string())
@@ -163,22 +197,19 @@ def _text_as_labels(column: pa.Array, labels: list[str], from_cells: bool) -> pd
     tidy = pc.if_else(pc.is_in(column, known), column, trimmed)
     if from_cells:
         tidy = pc.if_else(pc.is_in(tidy, known), tidy, numbers.markers_as_null(tidy))
+    tidy = _respelt(tidy, labels, from_cells)
     return blanks.as_missing(tidy.to_pandas().to_frame()).iloc[:, 0]
 
 
 def _numbers_as_labels(column: pa.Array, labels: list[str]) -> pd.Series:
     """The label that spells each number, such as 02100 for a spreadsheet's 2100."""
-    by_number: dict[Decimal, list[str]] = {}
-    for label in labels:
-        with suppress(InvalidOperation, TypeError):
-            by_number.setdefault(Decimal(label), []).append(label)
+    by_number = _by_number(labels)
 
     def label_of(number: Any) -> str | None:
         if number is None or number != number:
             return None
         spelling = str(number).removesuffix(".0")
-        spellings = by_number.get(Decimal(spelling), [])
-        return spellings[0] if len(spellings) == 1 else spelling
+        return by_number.get(Decimal(spelling), spelling)
 
     return pd.Series([label_of(number) for number in column.to_pylist()], dtype=object)
 

@@ -21,7 +21,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from ..._errors import SGPLError, listing
 from ..._quiet import silenced
 from .. import arrow
-from ..write import SHAPEFILE_TEXT_BYTES
+from ..write import MOST_DIGITS, SHAPEFILE_TEXT_BYTES
 from . import dbf, values
 from .stored import DATETIME_MARK, CannotHold, StoredRows, has_mark, unused_name
 
@@ -51,6 +51,11 @@ def read_exactly(path: Path | str, **options: Any) -> pa.Table:
         return pyogrio.read_arrow(path, **options)[1]
 
 
+def _longest(texts: pa.ChunkedArray) -> int:
+    """In bytes."""
+    return pc.max(pc.binary_length(texts)).as_py() or 0
+
+
 def _layer_column(field: pa.Field, column: pa.ChunkedArray, is_shapefile: bool) -> Column:
     """A column of `values.plain_column` in a type that GDAL writes faithfully."""
     kind = column.type
@@ -68,6 +73,8 @@ def _layer_column(field: pa.Field, column: pa.ChunkedArray, is_shapefile: bool) 
             column = values.bytes_as_text(column)
         elif pa.types.is_float32(kind):
             column = column.cast(pa.float64())
+        elif pa.types.is_integer(kind) and _longest(column.cast(pa.string())) > MOST_DIGITS:
+            column = column.cast(pa.large_string())
     return pa.field(field.name, column.type, metadata=marks), column
 
 
@@ -90,9 +97,7 @@ def require_shapefile_fits(rows: StoredRows) -> None:
     """Refuse names and texts that are too long. Writing would find them too, but only later."""
     cut = []
     for field, column in _columns(rows, is_shapefile=True):
-        longest = 0
-        if pa.types.is_large_string(column.type):
-            longest = pc.max(pc.binary_length(column)).as_py() or 0
+        longest = _longest(column) if pa.types.is_large_string(column.type) else 0
         if len(field.name.encode()) > _SHAPEFILE_NAME_BYTES or longest > SHAPEFILE_TEXT_BYTES:
             cut.append(field.name)
     if cut:
@@ -137,6 +142,9 @@ def _first_change(field: pa.Field, written: pa.Array, back: pa.Array, blanks: bo
     back = arrow.storage(back)
     if has_mark(field, DATETIME_MARK) and pa.types.is_timestamp(back.type):
         written = written.cast(back.type)
+    elif has_mark(field, DATETIME_MARK):  # a GeoPackage spells whole seconds with decimals too
+        written = pc.replace_substring(written, ".000", "")
+        back = pc.replace_substring(back, ".000", "")
     back = back.cast(written.type, safe=False)
     if blanks and pa.types.is_large_string(written.type):
         written = written.fill_null("")
