@@ -191,7 +191,7 @@ def _new_file(args: argparse.Namespace) -> NewFile:
     reading.pop("layer", None)
     reading |= {name: getattr(args, f"new_{name}") for name in READ if f"new_{name}" in args}
     with _about_new_file("In the new file"):
-        return open_new_file(args.new, reading)
+        return open_new_file(args.new, reading, inherits_encoding="new_encoding" not in args)
 
 
 def _new_rows(

@@ -122,7 +122,8 @@ class FittedFormula:
         both_written = fitted.kind == "O" and dates.is_written(column)
         if column.dtype.kind != expected_kind and not both_written:
             raise SGPLError(
-                f"{name!r} held dates or durations in the fit, but not in the new rows. Convert it."
+                f"{name!r} held dates or durations in the fit, but not in the new rows. Convert it "
+                "to those. A spreadsheet shows dates as numbers if their cells have no date format."
             )
         if getattr(fitted, "tz", None) and getattr(column.dtype, "tz", None):
             column = column.dt.tz_convert(fitted.tz)

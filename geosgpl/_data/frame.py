@@ -30,6 +30,7 @@ from .locations import (
     Plane,
     active_geometry,
     earth_crs,
+    is_undefined,
     locate,
     review,
     stated_crs,
@@ -139,13 +140,10 @@ class Prepared(RowsDescription):
     def place(self, new: gpd.GeoDataFrame) -> Placed:
         """Where new rows are, with warnings about any that are nowhere or seem misplaced."""
         geometry = active_geometry(new)
-        if stated_crs(geometry) is not None and isinstance(self.crs, Plane):
+        if isinstance(self.crs, Plane) and not is_undefined(geometry.crs):
             raise SGPLError(
-                message(
-                    "The new rows have a CRS, and the fitted data had no CRS. Fit again after "
-                    "{fix}.",
-                    fix=_advice.SET_CRS,
-                )
+                "The new rows have a CRS, and the fitted data had no CRS. Name the CRS of the "
+                "fitted data, and fit again."
             )
         crs = self.crs if isinstance(self.crs, Plane) else earth_crs(stated_crs(geometry))
         locations = locate(np.asarray(geometry.array), crs)
@@ -157,7 +155,7 @@ class Prepared(RowsDescription):
                 f"Of {len(new):,} rows, these have no prediction: {nowhere:,} with no usable "
                 "geometry."
             )
-        if self.shapes is not None and geometry.crs is not None:
+        if self.shapes is not None and not isinstance(self.crs, Plane):
             geometry = geometry.to_crs(self.crs)
         return Placed(locations.lon, locations.lat, np.asarray(geometry.array))
 

@@ -23,6 +23,8 @@ WGS84 = "EPSG:4326"
 # not.
 _MIN_EARTH_RADIUS_M = 6.3e6
 _MAX_EARTH_RADIUS_M = 6.4e6
+_UNDEFINED_CARTESIAN = "undefined cartesian srs"
+_UNDEFINED_GEOGRAPHIC = "undefined geographic srs"
 # The test for swapped axes uses about this many points, with and without a margin round the area.
 _SWAP_SAMPLE = 200
 _AREA_MARGIN_DEGREES = 3
@@ -110,19 +112,18 @@ def label_of(crs: pyproj.CRS | Plane) -> pyproj.CRS | None:
     return None if isinstance(crs, Plane) else crs
 
 
-def stated_crs(geometry: gpd.GeoSeries | gpd.array.GeometryArray) -> pyproj.CRS | None:
-    """The CRS, unless it is one of the two placeholders that a GeoPackage has for none.
+def is_undefined(crs: pyproj.CRS | None) -> bool:
+    """Whether there is no CRS, or only one of the two placeholders that a GeoPackage has."""
+    return crs is None or crs.name.lower() in (_UNDEFINED_CARTESIAN, _UNDEFINED_GEOGRAPHIC)
 
-    The geographic one is believed if the coordinates can be degrees.
-    """
+
+def stated_crs(geometry: gpd.GeoSeries | gpd.array.GeometryArray) -> pyproj.CRS | None:
+    """The CRS, or None. The geographic placeholder counts if the coordinates can be degrees."""
     crs = geometry.crs
-    name = crs.name.lower() if crs is not None else None
-    if name == "undefined cartesian srs":
-        return None
-    if name == "undefined geographic srs":
+    if crs is not None and crs.name.lower() == _UNDEFINED_GEOGRAPHIC:
         beyond_degrees = np.abs(geometry.total_bounds) > [360, 90, 360, 90]
         return None if beyond_degrees.any() else crs
-    return crs
+    return None if is_undefined(crs) else crs
 
 
 def earth_crs(crs: Any) -> pyproj.CRS:

@@ -53,23 +53,31 @@ def _evident_encoding(raw: bytes) -> str | None:
     return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
 
 
-def warn_if_not_utf8(encoding: str) -> None:
-    """For text that is valid UTF-8 beyond ASCII, as text in a code page hardly ever is."""
-    if not encoding.lower().startswith("utf"):
+def for_evident_utf8(asked: str, is_inherited: bool) -> str:
+    """The encoding for text that is valid UTF-8 beyond ASCII, as a code page hardly ever is.
+
+    The `asked` one holds, unless it was named for another file and only `is_inherited`.
+    """
+    if is_inherited:
+        return "utf-8"
+    if not asked.lower().startswith("utf"):
         warn(
             message(
-                "The text looks like UTF-8, but was read as {encoding}, which garbles its accents. "
+                "The text looks like UTF-8, but was read as {asked}, which garbles its accents. "
                 "If it is UTF-8, pass {option:encoding='utf8'}.",
-                encoding=encoding,
+                asked=asked,
             )
         )
+    return asked
 
 
-def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str | None]:
+def to_utf8(
+    raw: bytes, encoding: str | None, is_inherited: bool = False
+) -> tuple[bytes, str | None]:
     """The text as UTF-8, and the code page if it had to be guessed."""
     guess = None
     if encoding and not raw.isascii() and is_utf8(raw):
-        warn_if_not_utf8(encoding)
+        encoding = for_evident_utf8(encoding, is_inherited)
     encoding = encoding or _evident_encoding(raw)
     if encoding is not None or not raw.isascii():
         try:

@@ -77,6 +77,7 @@ class Request:
     labels: Sequence[str] = ()  # those of them whose values only name groups
     position: Position | None = None  # set by a reader that found no geometry
     verbatim: bool = False  # for rows that are to be written out again: no value may change
+    inherits_encoding: bool = False  # from the flags of another file
     # Whether points may stay coordinates, which then go to `points` and not into the frame.
     bare: bool = False
     points: Coordinates | None = None

@@ -270,7 +270,7 @@ def _with_unix_line_ends(raw: bytes, verbatim: bool) -> bytes:
 
 def cells(raw: bytes, request: Request) -> Cells:
     dialect = request.dialect
-    raw, guess = encodings.to_utf8(raw, dialect.encoding)
+    raw, guess = encodings.to_utf8(raw, dialect.encoding, request.inherits_encoding)
     raw = _with_unix_line_ends(raw, request.verbatim)
     sep = "\t" if dialect.sep in ("\\t", "tab") else dialect.sep
     hint = re.match(rb'"?sep=(.)"?\n', raw)  # Excel's own note

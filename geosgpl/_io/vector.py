@@ -214,7 +214,7 @@ def with_layer(path: Path, request: Request, read_layer: Callable[[Layer], T]) -
         if path.suffix.lower() in _SHAPEFILE_ENDINGS or _holds_shapefiles(path):
             dbf, labelled = _table(path, request.layer)
             if dbf and asked and _table_encoding(dbf) == "utf-8":
-                encodings.warn_if_not_utf8(asked)
+                asked = encodings.for_evident_utf8(asked, request.inherits_encoding)
             own = _table_encoding(dbf) if dbf and not (asked or labelled) else None
             return read_layer(_layer(gdal_path, name, asked, own, guess=True))
 

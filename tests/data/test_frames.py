@@ -346,6 +346,9 @@ def test_a_geopackages_placeholder_counts_as_no_crs(tmp_path, srs_id):
             database.execute(f"UPDATE {table} SET srs_id = {srs_id}")
     stored = gpd.read_file(path)
     options = {"model": "lag", "w": "queen"}
-    assert stored.sgpl.fit("y ~ x", **options).rho == bare.sgpl.fit("y ~ x", **options).rho
+    result = stored.sgpl.fit("y ~ x", **options)
+    expected = bare.sgpl.fit("y ~ x", **options)
+    assert result.rho == expected.rho
+    pd.testing.assert_series_equal(result.predict(stored), expected.predict(bare))
     with pytest.raises(SGPLError, match="has no CRS"):
         stored.sgpl.fit("y ~ x", method="ols")

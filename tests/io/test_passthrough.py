@@ -113,6 +113,19 @@ def test_utf8_that_is_read_in_a_code_page_gets_a_warning(capsys, ending):
     assert "--new-encoding utf8" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("ending", ["csv", "shp"])
+def test_a_new_file_in_utf8_does_not_inherit_a_code_page(ending):
+    rows = gpd.read_parquet("train.parquet")
+    new = two_points(town=["Zürich", "Genève"])
+    for name, frame in {"train": rows, "new": new}.items():
+        frame.to_file(f"{name}.shp", encoding="utf-8")
+        places = {"lon": frame.geometry.x, "lat": frame.geometry.y}
+        frame.drop(columns="geometry").assign(**places).to_csv(f"{name}.csv", index=False)
+    flags = ["-o", "out.parquet", "--method", "ols", "--encoding", "cp1252"]
+    assert main(["predict", f"train.{ending}", "y ~ x", f"new.{ending}", *flags]) == 0
+    assert pd.read_parquet("out.parquet").town.tolist() == ["Zürich", "Genève"]
+
+
 def test_accents_in_another_unicode_form_find_their_label():
     rows = gpd.read_parquet("train.parquet")
     rows.replace({"code": {"12100": "Caf\u00e9"}}).to_parquet("train.parquet")

@@ -137,10 +137,14 @@ def _placed_by_columns(
     return with_geometry, shapes
 
 
-def open_new_file(name: str | os.PathLike[str], options: Mapping[str, Any]) -> NewFile:
+def open_new_file(
+    name: str | os.PathLike[str], options: Mapping[str, Any], inherits_encoding: bool
+) -> NewFile:
     """Read a file whole. `options` are those of `geosgpl.read`."""
     path = paths.literal(name)
-    request = read.checked_request(path, options, verbatim=True)
+    request = read.checked_request(
+        path, options, verbatim=True, inherits_encoding=inherits_encoding
+    )
     with read.explained(path), ExitStack() as stack:
         found = read.find(path, request, stack)
         stored, shapes = stored_rows(found, request)

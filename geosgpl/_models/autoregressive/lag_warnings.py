@@ -42,26 +42,27 @@ def origin(candidates: Candidates, columns: Columns) -> list[str]:
             f"So the estimates depend on the origin of {lagged} in each period, in spite of the "
             "effects of period, which can bias them."
         )
-        interaction = ", interacted with the period"
+        marker = "a term that marks them, interacted with the period"
+        sums = "each place's sum of weights when no row is missing, interacted with the period"
     elif not _is_spanned(row_sums, candidates, columns):
         consequence = (
             f"So the estimates depend on the origin of {lagged}, and for a logarithm on its "
             "units, which can bias them."
         )
-        interaction = ""
+        marker = "a term that marks them"
+        sums = "each row's sum of weights as a term"
     else:
         return []
 
     if candidates.weights.standardised:
         template = (
             "An island has a spatial lag of zero, while the lag of any other row is near the mean. "
-            "{consequence} Link the islands, for example with {option:k=}, or add a term that "
-            "marks them{interaction}."
+            "{consequence} Link the islands, for example with {option:k=}, or add {marker}."
         )
-        return [message(template, consequence=consequence, interaction=interaction)]
+        return [message(template, consequence=consequence, marker=marker)]
     return [
         "The rows of w have different sums, so a row with more neighbours has a larger lag. "
-        f"{consequence} Row-standardise w, or add each row's sum of weights as a term{interaction}."
+        f"{consequence} Row-standardise w, or add {sums}."
     ]
 
 
@@ -78,13 +79,10 @@ def _depends_on_levels_of_periods(
     levels = np.random.default_rng(0).normal(size=(period.max() + 1, 1))[period]
     if not _is_spanned(levels, candidates, columns):
         return False
-    if _is_spanned(row_sums * levels, candidates, columns):
-        return False
-    if candidates.gaps is None:
-        return True
-    # The controls allow for the weight that gaps take away, so only the full sums matter.
-    place = candidates.gaps.place[candidates.weights.order]
-    return not _is_spanned(full_sums(row_sums, place) * levels, candidates, columns)
+    if candidates.gaps is not None:
+        # The controls allow for the weight that gaps take away, which leaves the full sums.
+        row_sums = full_sums(row_sums, candidates.gaps.place[candidates.weights.order])
+    return not _is_spanned(row_sums * levels, candidates, columns)
 
 
 def _is_spanned(column: np.ndarray, candidates: Candidates, columns: Columns) -> bool:

@@ -103,6 +103,18 @@ def test_uneven_weights_warn_of_the_levels_of_periods_and_the_advice_works(kind)
     assert inflated.sgpl.fit(advised, **options).rho == pytest.approx(rho, abs=1e-6)
 
 
+def test_with_gaps_only_the_full_sums_of_weights_end_the_warning():
+    panel = scenarios.unbalanced_panel(5, 0.0, False, places=80)
+    w = make_weights(panel[panel.year == 2000], "binary")[0]
+    present = np.random.default_rng(0).random((6, 80)) > 0.05
+    panel["full"] = np.asarray(w.sparse.sum(axis=1)).ravel()[panel.unit]
+    panel["remaining"] = (w.sparse @ present.T).T.ravel()
+    panel = panel[present.ravel()]
+    options = {"model": "lag", "time": "year", "w": w}
+    assert warns_of("origin", panel, "y ~ x + C(year):remaining | unit + year", **options)
+    assert not warns_of("origin", panel, "y ~ x + C(year):full | unit + year", **options)
+
+
 def test_auto_and_compare_give_the_same_rho_in_an_unbalanced_panel():
     panel = scenarios.unbalanced_panel(2, 0.05, False)
     lag = panel.sgpl.fit(PANEL, time="year", model="lag")
