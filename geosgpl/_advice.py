@@ -9,6 +9,11 @@ SET_CRS = advice(
     shell="--{prefix}crs EPSG:4326 for longitude and latitude",
     dialog="Layer > Set CRS of Layer(s)",
 )
+SET_FITTED_CRS = advice(  # whose flag is for the first file, even in a message on the new one
+    "set_crs() with the CRS that the fitted data is in",
+    shell="--crs with the CRS that the first file is in",
+    dialog="Layer > Set CRS of Layer(s)",
+)
 REPLACE_CRS = advice(
     "set_crs(..., allow_override=True)",
     shell="--{prefix}crs",

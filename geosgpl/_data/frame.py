@@ -142,8 +142,11 @@ class Prepared(RowsDescription):
         geometry = active_geometry(new)
         if isinstance(self.crs, Plane) and not is_undefined(geometry.crs):
             raise SGPLError(
-                "The new rows have a CRS, and the fitted data had no CRS. Name the CRS of the "
-                "fitted data, and fit again."
+                message(
+                    "The new rows have a CRS, and the fitted data had no CRS. Use {fix}, and fit "
+                    "again.",
+                    fix=_advice.SET_FITTED_CRS,
+                )
             )
         crs = self.crs if isinstance(self.crs, Plane) else earth_crs(stated_crs(geometry))
         locations = locate(np.asarray(geometry.array), crs)
