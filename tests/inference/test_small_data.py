@@ -97,10 +97,11 @@ def test_understated_errors_are_a_warning_and_a_note_in_the_table(town):
 
 def test_the_likelihood_warns_on_very_few_rows(town):
     assert any(
-        "only 25 rows" in message for message in warnings_of(lambda: fit(town[:25], method="ml"))[1]
+        "only 48 rows" in message for message in warnings_of(lambda: fit(town[:48], method="ml"))[1]
     )
     assert not any(
-        "only 60 rows" in message for message in warnings_of(lambda: fit(town[:60], method="ml"))[1]
+        "only 100 rows" in message
+        for message in warnings_of(lambda: fit(town[:100], method="ml"))[1]
     )
 
 

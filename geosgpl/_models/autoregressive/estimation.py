@@ -37,9 +37,10 @@ from .spillover import Spillover
 # rows that follow each other are near. The run is one row longer for each 5,000 rows, up to 16.
 _ROWS_FOR_A_LONGER_RUN = 5000
 _LONGEST_RUN = 16
-# Fewer rows than this beyond the parameters get a warning. With about 20, the normal 5% test
-# rejects a tenth of true hypotheses.
-_FEW_SPARE_ROWS = 40
+# Fewer rows than this beyond the parameters get a warning. In tests/benchmarks/size.py the normal
+# 5% test rejects 9% of true hypotheses on 48 places, even if the errors are independent, and the
+# check against clustered standard errors misses too much there. On 100 places it rejects 6%.
+_FEW_SPARE_ROWS = 80
 
 
 def estimate_of(candidate: Candidate, candidates: Candidates, rows: Rows) -> Estimate[MLDetails]:
