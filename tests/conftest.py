@@ -1,4 +1,5 @@
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -9,6 +10,14 @@ import geosgpl
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 threadpool_limits(1)  # the tests run on every core already
+
+
+@pytest.fixture(autouse=True)
+def no_figure_outlives_its_test():
+    """Which tests share a process changes from run to run, so none may leave a figure open."""
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture(scope="session")

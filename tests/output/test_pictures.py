@@ -13,12 +13,6 @@ import geosgpl
 from geosgpl import SGPLError
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def test_the_sample_map_draws_the_fits_own_shapes(town):
     result = fit(town)
     ax = result.plot(run=1)
