@@ -101,11 +101,12 @@ class FittedFormula:
         old_kind = _KINDS.get(fitted.kind, "numbers")
         new_kind = _KINDS.get(_type(column).kind, "numbers")
         if old_kind != new_kind:
-            about_units = unit_advice(name, distinct_texts(column))
+            texts = distinct_texts(column)
+            about_units = unit_advice(name, texts)
             if about_units:
                 raise SGPLError(about_units)
-            words = [text for text in distinct_texts(column) if not _is_plain_number(text)]
-            example = f", such as {words[0]!r}" if words else ""
+            is_word = pd.isna(pd.to_numeric(texts, errors="coerce"))
+            example = f", such as {texts[is_word.argmax()]!r}" if is_word.any() else ""
             raise SGPLError(
                 f"{name!r} held {old_kind} in the fit, but holds {new_kind} in the new rows"
                 f"{example}. Convert it."
@@ -181,10 +182,6 @@ class FittedFormula:
         if self.effects is not None:
             design = self.effects.applied(design, levels[rows.keep])
         return design, rows
-
-
-def _is_plain_number(text: str) -> bool:
-    return pd.notna(pd.to_numeric(text, errors="coerce"))
 
 
 def _type(column: pd.Series) -> Any:

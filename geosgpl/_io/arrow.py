@@ -40,7 +40,7 @@ def _crs(value: Any, metadata: dict[bytes, bytes]) -> pyproj.CRS | None:
     return pyproj.CRS.from_user_input(value) if value else None
 
 
-def stated_crs(column: dict[str, Any], metadata: dict[bytes, bytes]) -> pyproj.CRS | None:
+def crs_of_entry(column: dict[str, Any], metadata: dict[bytes, bytes]) -> pyproj.CRS | None:
     """The CRS of a column's entry in GeoParquet's metadata."""
     return _crs(column.get("crs", _DEFAULT_CRS), metadata)
 
@@ -51,7 +51,7 @@ def find_geometry(schema: pa.Schema, parquet: pq.ParquetFile | None = None) -> G
     if b"geo" in metadata:
         geo = json.loads(metadata[b"geo"])
         column = geo["columns"][geo["primary_column"]]
-        crs = stated_crs(column, metadata)
+        crs = crs_of_entry(column, metadata)
         return Geometry(
             geo["primary_column"], crs, column["encoding"].lower(), tuple(geo["columns"])
         )

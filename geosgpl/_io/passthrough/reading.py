@@ -66,7 +66,9 @@ def _geometry_columns(
         return {primary.column: GeometryColumn(crs=primary.crs, encoding=primary.encoding)}
     return {
         name: GeometryColumn(
-            crs=arrow.stated_crs(entry, metadata), encoding=entry["encoding"].lower(), stated=entry
+            crs=arrow.crs_of_entry(entry, metadata),
+            encoding=entry["encoding"].lower(),
+            stated=entry,
         )
         for name, entry in json.loads(metadata[b"geo"])["columns"].items()
         if name in schema.names
